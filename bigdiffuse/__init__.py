@@ -1,0 +1,1 @@
+"""Edge-preserving anisotropic diffusion for volumes larger than memory."""

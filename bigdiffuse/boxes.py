@@ -1,0 +1,98 @@
+"""Axis-aligned boxes of voxels, and regular grids of them."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+Index = tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Box:
+    """The voxels from `start` up to, but without, `stop`."""
+
+    start: Index
+    stop: Index
+
+    @classmethod
+    def of_shape(cls, shape: Sequence[int]) -> Box:
+        return cls((0,) * len(shape), tuple(shape))
+
+    @property
+    def shape(self) -> Index:
+        return tuple(max(0, b - a) for a, b in zip(self.start, self.stop, strict=True))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def slices(self) -> tuple[slice, ...]:
+        return tuple(map(slice, self.start, self.stop))
+
+    def __and__(self, other: Box) -> Box:
+        return Box(
+            tuple(map(max, self.start, other.start)), tuple(map(min, self.stop, other.stop))
+        )
+
+    def grown(self, margin: Sequence[int]) -> Box:
+        return Box(
+            tuple(a - m for a, m in zip(self.start, margin, strict=True)),
+            tuple(b + m for b, m in zip(self.stop, margin, strict=True)),
+        )
+
+    def relative_to(self, outer: Box) -> Box:
+        """The same voxels, counted from the start of `outer`."""
+        return Box(
+            tuple(a - o for a, o in zip(self.start, outer.start, strict=True)),
+            tuple(b - o for b, o in zip(self.stop, outer.start, strict=True)),
+        )
+
+    def with_range(self, axis: int, start: int, stop: int) -> Box:
+        starts, stops = list(self.start), list(self.stop)
+        starts[axis], stops[axis] = start, stop
+        return Box(tuple(starts), tuple(stops))
+
+    def split(self, axis: int, parts: int) -> list[Box]:
+        """Cut into at most `parts` nearly equal boxes along an axis."""
+        length = self.shape[axis]
+        cuts = sorted({self.start[axis] + length * i // parts for i in range(parts + 1)})
+        return [self.with_range(axis, a, b) for a, b in itertools.pairwise(cuts)]
+
+
+@dataclass(frozen=True)
+class Grid:
+    """An array of `shape` cut into cells. The last cell along an axis can be shorter."""
+
+    shape: Index
+    cell: Index
+
+    @property
+    def counts(self) -> Index:
+        return tuple(-(-n // c) for n, c in zip(self.shape, self.cell, strict=True))
+
+    def __len__(self) -> int:
+        return math.prod(self.counts)
+
+    def __iter__(self) -> Iterator[Index]:
+        return itertools.product(*map(range, self.counts))
+
+    def box(self, index: Index) -> Box:
+        start = tuple(i * c for i, c in zip(index, self.cell, strict=True))
+        stop = tuple(a + c for a, c in zip(start, self.cell, strict=True))
+        return Box(start, tuple(map(min, stop, self.shape)))
+
+    def span(self, box: Box) -> Box:
+        """The indices of the cells that a box touches."""
+        box &= Box.of_shape(self.shape)
+        return Box(
+            tuple(a // c for a, c in zip(box.start, self.cell, strict=True)),
+            tuple(-(-b // c) for b, c in zip(box.stop, self.cell, strict=True)),
+        )
+
+    def touching(self, box: Box) -> Iterator[Index]:
+        span = self.span(box)
+        return itertools.product(*map(range, span.start, span.stop))

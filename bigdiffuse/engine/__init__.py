@@ -1,0 +1,1 @@
+"""The loop over rounds, and where its state lives."""

@@ -1,0 +1,64 @@
+"""A volume with its geometry, whatever file it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+
+from bigdiffuse.boxes import Box
+from bigdiffuse.locations import Location
+
+AXES = "tczyx"
+
+
+class Voxels(Protocol):
+    """A lazy array with the five axes t, c, z, y, x. It pickles small and opens its own files."""
+
+    @property
+    def shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def dtype(self) -> np.dtype:
+        """A real number type or bool, in native byte order."""
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        """The smallest piece that is cheap to read: the whole shape if all is decoded at once."""
+
+    def read(self, box: Box) -> np.ndarray:
+        """Return the voxels of a 5D box. The caller must not write to the result."""
+
+
+@dataclass(frozen=True)
+class Geometry:
+    """Where the voxels are. Each tuple has one entry per spatial axis, in the order (z,) y, x."""
+
+    spacing: tuple[float, ...]
+    origin: tuple[float, ...]
+    unit: str | None = None
+
+
+@dataclass(frozen=True)
+class Volume:
+    voxels: Voxels
+    # The axes that the file really has, in its own order. Without z, the images are 2D.
+    axes: str
+    geometry: Geometry
+    format: str
+    # The files and folders that hold the voxels: a run must never write to them.
+    sources: tuple[Location, ...] = ()
+    # The channels are the samples of one colour or vector pixel, so they share a tensor.
+    vector_pixels: bool = False
+    channel_names: tuple[str, ...] | None = None
+    # What was assumed, for the user to read.
+    notices: tuple[str, ...] = ()
+    # What a writer can carry over beyond the above.
+    metadata: Mapping[str, Any] = field(default_factory=dict)
+
+
+# run_tasks(stage, function, boxes) calls function(box) for each box, perhaps on other machines,
+# and returns when all have ended. Each call returns the storage objects that it wrote.
+TaskRunner = Callable[[str, Callable[[Box], Sequence[Location]], Sequence[Box]], None]

@@ -1,0 +1,1 @@
+"""Numba loops on rows of 16 voxels."""

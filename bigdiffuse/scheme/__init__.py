@@ -1,0 +1,1 @@
+"""The method on one block in memory."""

@@ -1,0 +1,1 @@
+"""Automatic parameters and previews."""

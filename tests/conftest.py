@@ -1,0 +1,15 @@
+import os
+from pathlib import Path
+
+import pytest
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of reference results and samples that lies beside the checkout."""
+    if not SHARED.is_dir():
+        reason = f"{SHARED} is absent: it holds the reference results and the samples"
+        (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
+    return SHARED
