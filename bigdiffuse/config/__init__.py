@@ -1,1 +1,6 @@
-"""Config."""
+"""A YAML file or a mapping becomes checked jobs."""
+
+from bigdiffuse.config.loading import Batch, load
+from bigdiffuse.config.schema import Compute, Diffusion, Input, Job, Mask, Output
+
+__all__ = ["Batch", "Compute", "Diffusion", "Input", "Job", "Mask", "Output", "load"]
