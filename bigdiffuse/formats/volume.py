@@ -39,6 +39,12 @@ class Geometry:
     spacing: tuple[float, ...]
     origin: tuple[float, ...]
     unit: str | None = None
+    # Column j is the unit vector of axis j in ITK's LPS space, whose coordinates are reversed
+    # like everything else here. None: the file states no orientation.
+    direction: tuple[tuple[float, ...], ...] | None = None
+    time_step: float | None = None
+    time_origin: float = 0.0
+    time_unit: str | None = None
 
 
 @dataclass(frozen=True)
@@ -57,6 +63,19 @@ class Volume:
     notices: tuple[str, ...] = ()
     # What a writer can carry over beyond the above.
     metadata: Mapping[str, Any] = field(default_factory=dict)
+    # As "RRGGBB".
+    channel_colours: tuple[str, ...] | None = None
+
+    @property
+    def spatial_axes(self) -> str:
+        """The axes that the geometry describes."""
+        return "zyx" if "z" in self.axes else "yx"
+
+    def length(self, axis: str) -> int:
+        return self.voxels.shape[AXES.index(axis)]
+
+    def shape_in(self, axes: str) -> tuple[int, ...]:
+        return tuple(self.length(axis) for axis in axes)
 
 
 # run_tasks(stage, function, boxes) calls function(box) for each box, perhaps on other machines,

@@ -1,0 +1,55 @@
+"""What the user can say about an input or an output, and the plan for writing one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """The `input.*` keys. Axes, shape and spacing are in the file's own array order."""
+
+    dataset: str | None = None
+    axes: str | None = None
+    spacing: Sequence[float] | None = None
+    unit: str | None = None
+    shape: Sequence[int] | None = None
+    dtype: str | None = None
+    offset: int = 0
+    format: str | None = None
+
+
+@dataclass(frozen=True)
+class WriteOptions:
+    """The `output.*` keys. Chunks and shards are per spatial axis, in the output's order."""
+
+    format: str | None = None
+    chunks: Sequence[int] | None = None
+    shards: Sequence[int] | None = None
+    zarr_format: int | None = None
+    ome_version: str | None = None
+    levels: int | None = None
+    compression: str | None = None
+
+
+@dataclass(frozen=True)
+class OutputPlan:
+    format: str
+    dtype: np.dtype
+    # Written by tasks, not by one process.
+    parallel: bool
+    # The least bytes that one task, or the one writer, needs.
+    memory: int
+    whole_in_memory: bool
+    # Uncompressed bytes, with the pyramid.
+    size: int
+    # The entries created beside each other, the main one last.
+    names: tuple[str, ...]
+    notices: tuple[str, ...]
+    # The output's axes, in its own order.
+    axes: str
+    # The options with their defaults filled in.
+    options: WriteOptions

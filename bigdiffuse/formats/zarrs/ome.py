@@ -1,0 +1,143 @@
+"""The metadata of OME-Zarr."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from bigdiffuse.formats import attributes, units
+from bigdiffuse.formats.stored import UNNAMED, Axis, Stored
+from bigdiffuse.formats.volume import Volume
+
+_TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+_RGB = ("FF0000", "00FF00", "0000FF")
+_WHITE = "FFFFFF"
+
+
+def section(group_attributes: Mapping[str, Any]) -> Mapping[str, Any]:
+    """The OME part of a group's attributes, which version 0.5 moved under a key."""
+    inner = group_attributes.get("ome")
+    return inner if isinstance(inner, Mapping) else group_attributes
+
+
+def level_paths(group_attributes: Mapping[str, Any]) -> list[str]:
+    """The arrays of an image, the finest first. Nothing if the group is no image."""
+    multiscales = section(group_attributes).get("multiscales") or []
+    return [str(level["path"]).strip("/") for m in multiscales for level in m["datasets"]]
+
+
+def adopt(stored: Stored, group_attributes: Mapping[str, Any], path: str) -> None:
+    """Give an image's array its axes, geometry and channels."""
+    ome = section(group_attributes)
+    multiscale, level = next(
+        (multiscale, level)
+        for multiscale in ome["multiscales"]
+        for level in multiscale["datasets"]
+        if str(level["path"]).strip("/") == path
+    )
+    if attributes.KEY in group_attributes:
+        attributes.restore(stored, group_attributes[attributes.KEY])
+    stored.format = "ome-zarr"
+    stored.axes = _axes(multiscale, len(stored.array.shape))
+    for owner in (level, multiscale):
+        for transform in owner.get("coordinateTransformations") or []:
+            _apply(transform, stored)
+    stored.metadata["name"] = multiscale.get("name")
+    if channels := (ome.get("omero") or {}).get("channels"):
+        stored.metadata["omero"] = dict(ome["omero"])
+        if any(channel.get("label") for channel in channels):
+            stored.channel_names = [str(c.get("label") or i) for i, c in enumerate(channels)]
+        stored.channel_colours = [str(c.get("color") or _WHITE).lstrip("#") for c in channels]
+
+
+def _axes(multiscale: Mapping[str, Any], count: int) -> list[Axis]:
+    systems = multiscale.get("coordinateSystems")
+    # Before version 0.3 there were always five axes, and before 0.4 they were bare names.
+    entries = systems[0]["axes"] if systems else multiscale.get("axes") or list("tczyx"[-count:])
+    if len(entries) != count:
+        raise ValueError(f"its metadata names {len(entries)} axes, but its array has {count}")
+    axes = []
+    for entry in ({"name": e} if isinstance(e, str) else e for e in entries):
+        by_type = {"time": "t", "channel": "c"}.get(entry.get("type", UNNAMED))
+        axes.append(Axis(by_type or attributes.axis_letter(entry["name"]), unit=entry.get("unit")))
+    return axes
+
+
+def _apply(transform: Mapping[str, Any], stored: Stored) -> None:
+    kind = transform["type"]
+    if kind == "sequence":
+        for step in transform["transformations"]:
+            _apply(step, stored)
+    elif kind == "scale" and kind in transform:
+        for axis, scale in zip(stored.axes, transform[kind], strict=True):
+            axis.spacing = scale * (1.0 if axis.spacing is None else axis.spacing)
+            axis.origin *= scale
+    elif kind == "translation" and kind in transform:
+        for axis, shift in zip(stored.axes, transform[kind], strict=True):
+            axis.origin += shift
+    elif kind != "identity":
+        stored.notices.append(
+            f"The input's {kind} transform is not understood, and is left out. "
+            "Check the voxel size, and set input.spacing if it is wrong."
+        )
+
+
+def describe(
+    volume: Volume, names: str, reductions: Sequence[Sequence[int]], version: str
+) -> dict[str, Any]:
+    """The attributes of an image whose levels are reduced by the given factors along `names`."""
+    axes = attributes.axes_of(volume, names)
+    multiscale = {
+        "name": volume.metadata.get("name") or "image",
+        "axes": [
+            {"name": axis.name, "type": _TYPES[axis.name]}
+            | ({"unit": axis.unit} if axis.unit in units.SYMBOLS else {})
+            for axis in axes
+        ],
+        "datasets": [
+            {"path": str(number), "coordinateTransformations": _transforms(axes, factors)}
+            for number, factors in enumerate(reductions)
+        ],
+        "type": "mean",
+        "metadata": {"description": "Each voxel is the mean of those that it covers, without NaN."},
+    }
+    ome: dict[str, Any] = {"multiscales": [multiscale]}
+    if omero := _omero(volume):
+        ome["omero"] = omero
+    if version == "0.4":
+        multiscale["version"] = version
+        return ome
+    return {"ome": {"version": version} | ome}
+
+
+def _transforms(axes: Sequence[Axis], factors: Sequence[int]) -> list[dict[str, Any]]:
+    steps = np.array([axis.spacing or 1.0 for axis in axes])
+    # Coordinates are those of voxel centres, which move as voxels merge.
+    shift = np.array([axis.origin for axis in axes]) + steps * (np.array(factors) - 1) / 2
+    return [
+        {"type": "scale", "scale": (steps * factors).tolist()},
+        {"type": "translation", "translation": shift.tolist()},
+    ]
+
+
+def _omero(volume: Volume) -> dict[str, Any] | None:
+    count, dtype = volume.length("c"), volume.voxels.dtype
+    colours = volume.channel_colours or (_RGB if volume.vector_pixels and count == 3 else None)
+    own = {
+        key: value for key, value in volume.metadata.get("omero", {}).items() if key != "version"
+    }
+    if not (own or colours or volume.channel_names):
+        return None
+    ranged = dtype if dtype.kind in "iu" else np.dtype(volume.metadata.get("dtype", dtype))
+    low, high = (np.iinfo(ranged).min, np.iinfo(ranged).max) if ranged.kind in "iu" else (0, 1)
+    window = {"min": float(low), "max": float(high), "start": float(low), "end": float(high)}
+    channels = []
+    for number, channel in enumerate(own.get("channels") or [{}] * count):
+        channel = {"active": True} | channel | {"color": colours[number] if colours else _WHITE}
+        channel["window"] = window | (channel.get("window") or {})
+        if volume.channel_names:
+            channel["label"] = volume.channel_names[number]
+        channels.append(channel)
+    return own | {"channels": channels}

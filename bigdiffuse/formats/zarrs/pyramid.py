@@ -1,0 +1,95 @@
+"""Coarser copies of a volume, for viewers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdiffuse.boxes import Box, Grid
+from bigdiffuse.formats.dtypes import convert
+from bigdiffuse.formats.volume import Volume, Voxels
+
+# By default, levels are added until no axis is longer than this.
+_SMALL_ENOUGH = 256
+PIECE_VOXELS = 2**22
+
+
+def reductions(volume: Volume, levels: int | None) -> list[tuple[int, ...]]:
+    """For each level, how many voxels along t, c, z, y, x become one.
+
+    The finest axes are halved first, so that voxels approach cubes. The list is shorter than
+    `levels` if a single voxel is left.
+    """
+    spacing = np.ones(5)
+    spacing[-len(volume.geometry.spacing) :] = volume.geometry.spacing
+    found = [np.ones(5, int)]
+    while levels is None or len(found) < levels:
+        lengths = -(-np.array(volume.voxels.shape) // found[-1])
+        lengths[:2] = 1
+        if lengths.max() <= (_SMALL_ENOUGH if levels is None else 1):
+            break
+        steps = np.where(lengths > 1, spacing * found[-1], np.inf)
+        found.append(found[-1] * np.where(steps < steps.min() * np.sqrt(2), 2, 1))
+    return [tuple(factors.tolist()) for factors in found]
+
+
+def reduced_shape(shape: tuple[int, ...], factors: tuple[int, ...]) -> tuple[int, ...]:
+    return Grid(shape, factors).counts
+
+
+@dataclass(frozen=True)
+class Halved:
+    """The mean of `finer` over pairs along each axis whose factor is 2."""
+
+    finer: Voxels
+    factors: tuple[int, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return reduced_shape(self.finer.shape, self.factors)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.finer.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        piece = list(self.finer.chunks)
+        for axis in (4, 3, 2) * 4:
+            if 2 * np.prod(piece) * np.prod(self.factors) <= PIECE_VOXELS:
+                piece[axis] = min(2 * piece[axis], self.shape[axis])
+        return tuple(piece)
+
+    def read(self, box: Box) -> np.ndarray:
+        result = np.empty(box.shape, self.dtype)
+        pieces = Grid(self.shape, self.chunks)
+        for index in pieces.touching(box):
+            piece = pieces.box(index) & box
+            start, stop = (np.multiply(end, self.factors) for end in (piece.start, piece.stop))
+            covered = Box(tuple(start.tolist()), tuple(stop.tolist()))
+            mean = _mean(self.finer.read(covered), self.factors)
+            result[piece.relative_to(box).slices] = convert(mean, self.dtype)
+        return result
+
+
+def _mean(values: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+    if values.dtype.kind != "f" or not np.isnan(values.min()):
+        return _halve(values, factors)
+    known = ~np.isnan(values)
+    with np.errstate(invalid="ignore"):
+        return _halve(np.where(known, values, 0), factors) / _halve(known, factors)
+
+
+def _halve(values: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
+    exact = np.promote_types(values.dtype, np.float32)
+    for axis in (axis for axis, factor in enumerate(factors) if factor == 2):
+        lines = np.moveaxis(values, axis, 0)
+        pairs = len(lines) // 2
+        # A last voxel without a partner stays as it is.
+        mean = lines[::2].astype(exact)
+        mean[:pairs] *= 0.5
+        with np.errstate(invalid="ignore"):
+            mean[:pairs] += np.multiply(lines[1::2], 0.5, dtype=exact)
+        values = np.moveaxis(mean, 0, axis)
+    return values

@@ -1,0 +1,129 @@
+"""Finding the image in a Zarr store."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from typing import Any
+
+import zarr
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats import attributes
+from bigdiffuse.formats.listing import files_in, is_litter
+from bigdiffuse.formats.options import ReadOptions
+from bigdiffuse.formats.stored import Stored, choose_dataset, unnamed_axes
+from bigdiffuse.formats.zarrs import ome
+from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, ZarrArray, open_node
+from bigdiffuse.locations import Location
+
+RECORD_KEY = "bigdiffuse"
+_CHUNK_KEY = re.compile(r"(c|\d+)([./]\d+)*")
+_UNFINISHED = re.compile(r".*\.[0-9a-f]{32}\.partial")
+_DEEPEST = 8
+
+
+def read(location: Location, options: ReadOptions) -> Stored:
+    asked = None if options.dataset is None else str(options.dataset).strip("/")
+    place = location / asked if asked else location
+    node = open_node(place)
+    if node is None and isinstance(open_node(location), zarr.Array):
+        raise InputError(f"{location} is one array, so it has no {asked!r}. Remove input.dataset.")
+    if node is None or not _is_image(node):
+        found = list(_images(location, ""))
+        below = [path for path in found if asked and path.startswith(f"{asked}/")]
+        place = location / choose_dataset(location, below or found, None if below else asked)
+        node = open_node(place)
+    if isinstance(node, zarr.Array):
+        return _read_array(node, place)
+    return _read_level(place, node.attrs.asdict(), ome.level_paths(node.attrs.asdict())[0])
+
+
+def _is_image(node: Any) -> bool:
+    return isinstance(node, zarr.Array) or bool(ome.level_paths(node.attrs.asdict()))
+
+
+def _images(location: Location, path: str) -> Iterator[str]:
+    node = open_node(location / path if path else location)
+    if node is None or path.count("/") > _DEEPEST:
+        return
+    if _is_image(node):
+        if not isinstance(node, zarr.Array) or node.ndim > 1:
+            yield path
+        return
+    for name in (location / path).names():
+        if name not in METADATA_FILES:
+            yield from _images(location, f"{path}/{name}".lstrip("/"))
+
+
+def _stored(array: Any, location: Location) -> Stored:
+    return Stored(
+        ZarrArray.of(array, location),
+        unnamed_axes(array.ndim),
+        "zarr",
+        (location,),
+        metadata={"zarr_format": array.metadata.zarr_format, "voxel_sources": (location,)},
+    )
+
+
+def _read_level(image: Location, group_attributes: dict[str, Any], path: str) -> Stored:
+    array = open_node(image / path)
+    if not isinstance(array, zarr.Array):
+        raise InputError(f"{image} is incomplete: its metadata names the missing array {path!r}.")
+    stored = _stored(array, image / path)
+    stored.sources = (image,)
+    ome.adopt(stored, group_attributes, path)
+    return stored
+
+
+def _read_array(array: Any, location: Location) -> Stored:
+    if enclosing := _enclosing_image(location):
+        return _read_level(*enclosing)
+    stored, own = _stored(array, location), array.attrs.asdict()
+    if not (attributes.KEY in own and attributes.restore(stored, own[attributes.KEY])):
+        attributes.adopt_conventions(stored, own, getattr(array.metadata, "dimension_names", None))
+    return stored
+
+
+def _enclosing_image(location: Location) -> tuple[Location, dict[str, Any], str] | None:
+    """Find the image of which an array is a level, since that holds its geometry."""
+    path = location.name
+    for _ in range(2):
+        location = location.parent
+        try:
+            group = open_node(location)
+        except (OSError, ValueError, KeyError):
+            # The user may have access to the array alone.
+            return None
+        if group is not None and path in ome.level_paths(group.attrs.asdict()):
+            return location, group.attrs.asdict(), path
+        if not location.is_local and "/" not in location.url.split("://", 1)[1]:
+            break
+        path = f"{location.name}/{path}"
+    return None
+
+
+def read_record(location: Location) -> dict[str, Any] | None:
+    record = open_node(location).attrs.get(RECORD_KEY)
+    return record if isinstance(record, dict) else None
+
+
+def is_volume(location: Location) -> bool:
+    """Tell whether every file belongs to one array, or to the levels of one image."""
+    node = open_node(location)
+    if isinstance(node, zarr.Array):
+        if node.ndim < 2 or node.dtype.kind not in "biuf":
+            return False
+        arrays = [""]
+    else:
+        arrays = [f"{path}/" for path in ome.level_paths(node.attrs.asdict())]
+    return bool(arrays) and all(_belongs(name, arrays) for name, _, _ in files_in(location))
+
+
+def _belongs(name: str, arrays: list[str]) -> bool:
+    base = name.rsplit("/", 1)[-1]
+    if is_litter(base) or _UNFINISHED.fullmatch(base):
+        return True
+    if base in METADATA_FILES:
+        return any(array.startswith(name.removesuffix(base)) for array in arrays)
+    return any(name.startswith(a) and _CHUNK_KEY.fullmatch(name[len(a) :]) for a in arrays)
