@@ -1,5 +1,19 @@
 """A Dask client for this machine, a batch system, an allocation or a running scheduler."""
 
+from bigdiffuse.clusters.cluster import Cluster, start_cluster
+from bigdiffuse.clusters.machine import usable_cores, usable_memory
+from bigdiffuse.clusters.scripts import job_script
 from bigdiffuse.clusters.settings import ClusterSettings, Resources, TlsFiles
+from bigdiffuse.clusters.sizing import size_cluster
 
-__all__ = ["ClusterSettings", "Resources", "TlsFiles"]
+__all__ = [
+    "Cluster",
+    "ClusterSettings",
+    "Resources",
+    "TlsFiles",
+    "job_script",
+    "size_cluster",
+    "start_cluster",
+    "usable_cores",
+    "usable_memory",
+]

@@ -8,6 +8,9 @@ from pathlib import Path
 
 QUEUE_SYSTEMS = ("slurm", "pbs", "lsf", "sge")
 STARTED_KINDS = ("local", "allocation", *QUEUE_SYSTEMS)
+MIB = 2**20
+# For workers on machines that cannot be asked.
+DEFAULT_MEMORY = 2048 * MIB
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,80 @@
+"""A scheduler that somebody else started."""
+
+from __future__ import annotations
+
+import json
+import warnings
+from typing import TYPE_CHECKING, Any
+
+from bigdiffuse.clusters.settings import DEFAULT_MEMORY, ClusterSettings, Resources
+from bigdiffuse.clusters.support import quiet_dask
+from bigdiffuse.clusters.tls import security
+from bigdiffuse.errors import InputError
+
+if TYPE_CHECKING:
+    from distributed import Client
+
+_CONNECT_SECONDS = 10
+
+
+def connect(settings: ClusterSettings) -> Client:
+    from distributed import Client
+    from distributed.versions import VersionMismatchWarning
+
+    address = settings.address or _address_in_file(settings)
+    if settings.tls and not address.startswith(("tls://", "wss://")):
+        if "://" in address:
+            raise InputError(f"compute.tls is set, but {address} is not a tls:// address.")
+        address = f"tls://{address}"
+    try:
+        with warnings.catch_warnings():
+            # Most differences are harmless. Workers that cannot serve are named later.
+            warnings.simplefilter("ignore", VersionMismatchWarning)
+            return Client(
+                address,
+                security=security(settings.tls) if settings.tls else None,
+                timeout=_CONNECT_SECONDS,
+                set_as_default=False,
+            )
+    except (OSError, TypeError, ValueError, RuntimeError, ImportError) as error:
+        raise InputError(
+            f"Cannot connect to the scheduler at {address}: {error}. "
+            "Check that it runs, and check compute.cluster and compute.tls."
+        ) from None
+
+
+def _address_in_file(settings: ClusterSettings) -> str:
+    assert settings.scheduler_file
+    try:
+        return str(json.loads(settings.scheduler_file.read_bytes())["address"])
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(
+            f"compute.scheduler_file {settings.scheduler_file} gives no address ({error}). "
+            "Start the scheduler first, with --scheduler-file."
+        ) from None
+
+
+def workers_of(client: Client) -> list[dict[str, Any]]:
+    # `scheduler_info` lists only the first few.
+    return list(client.sync(client.scheduler.identity)["workers"].values())
+
+
+def size(settings: ClusterSettings) -> Resources:
+    with quiet_dask():
+        client = connect(settings)
+        try:
+            workers = workers_of(client)
+        finally:
+            client.close()
+    limits = [worker["memory_limit"] for worker in workers if worker["memory_limit"]]
+    if settings.memory and limits and settings.memory > min(limits):
+        raise InputError(
+            f"compute.memory is {settings.memory / 2**30:.2f} GiB, but a worker of this "
+            f"scheduler has {min(limits) / 2**30:.2f} GiB. Lower it, or leave it out."
+        )
+    return Resources(
+        workers=settings.workers or len(workers) or 1,
+        memory=settings.memory or min(limits, default=DEFAULT_MEMORY),
+        slots=max((worker["nthreads"] for worker in workers), default=1),
+        local=False,
+    )

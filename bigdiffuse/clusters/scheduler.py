@@ -1,0 +1,128 @@
+"""A Dask scheduler on a thread of the driver."""
+
+from __future__ import annotations
+
+import asyncio
+import ipaddress
+import logging
+import socket
+import threading
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import Future
+from contextlib import contextmanager, suppress
+from importlib.util import find_spec
+from typing import Any
+
+import dask
+import psutil
+from distributed import Scheduler, SchedulerPlugin, Security
+
+from bigdiffuse.clusters.settings import ClusterSettings
+from bigdiffuse.errors import InputError, RunError
+
+log = logging.getLogger("bigdiffuse")
+
+LOOPBACK = "127.0.0.1"
+_CLOSE_SECONDS = 3
+_CONFIG = {
+    # Tasks can be repeated, and a worker's death is seldom their fault.
+    "distributed.scheduler.allowed-failures": 20,
+    "distributed.scheduler.idle-timeout": None,
+    "distributed.scheduler.no-workers-timeout": None,
+    "distributed.worker.profile.enabled": False,
+}
+
+
+class Roster(SchedulerPlugin):
+    """The names of the workers. Other threads may read it: the sets are replaced, not changed."""
+
+    def __init__(self) -> None:
+        self._names: dict[str, str] = {}
+        self.present: frozenset[str] = frozenset()
+        # The part before the first "/" of each name that ever joined.
+        self.groups_seen: frozenset[str] = frozenset()
+
+    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
+        name = self._names[worker] = str(scheduler.workers[worker].name)
+        self.groups_seen |= {name.partition("/")[0]}
+        self.present |= {name}
+
+    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
+        self.present -= {self._names.pop(worker, "")}
+
+
+@contextmanager
+def run_scheduler(
+    host: str, dashboard: str | None, security: Security | None, roster: Roster
+) -> Iterator[str]:
+    """Serve while the context lasts, and yield the address."""
+    if dashboard and not find_spec("bokeh"):
+        raise InputError('compute.dashboard needs a package that is missing: pip install "bokeh"')
+    options = {
+        "host": host,
+        "port": 0,
+        "protocol": "tls" if security else "tcp",
+        "security": security,
+        "dashboard": bool(dashboard),
+        # Dask opens this port even without a dashboard.
+        "dashboard_address": dashboard or f"{LOOPBACK}:0",
+        "plugins": [roster],
+    }
+    started: Future[Scheduler] = Future()
+    stop: Future[None] = Future()
+    thread = threading.Thread(target=lambda: asyncio.run(_serve(options, started, stop)))
+    thread.daemon = True
+    routes: dict[str, Any] = {} if dashboard else {"distributed.scheduler.http.routes": []}
+    try:
+        with dask.config.set(_CONFIG | routes), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Port .* is already in use")
+            thread.start()
+            if error := started.exception():
+                raise RunError(
+                    f"Cannot start a scheduler on {host}: {error.__cause__ or error}. "
+                    "Check compute.host, compute.interface and compute.dashboard."
+                ) from error
+        scheduler = started.result()
+        if dashboard:
+            server = scheduler.http_server
+            log.info("The dashboard is at http://%s:%s/status", server.address, server.port)
+        yield scheduler.address
+    finally:
+        stop.set_result(None)
+        thread.join(_CLOSE_SECONDS)
+
+
+async def _serve(options: dict[str, Any], started: Future[Scheduler], stop: Future[None]) -> None:
+    try:
+        scheduler = await Scheduler(**options)
+    except Exception as error:
+        started.set_exception(error)
+        return
+    started.set_result(scheduler)
+    await asyncio.wrap_future(stop)
+    await scheduler.close()
+
+
+def reachable_host(settings: ClusterSettings) -> str:
+    """Choose the address of this machine that workers on other nodes connect to."""
+    if settings.host:
+        return settings.host
+    addresses = {
+        name: entry.address
+        for name, entries in psutil.net_if_addrs().items()
+        for entry in reversed(entries)
+        if entry.family == socket.AF_INET
+    }
+    if settings.interface:
+        if settings.interface not in addresses:
+            raise InputError(
+                f"compute.interface is {settings.interface}, but this machine has only "
+                f"{', '.join(addresses)}. If it is the nodes' interface, set compute.host too."
+            )
+        return addresses[settings.interface]
+    outward = [a for a in addresses.values() if not ipaddress.ip_address(a).is_loopback]
+    with suppress(OSError):
+        if (named := socket.gethostbyname(socket.gethostname())) in outward:
+            return named
+    return outward[0] if outward else LOOPBACK

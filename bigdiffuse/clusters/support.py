@@ -1,0 +1,58 @@
+"""Waiting that can be interrupted, and Dask's and the workers' logs."""
+
+from __future__ import annotations
+
+import logging
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, wait
+from contextlib import contextmanager
+from typing import IO, TypeVar
+
+from bigdiffuse.locations import redact
+
+T = TypeVar("T")
+
+_TAIL_BYTES = 4000
+_TAIL_LINES = 15
+
+
+def call_watching(function: Callable[[], T], watch: Callable[[], None]) -> T:
+    """Make a call that blocks, and give it up as soon as `watch` raises."""
+    outcome: Future[T] = Future()
+
+    def call() -> None:
+        try:
+            outcome.set_result(function())
+        except BaseException as error:
+            outcome.set_exception(error)
+
+    threading.Thread(target=call, daemon=True).start()
+    while not wait([outcome], timeout=0.05).done:
+        watch()
+    return outcome.result()
+
+
+@contextmanager
+def quiet_dask() -> Iterator[None]:
+    """Keep Dask's reports of lost workers and closed connections off the terminal."""
+    import distributed  # noqa: F401 - its import sets the levels that are changed here
+
+    names = ("distributed", "distributed.client", "tornado.application", "tornado.general", "bokeh")
+    levels = {name: logging.getLogger(name).level for name in names}
+    if not os.environ.get("BIGDIFFUSE_DASK_LOGS"):
+        for name in names:
+            logging.getLogger(name).setLevel(logging.CRITICAL + 1)
+    try:
+        yield
+    finally:
+        for name, level in levels.items():
+            logging.getLogger(name).setLevel(level)
+
+
+def last_lines(log: IO[bytes]) -> str:
+    """Return the end of a log, indented, without moving the position that writers share."""
+    start = max(0, os.fstat(log.fileno()).st_size - _TAIL_BYTES)
+    text = os.pread(log.fileno(), _TAIL_BYTES, start).decode(errors="replace")
+    return "\n".join(f"  {line}" for line in redact(text).splitlines()[-_TAIL_LINES:])
