@@ -34,9 +34,7 @@ class Box:
         return tuple(map(slice, self.start, self.stop))
 
     def __and__(self, other: Box) -> Box:
-        return Box(
-            tuple(map(max, self.start, other.start)), tuple(map(min, self.stop, other.stop))
-        )
+        return Box(tuple(map(max, self.start, other.start)), tuple(map(min, self.stop, other.stop)))
 
     def grown(self, margin: Sequence[int]) -> Box:
         return Box(

@@ -6,7 +6,7 @@ import os
 import re
 import shutil
 import uuid
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -125,6 +125,24 @@ class Location:
             return self.local_path.read_bytes()
         filesystem, path = self.filesystem()
         return bytes(filesystem.cat_file(path))
+
+    def read_ranges(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
+        """Yield the bytes of each (start, length). Past the end of the file they come short."""
+        if self.is_local:
+            with self.local_path.open("rb", buffering=0) as file:
+                for start, length in ranges:
+                    yield os.pread(file.fileno(), length, start)
+            return
+        filesystem, path = self.filesystem()
+        starts, ends = [start for start, _ in ranges], [sum(each) for each in ranges]
+        pieces = filesystem.cat_ranges([path] * len(ranges), starts, ends, on_error="return")
+        for start, piece in zip(starts, pieces, strict=True):
+            if not isinstance(piece, Exception):
+                yield piece
+            elif isinstance(piece, FileNotFoundError) or start < filesystem.size(path):
+                raise piece
+            else:
+                yield b""
 
     def write(self, *parts: Buffer) -> None:
         """Store the parts as one object: whole or not at all, and durable on return."""

@@ -1,0 +1,1 @@
+"""The functions on NumPy and Dask arrays."""

@@ -1,0 +1,114 @@
+"""`diffuse`: the filter itself."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Sequence
+from typing import Any
+
+from bigdiffuse.api.arrays import AnyArray, ArrayImage
+from bigdiffuse.api.running import Runner, range_of
+from bigdiffuse.scheme.parameters import EigenvalueFunction, checked_parameters
+from bigdiffuse.scheme.setup import Setup
+
+logger = logging.getLogger("bigdiffuse")
+
+
+def diffuse(
+    image: AnyArray,
+    *,
+    method: str | EigenvalueFunction = "cEED",
+    time: float | str = 2.0,
+    threshold: float | str = "auto",
+    noise_scale: float | Sequence[float] = 0.5,
+    feature_scale: float | Sequence[float] = 2.0,
+    exponent: float = 2.0,
+    alpha: float = 0.01,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    mask: AnyArray | None = None,
+    adimensionize: bool = True,
+    rescale_trace: bool | None = None,
+    steps_per_update: int = 5,
+    cfl_ratio: float = 0.7,
+    return_report: bool = False,
+    threads: int | None = None,
+    halo_tolerance: float = 1e-6,
+    scratch: str | os.PathLike | None = None,
+) -> Any:
+    """Remove noise and keep edges, by du/dt = div(D grad u) with no flux through the border.
+
+    D has the eigenvectors of the image's structure tensor, and is rebuilt every few steps.
+    Lengths count in the finest voxel side, or in the spacing's unit without `adimensionize`.
+
+    Args:
+        image: A NumPy or Dask array with 2 or 3 spatial axes. It is not modified.
+        method: "cEED" and "EED" smooth everywhere except across edges. "cCED" and "CED" smooth
+            only along fibres and sheets. "isotropic" stops at edges in all directions. A
+            function maps ascending eigenvalues (..., d) of the structure tensor to those of D.
+        time: How long to diffuse, in length squared, or "auto". Flat regions are blurred like
+            by a Gaussian of width sqrt(2 time).
+        threshold: The eigenvalue above which structure counts (the paper's lambda). Higher
+            smooths more with the EED methods. "auto" estimates an absolute one from the noise.
+        noise_scale: The width of the Gaussian before the gradient (sigma), a length.
+        feature_scale: The width over which orientation is averaged (rho), a length.
+        exponent: How sharply diffusion switches at the threshold.
+        alpha: The diffusivity that remains in blocked directions.
+        spacing: The voxel size along each spatial axis, in array order.
+        channel_axis: The axis of colour or vector components. They share one tensor.
+        mask: Where it is 0, voxels keep their value and influence nothing. So do NaN and
+            infinite voxels.
+        adimensionize: Divide the spacing by its smallest entry.
+        rescale_trace: Make the threshold relative to the image's largest trace, as ITK does.
+            None follows `adimensionize`, but is off for an automatic threshold.
+        steps_per_update: Steps between two rebuilds of D.
+        cfl_ratio: The step, as a share of the longest that keeps values within their range.
+        return_report: Also return a `Report` of the rounds.
+        threads: For NumPy: how many to use; by default one for each usable core.
+        halo_tolerance: For Dask: the influence that a halo may leave out. With 0, any chunks
+            give the NumPy result bit for bit.
+        scratch: For Dask: a folder that holds the state between rounds, in place of memory.
+            The result reads from it, so remove it afterwards.
+
+    Returns:
+        An array of the image's kind and shape: float32, or float64 for float64 input. Each
+        round depends on reductions over the last, so a Dask array is computed during the call.
+
+    Examples:
+        >>> import numpy as np, bigdiffuse
+        >>> edge = np.repeat([[0.0, 1.0]], 32, axis=1).repeat(64, axis=0)
+        >>> noisy = edge + np.random.default_rng(0).normal(0, 0.1, edge.shape)
+        >>> smooth = bigdiffuse.diffuse(noisy, time=5, threshold=0.05)
+        >>> bool(np.std(smooth - edge) < np.std(noisy - edge) / 3)
+        True
+    """
+    source = ArrayImage(image, channel_axis, mask)
+    parameters = checked_parameters(
+        source.dimension,
+        method=method,
+        time=time,
+        threshold=threshold,
+        noise_scale=noise_scale,
+        feature_scale=feature_scale,
+        exponent=exponent,
+        alpha=alpha,
+        spacing=spacing,
+        adimensionize=adimensionize,
+        rescale_trace=rescale_trace,
+        steps_per_update=steps_per_update,
+        cfl_ratio=cfl_ratio,
+    )
+    runner = Runner.checked(threads, halo_tolerance, scratch)
+    if parameters.needs_choice:
+        from bigdiffuse.tuning import choose_parameters
+
+        choice = choose_parameters([source], parameters, runner.threads)
+        parameters = choice.parameters
+        for notice in choice.notices:
+            logger.warning(notice)
+    values = source.marked()
+    setup = Setup(parameters, source.shape, source.channels, source.dtype, range_of(values))
+    values, report = runner.run(values, setup)
+    result = source.restored(values, setup.values)
+    return (result, report) if return_report else result

@@ -1,0 +1,138 @@
+"""An image that is a caller's Dask array, swept on the caller's client or scheduler."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import dask.array as da
+import numpy as np
+
+from bigdiffuse.boxes import Box, Grid, Index
+from bigdiffuse.engine.block_store import BlockStore
+from bigdiffuse.engine.overlap import block_results, block_values, thick_enough
+from bigdiffuse.engine.rounds import Move
+from bigdiffuse.kernels.layout import LANES
+from bigdiffuse.locations import Location
+from bigdiffuse.scheme.blocks import AdvanceSweep, SurveySweep, Tiling, TraceSweep
+from bigdiffuse.scheme.halos import Survey, first_guess, halo_width, reaches
+from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.values import ValueRange
+from bigdiffuse.scheme.workspace import Workspace
+
+Sweep = Callable[[Patch, Box, Workspace], Any]
+
+_TILE_VOXELS = 2**24
+# Linear diffusion has one round of any length. Its halo is kept short by stepping in stages.
+_STEPS_PER_SWEEP = 16
+
+
+def value_range(array: da.Array) -> ValueRange:
+    def of_block(patch: Patch, _: Box) -> ValueRange:
+        return ValueRange.of(patch.values)
+
+    image = Box.of_shape(array.shape[1:])
+    return ValueRange.union(block_results(of_block, array, image, image, (0, 0, 0)).compute().flat)
+
+
+def _with_workspace(sweep: Sweep, patch: Patch, core: Box) -> Any:
+    return sweep(patch, core, Workspace())
+
+
+def _next_values(sweep: AdvanceSweep, patch: Patch, core: Box, space: Workspace) -> np.ndarray:
+    return sweep(patch, core, space)[0]
+
+
+def _with_room_for(array: da.Array, halo: Index) -> da.Array:
+    chunks = map(thick_enough, array.chunks[1:], halo)
+    return array.rechunk((-1, *chunks))
+
+
+def swept_values(sweep: Sweep, array: da.Array, halo: Index, channels: int, dtype: Any) -> da.Array:
+    function = partial(_with_workspace, sweep)
+    return block_values(function, _with_room_for(array, halo), halo, channels, dtype)
+
+
+def _read(store: BlockStore, block_id: Index) -> np.ndarray:
+    return store.read(store.grid.box(block_id[1:]))
+
+
+def _write(values: np.ndarray, store: BlockStore, block_id: Index) -> np.ndarray:
+    store.write(block_id[1:], values)
+    return np.zeros((1, 1, 1, 1), bool)
+
+
+class DaskState:
+    """Between rounds the values are persisted, or stored under `scratch` if that is given."""
+
+    def __init__(
+        self, array: da.Array, setup: Setup, tolerance: float, scratch: Location | None = None
+    ) -> None:
+        self.setup = setup
+        self.moves: list[Move] = []
+        self.values = array[: setup.channels]
+        self._tensors = array[setup.channels :]
+        self._tolerance, self._scratch = tolerance, scratch
+        self._generation = 0
+
+    def largest_trace(self) -> float:
+        return max(self._results(TraceSweep(self.setup), self.setup.tensor_radius))
+
+    def survey(self, trace: float | None) -> Survey:
+        guess = self.moves[-1].survey.radius if self.moves else first_guess(self.setup.parameters)
+        while True:
+            sweep = SurveySweep(self._tiling(trace, guess), guess)
+            survey = Survey.union(self._results(sweep, self._halo(guess)))
+            if all(map(int.__le__, survey.radius, guess)):
+                return survey
+            guess = survey.radius
+
+    def advance(self, move: Move) -> None:
+        setup = self.setup
+        stage = _STEPS_PER_SWEEP if setup.linear else move.steps
+        for done in range(0, move.steps, stage):
+            steps = min(stage, move.steps - done)
+            reach = reaches(move.survey, setup.parameters, move.dt, steps, self._tolerance)
+            sweep = AdvanceSweep(self._tiling(move.trace, reach[-1].tolist()), move.dt, reach)
+            function, halo = partial(_next_values, sweep), self._halo(sweep.reach)
+            self._keep(swept_values(function, self._array, halo, setup.channels, setup.dtype))
+        self.moves.append(move)
+
+    def snapshot(self, time: float, move: Move | None) -> None:
+        raise TypeError("Snapshots are for stored runs and NumPy arrays.")
+
+    @property
+    def _array(self) -> da.Array:
+        return da.concatenate([self.values, self._tensors]) if self.setup.linear else self.values
+
+    def _tiling(self, trace: float | None, reach: Index) -> Tiling:
+        return Tiling(self.setup, trace, max(_TILE_VOXELS, math.prod(2 * r + 64 for r in reach)))
+
+    def _halo(self, reach: Index) -> Index:
+        aligned = all(length % LANES == 0 for length in self._array.chunks[3][:-1])
+        return halo_width(reach, self.setup.tensor_radius, aligned)
+
+    def _results(self, sweep: Sweep, halo: Index) -> Any:
+        image, array = self.setup.image, _with_room_for(self._array, halo)
+        return (
+            block_results(partial(_with_workspace, sweep), array, image, image, halo).compute().flat
+        )
+
+    def _keep(self, values: da.Array) -> None:
+        if self._scratch is None:
+            self.values = values.persist()
+            return
+        self._generation += 1
+        grid = Grid(self.setup.shape, values.chunksize[1:])
+        location = self._scratch / f"generation-{self._generation}"
+        store = BlockStore(location, grid, self.setup.channels, self.setup.dtype)
+        store.create()
+        values = values.rechunk((-1, *grid.cell))
+        values.map_blocks(
+            _write, store, chunks=(1, 1, 1, 1), meta=np.empty((0,) * 4, bool)
+        ).compute()
+        self.values = da.map_blocks(_read, store, chunks=values.chunks, meta=values._meta)
+        (self._scratch / f"generation-{self._generation - 1}").remove()

@@ -1,0 +1,236 @@
+"""A numba type for 16 numbers in vector registers.
+
+Kernels that compute on `Lanes` are vectorised by construction, branches and gathers included,
+and a voxel meets the same instructions wherever it lies in a row. LLVM maps the type to what
+the processor has: AVX-512, AVX2, SSE or NEON. The usual operators work lane by lane, and a
+plain number beside a `Lanes` value stands for 16 copies of it.
+"""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from llvmlite import ir
+from numba.core import cgutils, types
+from numba.core.imputils import lower_builtin
+from numba.core.typing.templates import AbstractTemplate, infer_global, signature
+from numba.extending import intrinsic, models, register_model
+
+from bigdiffuse.kernels.layout import LANES
+
+# For annotations: inside a kernel, a value of `LanesType`.
+Lanes = Any
+
+_I32 = ir.IntType(32)
+_BITS = ir.IntType(LANES)
+
+
+class LanesType(types.Type):
+    def __init__(self, dtype: Any) -> None:
+        self.dtype = dtype
+        super().__init__(f"Lanes({dtype})")
+
+
+@register_model(LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, lanes: LanesType) -> None:
+        element = manager.lookup(lanes.dtype).get_value_type()
+        super().__init__(manager, lanes, ir.VectorType(element, LANES))
+
+
+_MASK = LanesType(types.boolean)
+_FLOATS = LanesType(types.float32)
+_INTEGERS = LanesType(types.int32)
+
+
+def _first_lanes(*kinds: Any) -> Any:
+    return next((kind for kind in kinds if isinstance(kind, LanesType)), None)
+
+
+def _is_float(lanes: LanesType) -> bool:
+    return isinstance(lanes.dtype, types.Float)
+
+
+def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: LanesType) -> Any:
+    vector = context.get_value_type(lanes)
+    if kind == lanes:
+        return value
+    if kind == _FLOATS and lanes.dtype == types.float64:
+        return builder.fpext(value, vector)
+    scalar = context.cast(builder, value, kind, lanes.dtype)
+    first = builder.insert_element(vector(ir.Undefined), scalar, _I32(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+
+
+def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
+    lanes = _first_lanes(*kinds)
+    return [_as_lanes(context, builder, v, k, lanes) for v, k in zip(values, kinds, strict=True)]
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    """Call an LLVM intrinsic that is overloaded on the float vector of its first argument."""
+    suffix = f"v{LANES}{values[0].type.element.intrinsic_name}"
+    kind = ir.FunctionType(result, [value.type for value in values])
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
+    return builder.call(function, values)
+
+
+def _compare(builder: Any, symbol: str, lanes: LanesType, a: Any, b: Any) -> Any:
+    return (builder.fcmp_ordered if _is_float(lanes) else builder.icmp_signed)(symbol, a, b)
+
+
+def _define_operator(function: Any, emit: Callable[..., Any], result: Any = None) -> None:
+    @infer_global(function)
+    class Typing(AbstractTemplate):
+        def generic(self, args: Any, kws: Any) -> Any:
+            lanes = _first_lanes(*args)
+            return lanes and signature(result or lanes, *map(types.unliteral, args))
+
+    def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return emit(builder, _first_lanes(*sig.args), *_operands(context, builder, sig.args, args))
+
+    for kinds in (LanesType, LanesType), (LanesType, types.Number), (types.Number, LanesType):
+        lower_builtin(function, *kinds)(lower)
+
+
+def _define_arithmetic(name: str, on_floats: str, on_integers: str) -> None:
+    def emit(builder: Any, lanes: LanesType, a: Any, b: Any) -> Any:
+        return getattr(builder, on_floats if _is_float(lanes) else on_integers)(a, b)
+
+    _define_operator(getattr(operator, f"__{name}__"), emit)
+    _define_operator(getattr(operator, f"__i{name}__"), emit)
+
+
+def _define_comparison(name: str, symbol: str) -> None:
+    def emit(builder: Any, lanes: LanesType, a: Any, b: Any) -> Any:
+        return _compare(builder, symbol, lanes, a, b)
+
+    _define_operator(getattr(operator, name), emit, _MASK)
+
+
+for _name, _on_floats, _on_integers in (
+    ("add", "fadd", "add"),
+    ("sub", "fsub", "sub"),
+    ("mul", "fmul", "mul"),
+    ("truediv", "fdiv", ""),
+    ("and", "", "and_"),
+    ("or", "", "or_"),
+    ("lshift", "", "shl"),
+    ("rshift", "", "ashr"),
+):
+    _define_arithmetic(_name, _on_floats, _on_integers)
+for _name, _symbol in ("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "=="):
+    _define_comparison(_name, _symbol)
+
+
+def _address(context: Any, builder: Any, sig: Any, args: Any, vector: Any) -> Any:
+    array = context.make_array(sig.args[0])(context, builder, args[0])
+    index = context.cast(builder, args[1], sig.args[1], types.intp)
+    if numba.config.BOUNDSCHECK:
+        for end in index, builder.add(index, index.type(LANES - 1)):
+            cgutils.do_boundscheck(context, builder, end, array.nitems)
+    return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
+
+
+@intrinsic
+def load(_: Any, array: Any, index: Any) -> Any:
+    """The 16 elements from a flat index of a C-contiguous array."""
+    lanes = LanesType(array.dtype)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        vector = context.get_value_type(lanes)
+        return builder.load(_address(context, builder, sig, args, vector), align=4, typ=vector)
+
+    return (lanes(array, index), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def store(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Write 16 elements at a flat index of a C-contiguous array."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        lanes = _as_lanes(context, builder, args[2], value, LanesType(array.dtype))
+        builder.store(lanes, _address(context, builder, sig, args, lanes.type), align=4)
+
+    return (types.void(array, index, value), emit) if array.layout == "C" else None
+
+
+@intrinsic
+def like(_: Any, model: Any, value: Any) -> Any:
+    """`value`, a number or float32 lanes, as lanes of the same type as `model`."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _as_lanes(context, builder, args[1], value, model)
+
+    return model(model, value), emit
+
+
+@intrinsic
+def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
+    lanes = _first_lanes(a, b) or (_FLOATS if isinstance(a, types.Float) else _INTEGERS)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        chosen = _as_lanes(context, builder, args[1], a, lanes)
+        return builder.select(args[0], chosen, _as_lanes(context, builder, args[2], b, lanes))
+
+    return lanes(mask, a, b), emit
+
+
+@intrinsic
+def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, in one instruction."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        values = _operands(context, builder, sig.args, args)
+        return _call(builder, "fmuladd", values[0].type, *values)
+
+    return _first_lanes(a, b, c)(a, b, c), emit
+
+
+def _extremum(symbol: str) -> Any:
+    def choose(_: Any, a: Any, b: Any) -> Any:
+        lanes = _first_lanes(a, b)
+
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            x, y = _operands(context, builder, sig.args, args)
+            return builder.select(_compare(builder, symbol, lanes, x, y), x, y)
+
+        return lanes(a, b), emit
+
+    return intrinsic(choose)
+
+
+# Where the first argument is NaN, these give the second.
+minimum, maximum = _extremum("<"), _extremum(">")
+
+
+def _unary(result: Any, emit_value: Callable[[Any, Any, Any], Any]) -> Any:
+    def apply(_: Any, value: Any) -> Any:
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            return emit_value(builder, args[0], context.get_value_type(result))
+
+        return result(value), emit
+
+    return intrinsic(apply)
+
+
+def _largest(builder: Any, value: Any, result: Any) -> Any:
+    # Floats that are not negative sort as their bit patterns do, and those have no NaN rules.
+    patterns = builder.bitcast(value, ir.VectorType(_I32, LANES))
+    return builder.bitcast(_call(builder, "vector.reduce.smax", _I32, patterns), result)
+
+
+sqrt = _unary(_FLOATS, lambda b, x, result: _call(b, "sqrt", result, x))
+absolute = _unary(_FLOATS, lambda b, x, result: _call(b, "fabs", result, x))
+to_floats = _unary(_FLOATS, lambda b, x, result: b.sitofp(x, result))
+bit_patterns = _unary(_INTEGERS, lambda b, x, result: b.bitcast(x, result))
+from_bit_patterns = _unary(_FLOATS, lambda b, x, result: b.bitcast(x, result))
+# The largest of 16 floats that are not negative.
+largest = _unary(types.float32, _largest)
+# A mask as an integer with lane i in bit i, and back from an integer's low 16 bits.
+to_bits = _unary(types.int64, lambda b, x, result: b.zext(b.bitcast(x, _BITS), result))
+to_mask = _unary(_MASK, lambda b, x, result: b.bitcast(b.trunc(x, _BITS), result))
+lowest_bit = _unary(types.int64, lambda b, x, result: b.cttz(x, ir.IntType(1)(1)))

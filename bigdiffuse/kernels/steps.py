@@ -1,0 +1,136 @@
+"""Apply the operator: the explicit step, and the diagonal that limits its length.
+
+An edge adds to both of its ends. The sums gather in a ring of planes, and a plane is complete
+once the owners have moved a stencil radius past it. Owners are visited in raster order, which
+is the same in every block, and so a voxel's sum is too.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bigdiffuse.kernels.compiling import inlined, kernel
+from bigdiffuse.kernels.lanes import fma, largest, like, load, maximum, store, to_mask, where
+from bigdiffuse.kernels.layout import LANES
+from bigdiffuse.kernels.selling import parity, unpack
+from bigdiffuse.kernels.stencils import (
+    ALL_LANES,
+    BACKWARD_SHIFT,
+    FORWARD_SHIFT,
+    Edges,
+    lanes_inside,
+)
+
+Array = np.ndarray
+# The start and the stop of a box, each as (z, y, x).
+Corners = tuple[tuple[int, int, int], tuple[int, int, int]]
+
+
+class Ring(NamedTuple):
+    """Zeroed sums for 2 radius + 1 planes, with a segment of padding at both ends."""
+
+    sums: Array
+    first_row: int
+    plane_size: int
+    # Room for the address of row 0 in each plane from z - radius to z + radius.
+    planes: Array
+
+
+@inlined
+def _turn_to(ring: Ring, z: int, stride: int) -> None:
+    for i in range(len(ring.planes)):
+        slot = (z + i) % len(ring.planes)
+        ring.planes[i] = LANES + slot * ring.plane_size - ring.first_row * stride
+
+
+@inlined
+def _clear_oldest(ring: Ring, stride: int) -> None:
+    start = ring.planes[0] + ring.first_row * stride
+    for at in range(start, start + ring.plane_size, LANES):
+        store(ring.sums, at, 0.0)
+
+
+@inlined
+def _gather_plane(
+    ring: Ring, edges: Edges, z: int, owners: Corners, values: Array, origin: int, diagonal: bool
+) -> None:
+    """Add conductance * (u(other end) - u(x)), or the conductance alone, at both ends."""
+    conductances, spans, bundles = edges
+    sums, planes = ring.sums, ring.planes
+    _, rows, segments, slots, _ = conductances.shape
+    stride, radius = segments * LANES, len(planes) // 2
+    (_, y0, x0), (_, y1, x1) = owners
+    for y in range(y0, y1):
+        for x in range(x0, x1, LANES):
+            span = spans[z, y, x // LANES]
+            voxel, in_plane = (z * rows + y) * stride + x, y * stride + x
+            centre = load(values, 0 if diagonal else origin + voxel)
+            total = like(centre, 0.0)
+            for index in range(span >> 8, (span >> 8) + (span & 255)):
+                bundle = bundles[np.uintp(index)]
+                ez, ey, ex = unpack(bundle)
+                sideways = ey * stride + ex
+                across = ez * rows * stride + sideways
+                slot = voxel * slots + (parity(bundle) - 1) * LANES
+                conductance = like(centre, load(conductances, slot))
+                for sign, shift in (1, FORWARD_SHIFT), (-1, BACKWARD_SHIFT):
+                    lanes = (bundle >> shift) & ALL_LANES
+                    if not lanes:
+                        continue
+                    end = planes[np.uintp(radius + sign * ez)] + in_plane + sign * sideways
+                    if diagonal:
+                        flow = where(to_mask(lanes), conductance, 0.0)
+                        store(sums, end, load(sums, end) + flow)
+                    else:
+                        difference = load(values, origin + voxel + sign * across) - centre
+                        flow = where(to_mask(lanes), conductance * difference, 0.0)
+                        store(sums, end, load(sums, end) - flow)
+                    total += flow
+            own = planes[radius] + in_plane
+            store(sums, own, load(sums, own) + total)
+
+
+@kernel
+def step(
+    result: Array,
+    values: Array,
+    origin: int,
+    dt: float,
+    edges: Edges,
+    owners: Corners,
+    targets: Corners,
+    ring: Ring,
+) -> None:
+    """result = values + dt * flow, on the whole rows of `targets`. They may be one array."""
+    _, rows, segments, _, _ = edges.conductances.shape
+    stride, radius = segments * LANES, len(ring.planes) // 2
+    for z in range(owners[0][0], owners[1][0] + 2 * radius):
+        _turn_to(ring, z, stride)
+        if z < owners[1][0]:
+            _gather_plane(ring, edges, z, owners, values, origin, False)
+        if targets[0][0] <= z - radius < targets[1][0]:
+            plane, sums = origin + (z - radius) * rows * stride, ring.planes[0]
+            for at in range(targets[0][1] * stride, targets[1][1] * stride, LANES):
+                flow = load(ring.sums, sums + at)
+                store(result, plane + at, fma(flow, dt, load(values, plane + at)))
+        _clear_oldest(ring, stride)
+
+
+@kernel
+def largest_diagonal(edges: Edges, owners: Corners, targets: Corners, ring: Ring) -> float:
+    """The largest total conductance at a voxel of `targets`."""
+    stride, radius = edges.conductances.shape[2] * LANES, len(ring.planes) // 2
+    (z0, y0, x0), (z1, y1, x1) = targets
+    most = load(ring.sums, 0)
+    for z in range(owners[0][0], owners[1][0] + 2 * radius):
+        _turn_to(ring, z, stride)
+        if z < owners[1][0]:
+            _gather_plane(ring, edges, z, owners, ring.sums, 0, True)
+        if z0 <= z - radius < z1:
+            for x in range(x0 - x0 % LANES, x1, LANES):
+                inside = to_mask(lanes_inside(x - x0, x1 - x0))
+                for y in range(y0, y1):
+                    diagonal = load(ring.sums, ring.planes[0] + y * stride + x)
+                    most = maximum(most, where(inside, diagonal, 0.0))
+        _clear_oldest(ring, stride)
+    return largest(most)

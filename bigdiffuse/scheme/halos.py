@@ -1,0 +1,113 @@
+"""How far a round's steps reach, and so how wide a block's halo must be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdiffuse.boxes import Index
+from bigdiffuse.kernels.layout import LANES, whole_segments
+from bigdiffuse.scheme.filters import in_3d
+from bigdiffuse.scheme.parameters import Parameters
+
+# Where D varies, a voxel can receive more from its neighbours' stencils than its own gives.
+_VARIANCE_ALLOWANCE = 1.5
+LARGEST_TOLERANCE = 1e-2
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What the operator is like, on some box or on the whole image."""
+
+    diagonal: float
+    # heaviest[axis][n]: the largest conductance of an edge that spans n voxels of that axis.
+    heaviest: Sequence[Sequence[float]]
+
+    @classmethod
+    def union(cls, surveys: Iterable[Survey]) -> Survey:
+        diagonal = 0.0
+        heaviest: list[list[float]] = [[0.0], [0.0], [0.0]]
+        for survey in surveys:
+            diagonal = max(diagonal, survey.diagonal)
+            for ours, theirs in zip(heaviest, survey.heaviest, strict=True):
+                ours += [0.0] * (len(theirs) - len(ours))
+                ours[: len(theirs)] = map(max, ours, theirs)
+        return cls(diagonal, heaviest)
+
+    @property
+    def radius(self) -> Index:
+        """The longest offset along each axis."""
+        return tuple(len(conductances) - 1 for conductances in self.heaviest)
+
+
+def widest_radius(p: Parameters) -> Index:
+    """About the radius of the most anisotropic D at its worst orientation.
+
+    Fitted to trials: 8 at alpha 0.01, 26 at alpha 0.001, and (2, 23, 23) with 4:1 voxels.
+    """
+    if p.method == "isotropic":
+        return in_3d((1,) * p.dimension, 0)
+    coarsest = max(p.relative_spacing)
+    longest = 0.8 / math.sqrt(p.alpha) * coarsest**0.8
+    return in_3d(tuple(math.ceil(longest / h**1.7) for h in p.relative_spacing), 0)
+
+
+def first_guess(p: Parameters) -> Index:
+    """The radius to survey with while none has been measured."""
+    return tuple(min(radius, LANES) for radius in widest_radius(p))
+
+
+def reaches(survey: Survey, p: Parameters, dt: float, steps: int, tolerance: float) -> np.ndarray:
+    """reaches[n, axis]: the distance from which voxels still matter with n steps to go."""
+    cone = np.outer(np.arange(steps + 1), survey.radius)
+    if tolerance == 0:
+        return cone
+    for axis, h in enumerate(in_3d(p.relative_spacing, 1.0)):
+        # The named methods keep D at most 1. A caller's function may not.
+        variance = _VARIANCE_ALLOWANCE / h**2 if isinstance(p.method, str) else math.inf
+        chances = dt * _jump_rates(survey.heaviest[axis], variance)
+        cone[:, axis] = np.minimum(cone[:, axis], _tail_distances(chances, steps, tolerance))
+    return cone
+
+
+def _jump_rates(heaviest: Sequence[float], variance: float) -> np.ndarray:
+    """The worst rates of jumps by 1, 2, ... voxels one way, given that sum w e^2 <= variance.
+
+    Every voxel is taken to have two of the image's heaviest edges of each length, from the
+    longest down, until its variance is used up. Each also has the edge of its far end.
+    """
+    rates = np.zeros(len(heaviest) - 1)
+    for length in range(len(rates), 0, -1):
+        edges = 2 if length > 1 else 6
+        rates[length - 1] = min(2 * edges * heaviest[length], variance / length**2)
+        variance = max(0.0, variance - rates[length - 1] * length**2)
+    return rates
+
+
+def _tail_distances(chances: np.ndarray, steps: int, tolerance: float) -> np.ndarray:
+    """For 0..steps steps, a distance that a random walk passes with at most this probability.
+
+    A step is a mean of neighbours, so the result at a voxel is the mean over a random walk
+    from it. Chernoff: P(passing H within n steps) <= m(s)^n exp(-s (H + 1)) for any s > 0,
+    where m is the moment generating function of one jump.
+    """
+    if not len(chances):
+        return np.zeros(steps + 1, int)
+    s = np.geomspace(1e-3, 30, 64)[:, None] / len(chances)
+    lengths = np.arange(1, len(chances) + 1)
+    growth = np.log1p((2 * chances * (np.cosh(s * lengths) - 1)).sum(axis=1, keepdims=True))
+    distances = (growth * np.arange(steps + 1) - math.log(tolerance)) / s
+    return np.ceil(distances.min(axis=0) - 1).astype(int)
+
+
+def halo_width(reach: Sequence[int], tensor_radius: Index, aligned: bool) -> Index:
+    """The halo of a block whose operator must extend `reach` beyond its core.
+
+    `aligned` says that blocks start on whole segments.
+    """
+    z, y, x = (int(r) for r in reach)
+    x = whole_segments(x) if aligned else x + LANES - 1
+    return z + tensor_radius[0], y + tensor_radius[1], x + tensor_radius[2]

@@ -1,0 +1,145 @@
+"""The diffusion operator on a box, and the values that it steps."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from bigdiffuse.boxes import Box
+from bigdiffuse.errors import InputError
+from bigdiffuse.kernels import stencils, steps
+from bigdiffuse.kernels.layout import (
+    COMPONENTS,
+    LANES,
+    LONGEST_OFFSET,
+    OFFSET_BITS,
+    PARITY_SLOTS,
+    whole_segments,
+)
+from bigdiffuse.scheme.halos import Survey
+from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.tensors import diffusion_tensors
+from bigdiffuse.scheme.workspace import Workspace
+
+# Offsets are proven to stay below 2 sqrt(3) times the anisotropy, which this keeps in range.
+_SAFE_ANISOTROPY = LONGEST_OFFSET / (2 * math.sqrt(3))
+
+
+class OutOfRoom(Exception):
+    """The stencils vary so much that their bundles do not fit. A smaller box will do."""
+
+
+class Field(Patch):
+    """A patch with rows of whole segments, and a segment of padding before and after."""
+
+    padded: np.ndarray
+
+    def __init__(self, box: Box, channels: int, dtype: np.dtype, space: Workspace, name: str):
+        shape = (channels, *box.shape[:2], whole_segments(box.shape[2]))
+        padded = space.array(name, [math.prod(shape) + 2 * LANES], dtype)
+        super().__init__(padded[LANES:-LANES].reshape(shape), box)
+        object.__setattr__(self, "padded", padded)
+        # No edge reaches the padding, but stray subnormal numbers there would slow the lanes.
+        self.values[..., box.shape[2] :] = padded[:LANES] = padded[-LANES:] = 0
+
+
+class Operator:
+    """The edges between the voxels of a box. Threads may work on different parts at once."""
+
+    def __init__(self, box: Box, setup: Setup, bundles: int, space: Workspace) -> None:
+        self.box, self.setup = box, setup
+        segments = (*box.shape[:2], whole_segments(box.shape[2]) // LANES)
+        self.edges = stencils.Edges(
+            space.array("conductances", (*segments, PARITY_SLOTS[setup.dimension], LANES)),
+            space.array("spans", segments, np.int64),
+            space.array("bundles", [bundles], np.int64),
+        )
+
+    def build(
+        self,
+        part: Box,
+        room: range,
+        source: Patch,
+        field: Field,
+        trace: float | None,
+        space: Workspace,
+    ) -> Survey:
+        """Build the edges that `part` owns, with its bundles in `room`.
+
+        The tensors come from `source`. `field`, on the operator's box, tells the valid voxels.
+        """
+        setup, p = self.setup, self.setup.parameters
+        h = setup.spacing
+        metric = np.array([1 / (h[a] * h[b]) for a, b in COMPONENTS[setup.dimension]], np.float32)
+        validity = field.padded, self.box.shape, field.values.shape[3], setup.values.masked
+        named = isinstance(p.method, str) and not setup.linear
+        verify = not named or max(h) / math.sqrt(p.alpha) > _SAFE_ANISOTROPY
+        heaviest = np.zeros((3, 1 << OFFSET_BITS), np.float32)
+        offsets = space.array("offsets", [8 * LANES], np.int32)
+        free = room.start
+        for batch, tensors in diffusion_tensors(source, part, setup, trace, space):
+            corner = batch.relative_to(self.box).start
+            free = stencils.build_stencils(
+                self.edges,
+                free,
+                room.stop,
+                tensors,
+                corner,
+                metric,
+                validity,
+                verify,
+                heaviest,
+                offsets,
+            )
+            if free == stencils.OUT_OF_ROOM:
+                raise OutOfRoom
+            if free == stencils.TOO_ANISOTROPIC or heaviest[:, LONGEST_OFFSET + 1 :].any():
+                raise InputError(
+                    f"A diffusion tensor is too anisotropic: its stencil exceeds {LONGEST_OFFSET} "
+                    "voxels. Keep its smallest eigenvalue above 1e-4 of its largest, and higher "
+                    "for unequal spacing."
+                )
+        return Survey(0.0, [np.trim_zeros(axis, "b").tolist() or [0.0] for axis in heaviest])
+
+    def largest_diagonal(self, targets: Box, radius: Sequence[int], space: Workspace) -> float:
+        owners = targets.grown(radius) & self.box
+        ring = self._ring(owners, radius, np.dtype(np.float32), space)
+        return steps.largest_diagonal(self.edges, self._rows(owners), self._corners(targets), ring)
+
+    def step(
+        self,
+        result: Field,
+        field: Field,
+        dt: float,
+        owners: Box,
+        targets: Box,
+        radius: Sequence[int],
+        space: Workspace,
+    ) -> None:
+        """One step on the rows of `targets`, along the edges of `owners`, which must hold it."""
+        owners &= self.box
+        ring = self._ring(owners, radius, field.values.dtype, space)
+        boxes = self._rows(owners), self._corners(targets & self.box)
+        for channel in range(self.setup.channels):
+            origin = LANES + channel * field.values[0].size
+            steps.step(result.padded, field.padded, origin, dt, self.edges, *boxes, ring)
+
+    def _corners(self, box: Box) -> steps.Corners:
+        local = box.relative_to(self.box)
+        return tuple(map(int, local.start)), tuple(map(int, local.stop))  # type: ignore[return-value]
+
+    def _rows(self, box: Box) -> steps.Corners:
+        return self._corners(box.with_range(2, box.start[2] // LANES * LANES, box.stop[2]))
+
+    def _ring(
+        self, owners: Box, radius: Sequence[int], dtype: np.dtype, space: Workspace
+    ) -> steps.Ring:
+        reached = (owners.grown(radius) & self.box).relative_to(self.box)
+        planes = 2 * min(radius[0], self.box.shape[0] - 1) + 1
+        plane_size = int(reached.shape[1]) * whole_segments(self.box.shape[2]) + LANES
+        sums = space.array("sums", [planes * plane_size + 2 * LANES], dtype)
+        sums[:] = 0
+        return steps.Ring(sums, int(reached.start[1]), plane_size, np.empty(planes, np.int64))

@@ -1,0 +1,207 @@
+"""The filter's parameters, checked against their limits."""
+
+from __future__ import annotations
+
+import difflib
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Literal
+
+import numpy as np
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.kernels.layout import METHODS
+
+EigenvalueFunction = Callable[[np.ndarray], np.ndarray]
+Auto = Literal["auto"]
+
+SMALLEST_ALPHA = 1e-4
+# Stencils grow as (largest spacing / smallest spacing) / sqrt(alpha), and offsets have 10 bits.
+LARGEST_ANISOTROPY = 450
+WIDEST_GAUSSIAN = 128
+LARGEST_EXPONENT = 100
+MOST_STEPS = 100_000
+
+
+@dataclass(frozen=True)
+class Parameters:
+    """The options of `diffuse`, with one entry per spatial axis where they can have several."""
+
+    method: str | EigenvalueFunction
+    time: float | Auto
+    threshold: float | Auto
+    noise_scale: tuple[float, ...]
+    feature_scale: tuple[float, ...]
+    exponent: float
+    alpha: float
+    spacing: tuple[float, ...]
+    adimensionize: bool
+    rescale_trace: bool
+    steps_per_update: int
+    cfl_ratio: float
+
+    @property
+    def dimension(self) -> int:
+        return len(self.spacing)
+
+    @property
+    def needs_choice(self) -> bool:
+        """Whether an automatic value is still to be chosen. A function takes no threshold."""
+        wants_threshold = self.threshold == "auto" and isinstance(self.method, str)
+        return self.time == "auto" or (wants_threshold and self.time != 0)
+
+    @property
+    def length_unit(self) -> float:
+        """The finest voxel side, in the unit of the scales. Kernels measure lengths by it."""
+        return 1.0 if self.adimensionize else min(self.spacing)
+
+    @property
+    def relative_spacing(self) -> tuple[float, ...]:
+        return tuple(h / min(self.spacing) for h in self.spacing)
+
+    @property
+    def typical_dt(self) -> float:
+        """The time step where D is the identity."""
+        return self.cfl_ratio * self.length_unit**2 / sum(2 / h**2 for h in self.relative_spacing)
+
+    def widths(self, scales: tuple[float, ...]) -> tuple[float, ...]:
+        """Scales in voxels."""
+        pairs = zip(scales, self.relative_spacing, strict=True)
+        return tuple(scale / (h * self.length_unit) for scale, h in pairs)
+
+    def with_values(self, **changes: Any) -> Parameters:
+        """A checked copy with other values."""
+        return checked_parameters(self.dimension, **vars(replace(self, **changes)))
+
+
+def checked_parameters(
+    dimension: int,
+    *,
+    method: Any = "cEED",
+    time: Any = 2.0,
+    threshold: Any = "auto",
+    noise_scale: Any = 0.5,
+    feature_scale: Any = 2.0,
+    exponent: Any = 2.0,
+    alpha: Any = 0.01,
+    spacing: Any = None,
+    adimensionize: Any = True,
+    rescale_trace: Any = None,
+    steps_per_update: Any = 5,
+    cfl_ratio: Any = 0.7,
+) -> Parameters:
+    """Check what a user gave, and fill in the defaults."""
+    adimensionize = _flag("adimensionize", adimensionize)
+    threshold = "auto" if _is_auto(threshold) else number("threshold", threshold, above=0)
+    if rescale_trace is None:
+        rescale_trace = adimensionize and threshold != "auto"
+    elif _flag("rescale_trace", rescale_trace) and threshold == "auto":
+        raise InputError(
+            "threshold 'auto' is an absolute threshold, so it cannot go with rescale_trace. "
+            "Give a number as threshold, or leave rescale_trace out."
+        )
+    spacing = 1 if spacing is None else spacing
+    parameters = Parameters(
+        method=_method(method),
+        time="auto" if _is_auto(time) else number("time", time, least=0),
+        threshold=threshold,
+        noise_scale=_per_axis("noise_scale", noise_scale, dimension, least=0),
+        feature_scale=_per_axis("feature_scale", feature_scale, dimension, least=0),
+        exponent=number("exponent", exponent, above=0, most=LARGEST_EXPONENT),
+        alpha=number("alpha", alpha, least=SMALLEST_ALPHA, most=1),
+        spacing=_per_axis("spacing", spacing, dimension, least=1e-30, most=1e30),
+        adimensionize=adimensionize,
+        rescale_trace=bool(rescale_trace),
+        steps_per_update=step_count("steps_per_update", steps_per_update),
+        cfl_ratio=number("cfl_ratio", cfl_ratio, above=0, most=1),
+    )
+    _check_limits(parameters)
+    return parameters
+
+
+def number(
+    name: str,
+    value: Any,
+    *,
+    least: float = -math.inf,
+    above: float = -math.inf,
+    most: float = math.inf,
+) -> float:
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+        raise InputError(f"{name} must be a finite number, not {value!r}.")
+    for broken, rule in (
+        (float(value) < least, f"at least {least:g}"),
+        (float(value) <= above, f"above {above:g}"),
+        (float(value) > most, f"at most {most:g}"),
+    ):
+        if broken:
+            raise InputError(f"{name} must be {rule}, not {float(value):g}.")
+    return float(value)
+
+
+def step_count(name: str, value: Any) -> int:
+    count = number(name, value, least=1, most=MOST_STEPS)
+    if not count.is_integer():
+        raise InputError(f"{name} must be a whole number, not {count:g}.")
+    return int(count)
+
+
+def _is_auto(value: Any) -> bool:
+    return isinstance(value, str) and value.lower() == "auto"
+
+
+def _flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {value!r}.")
+    return bool(value)
+
+
+def _per_axis(name: str, value: Any, dimension: int, **limits: float) -> tuple[float, ...]:
+    values = (
+        list(value) if np.iterable(value) and not isinstance(value, str) else [value] * dimension
+    )
+    if len(values) != dimension:
+        raise InputError(
+            f"{name} has {len(values)} values, but the image has {dimension} spatial axes. "
+            "Give one number, or one per axis."
+        )
+    return tuple(number(name, each, **limits) for each in values)
+
+
+def _method(method: Any) -> str | EigenvalueFunction:
+    if callable(method):
+        return method
+    names = {name.lower(): name for name in METHODS}
+    if str(method).lower() in names:
+        return names[str(method).lower()]
+    close = difflib.get_close_matches(str(method).lower(), names, n=1)
+    hint = f" Did you mean {names[close[0]]}?" if close else ""
+    raise InputError(f"method must be {', '.join(METHODS)} or a function, not {method!r}.{hint}")
+
+
+def _check_limits(p: Parameters) -> None:
+    units = "" if p.adimensionize else " With adimensionize off, it counts in the spacing's unit."
+    for name in "noise_scale", "feature_scale":
+        width = max(p.widths(getattr(p, name)))
+        if width > WIDEST_GAUSSIAN:
+            raise InputError(
+                f"{name} is {width:g} voxels wide; the limit is {WIDEST_GAUSSIAN}.{units}"
+            )
+    ratio = max(p.relative_spacing)
+    anisotropic = isinstance(p.method, str) and p.method != "isotropic"
+    if anisotropic and ratio / math.sqrt(p.alpha) > LARGEST_ANISOTROPY:
+        raise InputError(
+            f"Voxels of {ratio:.4g}:1 with alpha {p.alpha:g} need stencils that are too long: "
+            f"ratio / sqrt(alpha) must be at most {LARGEST_ANISOTROPY}. Check the spacing, raise "
+            f"alpha to {(ratio / LARGEST_ANISOTROPY) ** 2 * 1.05:.2g}, or filter the slices in 2D."
+        )
+    if p.time != "auto" and p.time > MOST_STEPS * p.typical_dt:
+        raise InputError(
+            f"time {p.time:g} with cfl_ratio {p.cfl_ratio:g} needs about "
+            f"{p.time / max(p.typical_dt, 1e-300):.2g} steps; the limit is {MOST_STEPS:,}. "
+            f"Usual times are 0.5 to 20 voxels squared.{units}"
+        )

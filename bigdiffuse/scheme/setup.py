@@ -1,0 +1,79 @@
+"""What stays the same over all the rounds of one image."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from bigdiffuse.boxes import Box, Index
+from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.filters import Filters, in_3d
+from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.values import ValueRange, working_dtype
+
+# Kernels hold S in float32, with the largest possible trace near 1e30.
+_FAINTEST_THRESHOLD = 1e-30
+
+
+@dataclass(frozen=True)
+class Setup:
+    parameters: Parameters
+    shape: Index  # z, y, x
+    channels: int
+    dtype: np.dtype
+    values: ValueRange
+    # For linear diffusion, D's components follow the image's channels in the same array.
+    linear: bool = False
+
+    @classmethod
+    def of(cls, values: np.ndarray, parameters: Parameters) -> Setup:
+        """The setup for values[channel, z, y, x], in which NaN marks the invalid voxels."""
+        dtype = working_dtype(values.dtype)
+        return cls(parameters, values.shape[1:], len(values), dtype, ValueRange.of(values))
+
+    def __post_init__(self) -> None:
+        self.values.check_fits(self.dtype)
+
+    @property
+    def image(self) -> Box:
+        return Box.of_shape(self.shape)
+
+    @property
+    def dimension(self) -> int:
+        return self.parameters.dimension
+
+    @property
+    def spacing(self) -> tuple[float, ...]:
+        return in_3d(self.parameters.relative_spacing, 1.0)
+
+    @cached_property
+    def filters(self) -> Filters:
+        return Filters.of(self.parameters)
+
+    @property
+    def tensor_radius(self) -> Index:
+        return (0, 0, 0) if self.linear else self.filters.radius
+
+    def tensor_unit(self, trace: float | None) -> float:
+        """The kernels' S, divided by this, is the S of the method."""
+        if trace is not None:
+            return trace
+        gain = self.values.scale * self.parameters.length_unit
+        return gain * gain
+
+    def rescaling_factor(self, trace: float | None) -> float:
+        """What S was multiplied by: 1 / (the largest trace), in the image's own units."""
+        return self.tensor_unit(None) / trace if trace else 1.0
+
+    def kernel_threshold(self, trace: float | None) -> float:
+        threshold = float(self.parameters.threshold) * self.tensor_unit(trace)
+        if threshold < _FAINTEST_THRESHOLD and trace is None:
+            raise InputError(
+                f"threshold {self.parameters.threshold:g} is too small for values from "
+                f"{self.values.low:g} to {self.values.high:g}: the limit is about 1e-60 of the "
+                "squared range. Mask the extreme values, or raise the threshold."
+            )
+        return min(max(threshold, _FAINTEST_THRESHOLD), math.ldexp(1, 120))

@@ -1,0 +1,28 @@
+"""Reusable buffers: fresh pages cost as much as a kernel."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+_CACHE_LINE = 64
+
+
+class Workspace:
+    """Named buffers that one thread uses. They start on a cache line and only grow."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, np.ndarray] = {}
+
+    def array(self, name: str, shape: Sequence[int], dtype: Any = np.float32) -> np.ndarray:
+        """An array with arbitrary content, valid until the next call with this name."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if name not in self._buffers or len(self._buffers[name]) < size:
+            self._buffers.pop(name, None)
+            buffer = np.empty(size + _CACHE_LINE, np.uint8)
+            start = -buffer.ctypes.data % _CACHE_LINE
+            self._buffers[name] = buffer[start : start + size]
+        return self._buffers[name][:size].view(dtype).reshape(shape)
