@@ -76,3 +76,12 @@ def output_dtype(
         f"{label} cannot hold {wanted}. Set output.dtype to one of {', '.join(held)}, "
         "or choose another format."
     )
+
+
+def parse_dtype(text: str) -> np.dtype:
+    try:
+        return np.dtype(text)
+    except (TypeError, ValueError, SyntaxError):
+        raise InputError(
+            f'input.dtype is {text!r}. Use a NumPy type such as uint16, float32 or ">u2".'
+        ) from None

@@ -13,7 +13,7 @@ from bigdiffuse.formats.voxels import blaming
 from bigdiffuse.locations import Location
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_WITH_DATASETS = ("zarr", "ome-zarr", "hdf5", "tiff", "ome-tiff")
+_WITH_DATASETS = ("zarr", "ome-zarr", "hdf5", "tiff", "ome-tiff", "vtk")
 _NO_OPTIONS = ReadOptions()
 
 

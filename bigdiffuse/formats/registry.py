@@ -32,7 +32,7 @@ FORMATS = {
     "ome-zarr": Format("OME-Zarr", (".ome.zarr",), "zarrs.read", "zarrs.write"),
     "zarr": Format("Zarr", (".zarr",), "zarrs.read", "zarrs.write"),
     "ome-tiff": Format("OME-TIFF", _OME_TIFF, "tiffs.read", "tiffs.write"),
-    "tiff": Format("TIFF", (".tif", ".tiff", ".btf", ".tf8", ".lsm"), "tiffs.read", "tiffs.write"),
+    "tiff": Format("TIFF", (".tif", ".tiff", ".btf", ".tf8"), "tiffs.read", "tiffs.write"),
     "slices": Format("A folder of slices", (), "slices"),
     "mrc": Format(
         "MRC",
@@ -48,7 +48,7 @@ FORMATS = {
     "vtk": Format("VTK", (".vtk",), "vtk"),
     "npy": Format("NumPy", (".npy",), "npy"),
     "png": Format("PNG", (".png",), "png"),
-    "raw": Format("Raw data", (".raw", ".bin", ".vol"), "raw"),
+    "raw": Format("Raw data", (".raw", ".bin", ".vol", ".zraw", ".raw.gz"), "raw"),
 }
 
 

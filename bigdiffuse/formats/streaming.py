@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import bz2
+import gzip
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import nullcontext
 from dataclasses import replace
 from typing import Any
 
@@ -16,7 +19,9 @@ from bigdiffuse.formats.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.registry import FORMATS
 from bigdiffuse.formats.volume import Volume
 from bigdiffuse.formats.voxels import arranged, to_five
+from bigdiffuse.locations import Location
 
+WHOLE_GEOMETRY = ("spacing", "unit", "origin", "orientation")
 # A slab, the one before it, and what its source needs to make it.
 _COPIES = 3
 _BEST_PLANES = 32
@@ -35,6 +40,29 @@ def choose_compression(options: WriteOptions, offered: Sequence[str]) -> str:
             f"takes only {', '.join(offered)}."
         )
     return asked
+
+
+def packing_by_ending(name: str) -> str:
+    return {"gz": "gzip", "bz2": "bzip2"}.get(name.lower().rsplit(".", 1)[-1], "none")
+
+
+def packed(file: Any, compression: str | None) -> Any:
+    """A context in which to write compressed data. The file itself stays open."""
+    if compression == "gzip":
+        return gzip.GzipFile("", "wb", 1, file, mtime=0)
+    return bz2.BZ2File(file, "wb") if compression == "bzip2" else nullcontext(file)
+
+
+def data_file_name(header: Location, ending: str) -> str:
+    """Name the data file of a detached header, which must be able to state that name."""
+    name = header.name.rsplit(".", 1)[0] + ending
+    is_plain = name.isprintable() and name.isascii() and name == name.strip() and "%" not in name
+    if not is_plain or name.startswith("LIST"):
+        raise InputError(
+            f"The header {header} cannot refer to a data file named {name!r}. "
+            "Choose a plainer name, or an output of one file (.mha, .nrrd)."
+        )
+    return name
 
 
 def per_spatial_axis(

@@ -1,0 +1,72 @@
+"""Headerless data."""
+
+from __future__ import annotations
+
+import math
+from pathlib import Path
+
+import numpy as np
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats import reading
+from bigdiffuse.formats.binary import Contiguous, file_size
+from bigdiffuse.formats.dtypes import EVERY_TYPE, parse_dtype, real_dtype
+from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.stored import Stored, unnamed_axes
+from bigdiffuse.formats.streaming import sequential_plan, write_voxels
+from bigdiffuse.formats.volume import Volume
+from bigdiffuse.locations import Location
+
+
+def read(location: Location, options: ReadOptions) -> Stored:
+    size = file_size(location)
+    if options.shape is None or options.dtype is None:
+        headers = "".join(f" Or give its header, {h.name}, as input." for h in _headers(location))
+        raise InputError(
+            f"{location} is {size} bytes without a header. Set input.shape (such as [z, y, x]) "
+            f'and input.dtype (such as uint16, or ">u2" for big-endian).{headers}'
+        )
+    shape, dtype = tuple(map(int, options.shape)), parse_dtype(options.dtype)
+    real_dtype(dtype, "input.dtype")
+    needed = options.offset + math.prod(shape) * dtype.itemsize
+    # Spare bytes nearly always mean a wrong shape or type, which would give a scrambled volume.
+    if options.offset < 0 or needed != size:
+        raise InputError(
+            f"{location} holds {size} bytes, but input.shape {list(shape)}, input.dtype {dtype} "
+            f"and input.offset {options.offset} make {needed}. "
+            "Correct them, unless the file is truncated."
+        )
+    array = Contiguous(location, options.offset, shape, dtype)
+    return Stored(array, unnamed_axes(len(shape)), "raw", (location,))
+
+
+def _headers(location: Location) -> list[Location]:
+    stem = location.name.rsplit(".", 1)[0]
+    beside = (location.parent / f"{stem}{ending}" for ending in (".mhd", ".mha", ".nhdr"))
+    return [header for header in beside if header.exists()]
+
+
+def is_volume(location: Location) -> bool:
+    """Bytes alone prove nothing, so this needs a header that names the file."""
+    return any(location in reading.open_volume(header).sources for header in _headers(location))
+
+
+def plan(
+    volume: Volume, target: Location, options: WriteOptions, dtype: np.dtype | None
+) -> OutputPlan:
+    shape = list(volume.shape_in(volume.axes))
+    return sequential_plan(
+        volume,
+        options,
+        dtype,
+        names=[target.name],
+        order=volume.axes,
+        dtypes=EVERY_TYPE,
+        keeps=(),
+        notices=[f"The output has no header: it is {volume.axes} {shape}, little-endian."],
+    )
+
+
+def write(volume: Volume, path: Path, plan: OutputPlan, memory: int) -> None:
+    with path.open("wb") as file:
+        write_voxels(file, volume, plan.axes, memory)
