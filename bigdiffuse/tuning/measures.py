@@ -1,0 +1,58 @@
+"""The structure tensor of a patch, and parameters carried over into other units."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from bigdiffuse.kernels import tensors as kernels
+from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.structure import structure_tensors
+from bigdiffuse.scheme.workspace import Workspace
+
+
+def eigenvalues(values: np.ndarray, parameters: Parameters) -> np.ndarray:
+    """S's ascending eigenvalues[i, z, y, x], with NaN at the voxels that take no part."""
+    setup, space = Setup.of(values, parameters), Workspace()
+    patch = Patch.whole(np.ascontiguousarray(values, setup.dtype))
+    result = Patch.whole(np.empty((setup.dimension, *setup.shape)))
+    for batch, tensors in structure_tensors(patch, setup.image, setup, space):
+        depth, height, _, width = tensors.shape
+        ascending = space.array("eigenvalues", (depth, height, setup.dimension, width))
+        kernels.eigenvalues(ascending, tensors)
+        result[batch][:] = np.moveaxis(ascending, 2, 0)[..., : batch.shape[2]]
+    np.divide(result.values, setup.tensor_unit(None), out=result.values)
+    np.copyto(result.values, np.nan, where=np.isnan(values[0]))
+    return result.values
+
+
+def largest_trace(values: np.ndarray, parameters: Parameters) -> float:
+    return float(np.fmax.reduce(eigenvalues(values, parameters).sum(axis=0), None, initial=0))
+
+
+def in_voxels(p: Parameters) -> Parameters:
+    """The same scales, with the finest voxel side as the unit of length."""
+    return replace(
+        p,
+        noise_scale=tuple(scale / p.length_unit for scale in p.noise_scale),
+        feature_scale=tuple(scale / p.length_unit for scale in p.feature_scale),
+        spacing=p.relative_spacing,
+        adimensionize=True,
+    )
+
+
+def seeing(p: Parameters, factor: float) -> Parameters:
+    """Parameters without trace rescaling, whose method sees S times a factor."""
+    method = p.method
+    if isinstance(method, str):
+        threshold = min(max(float(p.threshold) / factor, 1e-40), 1e40)
+        return replace(p, threshold=threshold, rescale_trace=False)
+
+    def scaled(values: np.ndarray) -> np.ndarray:
+        return method(values * factor)
+
+    scaled.__name__ = getattr(method, "__name__", "given")
+    return replace(p, method=scaled, rescale_trace=False)

@@ -1,0 +1,135 @@
+"""A fixed sample of patches, without their padding, saturated regions and hot voxels."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from bigdiffuse.boxes import Box, Index
+from bigdiffuse.scheme.filters import Filters
+from bigdiffuse.scheme.image import Image
+from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.tuning.places import passes
+
+_PATCHES = 24
+_MOST_VOXELS = 1_200_000
+# By the number of axes along which the image extends.
+_PATCH_SIDE = {0: 1, 1: 4096, 2: 128, 3: 32}
+# Over 100 voxels, so that low counts are seldom constant by chance.
+_FLAT_SIDE = {0: 1, 1: 101, 2: 11, 3: 5}
+# A voxel is hot if it lies this many times the usual range outside it.
+_HOT = 10
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Patches[channel, z, y, x] of (value - centre) / unit, with NaN at what is ignored."""
+
+    patches: tuple[np.ndarray, ...]
+    unit: float
+    # The patches as they were read, for what depends on the extremes.
+    originals: tuple[np.ndarray, ...]
+
+
+def draw_sample(images: Sequence[Image], parameters: Parameters) -> Sample:
+    """The same patches on every call. There is none if nothing but flat regions was found."""
+    shape = images[0].shape
+    cell = _cell(shape, parameters)
+    wanted = min(_PATCHES * math.prod(cell), _MOST_VOXELS)
+    found: list[tuple[np.ndarray, np.ndarray]] = []
+    for places in passes(shape, cell, len(images)):
+        for time_point, box in places:
+            values = images[time_point].read(box)
+            if varies(values):
+                found.append((values.copy(), usable(values)))
+        if sum(keep.sum() for _, keep in found) > wanted / 3 or len(found) > 4 * _PATCHES:
+            break
+    # Slivers hold the rims of shapes, not their noise.
+    roomy = [(values, keep) for values, keep in found if _has_room(keep)]
+    if not roomy:
+        return Sample((), 1.0, tuple(values for values, _ in found[:_PATCHES]))
+    return _normalised(_thinned(roomy, wanted))
+
+
+def varies(values: np.ndarray) -> bool:
+    voxels = values.reshape(len(values), -1)
+    return bool((np.fmin.reduce(voxels, axis=1) < np.fmax.reduce(voxels, axis=1)).any())
+
+
+def usable(values: np.ndarray) -> np.ndarray:
+    """The valid voxels outside regions of one value, which are padding or saturated."""
+    valid = ~np.isnan(values[0])
+    axes = long_axes(valid.shape)
+    if not axes or equal_neighbours(values, axes[-1]) < 0.01:
+        return valid
+    side = _FLAT_SIDE[sum(length >= _FLAT_SIDE[3] for length in valid.shape) or len(axes)]
+    changes = np.zeros(valid.shape, bool)
+    for axis in axes:
+        ahead, behind = neighbours(values, axis)
+        neighbours(changes, axis)[0][...] |= ((ahead > behind) | (ahead < behind)).any(axis=0)
+    flat = ~ndimage.maximum_filter(changes, side) & valid
+    return valid & ~ndimage.maximum_filter(flat, side + 2)
+
+
+def long_axes(shape: Sequence[int], least: int = 2) -> list[int]:
+    """The spatial axes with at least this length, counted from the end."""
+    return [axis for axis in (-3, -2, -1) if shape[axis] >= least]
+
+
+def neighbours(values: np.ndarray, axis: int, lag: int = 1) -> tuple[np.ndarray, np.ndarray]:
+    """Views of all pairs of voxels that lie `lag` apart."""
+    values = np.moveaxis(values, axis, 0)
+    return np.moveaxis(values[lag:], 0, axis), np.moveaxis(values[:-lag], 0, axis)
+
+
+def equal_neighbours(values: np.ndarray, axis: int) -> float:
+    """The share of the valid pairs of neighbours that have the same value."""
+    ahead, behind = neighbours(values, axis)
+    pairs = np.count_nonzero((ahead[0] == ahead[0]) & (behind[0] == behind[0]))
+    return np.count_nonzero((ahead == behind).all(axis=0)) / max(1, pairs)
+
+
+def inner(shape: Sequence[int]) -> tuple:
+    """The index of the part of a patch that its faces hardly influence."""
+    margin = [-min(3, length // 8) for length in shape[-3:]]
+    return (..., *Box.of_shape(shape[-3:]).grown(margin).slices)
+
+
+def _cell(shape: Index, parameters: Parameters) -> Index:
+    side = _PATCH_SIDE[len(long_axes(shape, 9)) or len(long_axes(shape))]
+    reach = Filters.of(parameters).radius
+    return tuple(
+        min(length, max(side, min(4 * radius, 2 * side)))
+        for length, radius in zip(shape, reach, strict=True)
+    )
+
+
+def _has_room(keep: np.ndarray) -> bool:
+    return np.count_nonzero(keep) >= min(keep.size / 2, 64)
+
+
+def _thinned(found: list, wanted: int) -> list:
+    """An even selection that holds about the wanted number of usable voxels."""
+    fullest = max(keep.sum() for _, keep in found)
+    found = [(values, keep) for values, keep in found if keep.sum() >= fullest / 16]
+    each = np.mean([keep.sum() for _, keep in found])
+    count = min(len(found), 2 * _PATCHES, math.ceil(wanted / each))
+    return [found[i * len(found) // count] for i in range(count)]
+
+
+def _normalised(found: list) -> Sample:
+    voxels = np.concatenate([values[:, keep] for values, keep in found], axis=1)
+    # A prime stride does not fall into step with the rows.
+    voxels = voxels[:, :: 7 if voxels.shape[1] > 100_000 else 1].astype(np.float64)
+    low, centre, high = np.quantile(voxels, [0.005, 0.5, 0.995], axis=1, method="nearest")
+    unit = float((high - low).max() or np.ptp(voxels, axis=1).max()) or 1.0
+    patches = []
+    for values, keep in found:
+        patch = (values - centre[:, None, None, None]) / unit
+        keep = keep & (np.abs(patch) <= _HOT).all(axis=0)
+        patches.append(np.where(keep, patch, np.nan).astype(np.float32))
+    return Sample(tuple(patches), unit, tuple(values for values, _ in found))
