@@ -48,7 +48,7 @@ def restore(stored: Stored, description: Mapping[str, Any]) -> bool:
     """Take over what `describe` wrote, unless it is about an array with other axes."""
     if description["version"] > _VERSION:
         raise InputError(f"{stored.sources[0]} was written by a newer bigdiffuse. Upgrade it.")
-    if len(description["axes"]) != len(stored.array.shape):
+    if len(description["axes"]) != len(stored.axes):
         return False
     stored.axes = [Axis(**axis) for axis in description["axes"]]
     stored.direction = description["direction"]

@@ -34,7 +34,7 @@ def convert(values: np.ndarray, dtype: DTypeLike) -> np.ndarray:
     if dtype.kind == "f":
         with np.errstate(over="ignore"):
             result = values.astype(dtype)
-        largest = np.finfo(dtype).max
+        largest = float(np.finfo(dtype.name).max)
         return np.clip(result, -largest, largest, out=result)
     low, high = _limits(dtype)
     if values.dtype.kind == "f":

@@ -52,6 +52,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
         block = file.read(HEADER_DTYPE.itemsize)
     header, notices = _parse(block), list[str]()
     dtype = _dtype(header, block, location, options, notices)
+    shape: tuple[int, ...]
     axes, shape = _axes(header), (int(header.nz), int(header.ny), int(header.nx))
     is_stack = (
         location.name.lower().removesuffix(".gz").removesuffix(".bz2").endswith(_IMAGE_STACKS)

@@ -41,7 +41,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
 
 
 def _headers(location: Location) -> list[Location]:
-    stem = location.name.rsplit(".", 1)[0]
+    stem = location.name.removesuffix(".gz").rsplit(".", 1)[0]
     beside = (location.parent / f"{stem}{ending}" for ending in (".mhd", ".mha", ".nhdr"))
     return [header for header in beside if header.exists()]
 

@@ -85,7 +85,8 @@ def is_volume(location: Location) -> bool:
         with blaming(location):
             if not location.exists():
                 return False
-            module = FORMATS[_input_format(location, _NO_OPTIONS)].load()
+            is_data_file = location.name.endswith((".zraw", ".raw.gz"))
+            module = FORMATS["raw" if is_data_file else _input_format(location, _NO_OPTIONS)].load()
             if hasattr(module, "is_volume"):
                 return bool(module.is_volume(location))
             module.read(location, _NO_OPTIONS)

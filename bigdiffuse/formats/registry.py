@@ -48,7 +48,7 @@ FORMATS = {
     "vtk": Format("VTK", (".vtk",), "vtk"),
     "npy": Format("NumPy", (".npy",), "npy"),
     "png": Format("PNG", (".png",), "png"),
-    "raw": Format("Raw data", (".raw", ".bin", ".vol", ".zraw", ".raw.gz"), "raw"),
+    "raw": Format("Raw data", (".raw", ".bin", ".vol"), "raw"),
 }
 
 

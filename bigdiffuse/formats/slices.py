@@ -5,6 +5,7 @@ from __future__ import annotations
 import fnmatch
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -55,7 +56,7 @@ def _open_slice(file: Location, *, calibrated: bool = False) -> Stored:
         return stored
     with open_tiff(file) as tiff:
         page = tiff.pages.first
-        if "Z" in page.axes or any(not other.keyframe.is_reduced for other in tiff.pages[1:2]):
+        if _has_more_planes(tiff, page):
             raise InputError(
                 f"{file} holds several planes, so it is no slice. Give it as input.path by "
                 "itself, or pick the slices with a pattern."
@@ -68,6 +69,14 @@ def _open_slice(file: Location, *, calibrated: bool = False) -> Stored:
         if calibrated:
             calibration.adopt(stored, tiff, page)
     return stored
+
+
+def _has_more_planes(tiff: Any, page: Any) -> bool:
+    if "Z" in page.axes or any(not other.keyframe.is_reduced for other in tiff.pages[1:2]):
+        return True
+    # A stack can have one page header, with all its planes behind the first.
+    has_room = page.is_final and tiff.filehandle.size >= 2 * page.nbytes
+    return has_room and not tiff.is_ome and tiff.series[0].is_truncated
 
 
 def _is_image(name: str) -> bool:

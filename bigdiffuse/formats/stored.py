@@ -91,7 +91,7 @@ def assemble(stored: Stored, location: Location, options: ReadOptions) -> Volume
     def per_channel(items: Sequence[str] | None) -> tuple[str, ...] | None:
         return tuple(items) if items and same_channels and len(items) == channels else None
 
-    metadata = stored.metadata | {"dtype": stored.array.dtype.name}
+    metadata: dict[str, Any] = stored.metadata | {"dtype": stored.array.dtype.name}
     if not per_channel(metadata.get("omero", {}).get("channels")):
         metadata.pop("omero", None)
     return Volume(
@@ -100,7 +100,7 @@ def assemble(stored: Stored, location: Location, options: ReadOptions) -> Volume
         geometry=replace(geometry, direction=_direction(stored, names, notices)),
         format=stored.format,
         sources=stored.sources,
-        vector_pixels=stored.vector_pixels and same_channels and channels > 1,
+        vector_pixels=bool(stored.vector_pixels) and same_channels and channels > 1,
         channel_names=per_channel(stored.channel_names),
         channel_colours=per_channel(stored.channel_colours),
         notices=tuple(notices),

@@ -74,7 +74,7 @@ def _sections(file: Any, is_binary: bool, settings: dict[str, list[str]]) -> Ite
             name, components, tuples, kind = words[0], int(words[1]), int(words[2]), words[3]
             fields_left -= 1
         elif key == "SCALARS":
-            name, kind, components = words[1], words[2], int([*words, 1][3])
+            name, kind, components = words[1], words[2], int([*words, "1"][3])
             _skip_table_name(file)
         elif key in _COMPONENTS:
             name, kind, components = words[1], words[2], _COMPONENTS[key]
@@ -141,7 +141,7 @@ def _grid(
     settings: dict[str, list[str]], section: _Section, unit: str | None
 ) -> tuple[list[Axis], tuple[int, ...]]:
     lengths = np.array(settings["DIMENSIONS"], int)
-    spacing = np.array(settings.get("SPACING") or settings.get("ASPECT_RATIO") or [0] * 3, float)
+    spacing = np.array(settings.get("SPACING") or settings.get("ASPECT_RATIO") or ["0"] * 3, float)
     origin = np.array(settings.get("ORIGIN", [0] * 3), float)
     if section.owner == "CELL_DATA":
         lengths, origin = np.maximum(lengths - 1, 1), origin + spacing / 2 * (lengths > 1)

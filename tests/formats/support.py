@@ -78,3 +78,16 @@ def save(volume, path, dtype=None, memory=2**26, run_tasks=run_here, **options):
     volume = replace(volume, voxels=Converted(volume.voxels, plan.dtype))
     write_volume(volume, place(path), plan, record={"time": 2}, run_tasks=run_tasks, memory=memory)
     return plan
+
+
+def assert_placed_like(volume, image, scale=1):
+    """Compare a volume's geometry with a SimpleITK image's."""
+    geometry, count = volume.geometry, len(volume.geometry.spacing)
+    direction = np.array(geometry.direction or np.eye(count))[::-1, ::-1]
+    theirs = np.reshape(image.GetDirection(), (image.GetDimension(), -1))[:count, :count]
+    np.testing.assert_allclose(direction, theirs, atol=1e-5)
+    for ours, other in (
+        (geometry.spacing, image.GetSpacing()),
+        (geometry.origin, image.GetOrigin()),
+    ):
+        np.testing.assert_allclose(np.array(ours[::-1]) * scale, other[:count], rtol=1e-5)

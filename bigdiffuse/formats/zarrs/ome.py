@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -49,7 +50,12 @@ def adopt(stored: Stored, group_attributes: Mapping[str, Any], path: str) -> Non
         stored.metadata["omero"] = dict(ome["omero"])
         if any(channel.get("label") for channel in channels):
             stored.channel_names = [str(c.get("label") or i) for i, c in enumerate(channels)]
-        stored.channel_colours = [str(c.get("color") or _WHITE).lstrip("#") for c in channels]
+        stored.channel_colours = [_colour(channel.get("color")) for channel in channels]
+
+
+def _colour(text: object) -> str:
+    digits = re.match(r"#?([0-9a-fA-F]{6})", str(text))
+    return digits[1] if digits else _WHITE
 
 
 def _axes(multiscale: Mapping[str, Any], count: int) -> list[Axis]:

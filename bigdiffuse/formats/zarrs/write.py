@@ -29,7 +29,6 @@ from bigdiffuse.locations import Location
 
 # The voxels, a reordered copy, their encoded chunks, and the shard that joins those.
 _COPIES = 4
-_PYRAMID_BYTES_A_VOXEL = 24
 
 
 def plan(
@@ -49,7 +48,8 @@ def plan(
     memory = _COPIES * math.prod(layout.task) * dtype.itemsize
     if len(shapes) > 1:
         piece = min(max(8 * math.prod(layout.chunks), pyramid.PIECE_VOXELS), math.prod(shapes[0]))
-        memory = max(memory, memory // _COPIES + piece * _PYRAMID_BYTES_A_VOXEL)
+        # A piece of the finer level: decoded, assembled, without its NaN, and as float sums.
+        memory = max(memory, memory // _COPIES + piece * (3 * dtype.itemsize + 6))
     if is_ome and is_rotated(volume):
         notices += ("OME-Zarr has no orientation: it goes in an attribute that viewers ignore.",)
     return OutputPlan(
