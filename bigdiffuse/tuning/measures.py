@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -12,6 +13,7 @@ from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.structure import structure_tensors
 from bigdiffuse.scheme.workspace import Workspace
+from bigdiffuse.tuning.sample import inner
 
 
 def eigenvalues(values: np.ndarray, parameters: Parameters) -> np.ndarray:
@@ -27,6 +29,13 @@ def eigenvalues(values: np.ndarray, parameters: Parameters) -> np.ndarray:
     np.divide(result.values, setup.tensor_unit(None), out=result.values)
     np.copyto(result.values, np.nan, where=np.isnan(values[0]))
     return result.values
+
+
+def pooled_eigenvalues(patches: Sequence[np.ndarray], p: Parameters, which: int) -> np.ndarray:
+    """The positive values of one eigenvalue, from the inner parts of all patches."""
+    fields = (eigenvalues(patch, p)[which] for patch in patches)
+    values = np.concatenate([field[inner(field.shape)].ravel()[::3] for field in fields])
+    return values[values > 0]
 
 
 def largest_trace(values: np.ndarray, parameters: Parameters) -> float:

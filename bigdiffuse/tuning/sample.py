@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
@@ -30,37 +31,45 @@ class Sample:
     """Patches[channel, z, y, x] of (value - centre) / unit, with NaN at what is ignored."""
 
     patches: tuple[np.ndarray, ...]
+    boxes: tuple[Box, ...]
     unit: float
-    # The patches as they were read, for what depends on the extremes.
-    originals: tuple[np.ndarray, ...]
+    # The patches show flat shapes alone, so their flat regions were kept.
+    flat: bool = False
+
+
+class _Find(NamedTuple):
+    box: Box
+    values: np.ndarray
+    keep: np.ndarray
 
 
 def draw_sample(images: Sequence[Image], parameters: Parameters) -> Sample:
-    """The same patches on every call. There is none if nothing but flat regions was found."""
+    """The same patches on every call. There is none if all that was read is constant."""
     shape = images[0].shape
     cell = _cell(shape, parameters)
     wanted = min(_PATCHES * math.prod(cell), _MOST_VOXELS)
-    found: list[tuple[np.ndarray, np.ndarray]] = []
+    found: list[_Find] = []
     for places in passes(shape, cell, len(images)):
         for time_point, box in places:
             values = images[time_point].read(box)
-            if varies(values):
-                found.append((values.copy(), usable(values)))
-        if sum(keep.sum() for _, keep in found) > wanted / 3 or len(found) > 4 * _PATCHES:
+            if _varies(values):
+                found.append(_Find(box, values.copy(), _usable(values)))
+        if sum(find.keep.sum() for find in found) > wanted / 3 or len(found) > 4 * _PATCHES:
             break
+    if not found:
+        return Sample((), (), 1.0, flat=True)
     # Slivers hold the rims of shapes, not their noise.
-    roomy = [(values, keep) for values, keep in found if _has_room(keep)]
-    if not roomy:
-        return Sample((), 1.0, tuple(values for values, _ in found[:_PATCHES]))
-    return _normalised(_thinned(roomy, wanted))
+    roomy = [find for find in found if find.keep.sum() >= min(64, find.keep.size / 2)]
+    chosen = roomy or [find._replace(keep=~np.isnan(find.values[0])) for find in found]
+    return _normalised(_thinned(chosen, wanted), flat=not roomy)
 
 
-def varies(values: np.ndarray) -> bool:
+def _varies(values: np.ndarray) -> bool:
     voxels = values.reshape(len(values), -1)
     return bool((np.fmin.reduce(voxels, axis=1) < np.fmax.reduce(voxels, axis=1)).any())
 
 
-def usable(values: np.ndarray) -> np.ndarray:
+def _usable(values: np.ndarray) -> np.ndarray:
     """The valid voxels outside regions of one value, which are padding or saturated."""
     valid = ~np.isnan(values[0])
     axes = long_axes(valid.shape)
@@ -108,28 +117,26 @@ def _cell(shape: Index, parameters: Parameters) -> Index:
     )
 
 
-def _has_room(keep: np.ndarray) -> bool:
-    return np.count_nonzero(keep) >= min(keep.size / 2, 64)
-
-
-def _thinned(found: list, wanted: int) -> list:
+def _thinned(found: list[_Find], wanted: int) -> list[_Find]:
     """An even selection that holds about the wanted number of usable voxels."""
-    fullest = max(keep.sum() for _, keep in found)
-    found = [(values, keep) for values, keep in found if keep.sum() >= fullest / 16]
-    each = np.mean([keep.sum() for _, keep in found])
+    fullest = max(find.keep.sum() for find in found)
+    found = [find for find in found if find.keep.sum() >= fullest / 16]
+    each = np.mean([find.keep.sum() for find in found])
     count = min(len(found), 2 * _PATCHES, math.ceil(wanted / each))
     return [found[i * len(found) // count] for i in range(count)]
 
 
-def _normalised(found: list) -> Sample:
-    voxels = np.concatenate([values[:, keep] for values, keep in found], axis=1)
+def _normalised(found: list[_Find], flat: bool) -> Sample:
+    voxels = np.concatenate([values[:, keep] for _, values, keep in found], axis=1)
     # A prime stride does not fall into step with the rows.
     voxels = voxels[:, :: 7 if voxels.shape[1] > 100_000 else 1].astype(np.float64)
-    low, centre, high = np.quantile(voxels, [0.005, 0.5, 0.995], axis=1, method="nearest")
+    # Even a small image may have a few hot voxels.
+    tail = min(max(0.005, 5 / voxels.shape[1]), 0.1)
+    low, centre, high = np.quantile(voxels, [tail, 0.5, 1 - tail], axis=1, method="nearest")
     unit = float((high - low).max() or np.ptp(voxels, axis=1).max()) or 1.0
     patches = []
-    for values, keep in found:
+    for _, values, keep in found:
         patch = (values - centre[:, None, None, None]) / unit
         keep = keep & (np.abs(patch) <= _HOT).all(axis=0)
         patches.append(np.where(keep, patch, np.nan).astype(np.float32))
-    return Sample(tuple(patches), unit, tuple(values for values, _ in found))
+    return Sample(tuple(patches), tuple(find.box for find in found), unit, flat)

@@ -2,33 +2,22 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 
-from bigdiffuse.scheme.parameters import Parameters, checked_parameters
-from bigdiffuse.tuning.measures import eigenvalues
+from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.tuning.measures import pooled_eigenvalues
 from bigdiffuse.tuning.noise import Noise
-from bigdiffuse.tuning.sample import inner, long_axes
 
-# In units of the noise's largest eigenvalue.
-FACTORS = {"cEED": 0.5, "EED": 0.3, "isotropic": 1.0, "CED": 0.1, "cCED": 0.1}
-
-
-def roughness(patches: Sequence[np.ndarray], noise: Noise, dimension: int) -> float:
-    """The smallest eigenvalue of the sample, over that of the noise's model.
-
-    Edges and fibres hardly raise that eigenvalue, so this is near 1 where the model holds.
-    """
-    standard = checked_parameters(dimension)
-    # Along an axis of one voxel there is no gradient, and so an eigenvalue of 0.
-    smallest = dimension - len(long_axes(patches[0].shape))
-    modelled = typical_eigenvalue(noise.imitations, standard, smallest)
-    return typical_eigenvalue(patches, standard, smallest) / modelled if modelled else 1.0
+# In units of the noise's largest eigenvalue. Fitted on the volumes of benchmarks/quality.py.
+_FACTORS = {"cEED": 0.5, "EED": 0.3, "isotropic": 1.0, "CED": 0.1, "cCED": 0.1}
+# Against the squared range: so far off that the method lets nearly nothing flow.
+_IDLE = {"cEED": 1e-12, "EED": 1e-12, "isotropic": 1e-12, "CED": 1e6, "cCED": 1e6}
 
 
-def typical_eigenvalue(patches: Sequence[np.ndarray], p: Parameters, which: int) -> float:
-    fields = (eigenvalues(patch, p)[which] for patch in patches)
-    values = np.concatenate([field[inner(field.shape)].ravel()[::3] for field in fields])
-    values = values[values > 0]
-    return float(np.median(values)) if len(values) else 0.0
+def choose_threshold(noise: Noise | None, p: Parameters) -> float:
+    """For the sample's values, with lengths in voxels."""
+    method = str(p.method)
+    largest = pooled_eigenvalues(noise.imitations, p, -1) if noise else ()
+    if noise is None or not len(largest):
+        return _IDLE[method]
+    return _FACTORS[method] * float(np.median(largest))

@@ -28,8 +28,6 @@ _STAGES = (
     (22.0, 32.0),
 )
 _NUDGE = 0.1
-# A stage that lowers the error by less than this share is not worth doubling the run for.
-_LEAST_GAIN = 0.01
 
 
 def choose_time(
