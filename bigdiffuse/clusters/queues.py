@@ -11,6 +11,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
+from bigdiffuse.clusters.scripts import LOG_NAME
 from bigdiffuse.errors import InputError
 
 _COMMAND_SECONDS = 120
@@ -41,7 +42,10 @@ class QueueSystem:
 
     def submit(self, script: str, folder: Path) -> str:
         # Through standard input, because a prologue may hold secrets.
-        answer = _run(self.submit_command, script, folder)
+        command = list(self.submit_command)
+        if command[0] == "sbatch":
+            command.append(f"--output={_slurm_literal(folder / LOG_NAME)}")
+        answer = _run(command, script, folder)
         if not (match := re.search(self.submitted, answer, re.MULTILINE)):
             raise QueueError(f"{self.submit_command[0]} gave no job id: {answer.strip()}")
         return match[1]
@@ -90,6 +94,12 @@ SYSTEMS = {
         "qdel",
     ),
 }
+
+
+def _slurm_literal(path: Path) -> str:
+    """Escape a log's path: SLURM expands % in all of it, unless it holds a backslash."""
+    text = str(path)
+    return text.replace("\\", "\\\\") if "\\" in text else text.replace("%", "%%")
 
 
 def _user() -> str:

@@ -20,12 +20,17 @@ def security(files: TlsFiles) -> Security:
     from distributed import Security
 
     roles = {
-        f"tls_{role}_{kind}": str(path)
+        f"tls_{role}_{kind}": _for_dask(path)
         for role in ("client", "scheduler", "worker")
         for kind, path in (("cert", files.cert), ("key", files.key))
         if path
     }
-    return Security(require_encryption=True, tls_ca_file=str(files.ca_file), **roles)
+    return Security(require_encryption=True, tls_ca_file=_for_dask(files.ca_file), **roles)
+
+
+def _for_dask(path: Path) -> str:
+    # Dask takes a text with a line break for the file's contents.
+    return path.read_text() if "\n" in str(path) else str(path)
 
 
 def self_signed(path: Path) -> TlsFiles:

@@ -20,7 +20,7 @@ from bigdiffuse.clusters.tls import security, self_signed
 # While one thread holds the lock on arithmetic, the other reads or writes.
 _THREADS = 2
 _JOIN_SECONDS = 120
-_CONFIG = {
+_CONFIG: dict[str, object] = {
     "distributed.worker.profile.enabled": False,
     "distributed.worker.http.routes": [],
     "distributed.worker.use-file-locking": False,

@@ -15,7 +15,7 @@ from bigdiffuse.config.values import choice, integer, list_of, one_or_list
 from bigdiffuse.locations import Location
 
 VERSION = 1
-METHODS = ("EED", "cEED", "CED", "cCED", "isotropic", "tubes")
+METHODS = ("EED", "cEED", "CED", "cCED", "isotropic")
 FORMATS = (
     *("zarr", "ome-zarr", "tiff", "ome-tiff", "slices", "mrc", "hdf5"),
     *("nifti", "nrrd", "metaimage", "vtk", "npy", "png", "raw"),
@@ -181,6 +181,7 @@ class Compute(_Stored):
     block: Sides | None = None
     scratch: Place | None = None
     halo_tolerance: Annotated[float, _Read(_halo_tolerance)] = 1e-6
+    check_space: Flag = True
     dashboard: Annotated[str | None, _Read(_dashboard)] = None
     queue: Text | None = None
     account: Text | None = None

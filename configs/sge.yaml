@@ -1,0 +1,19 @@
+# Workers in Grid Engine jobs. Run this on a node that can submit jobs; see docs/clusters.md.
+# It needs: pip install ".[hpc]". `bigdiffuse plan` shows the job script.
+input: /data/scan.ome.zarr
+output: /data/smooth.ome.zarr
+compute:
+  cluster: sge
+  queue: all.q
+  account: imaging
+  jobs: 8                   # kept in the queue until the run ends
+  cores: 16                 # workers in each job
+  memory: 2GiB              # for each worker
+  walltime: 04:00:00        # of each job. Workers retire before it and are replaced.
+  scratch: /scratch/smooth  # Every node must see it.
+  # interface: ib0          # the network for Dask's messages
+  prologue:                 # shell lines that run before the workers start
+    - umask 027
+  parallel_environment: smp # one that keeps a job on one node; `qconf -spl` lists them
+  directives:               # added as #$ lines
+    - -l arch=lx-amd64
