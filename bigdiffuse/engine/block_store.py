@@ -108,6 +108,11 @@ class BlockStore:
             table[chunk] = number * self._record_bytes, self._record_bytes
         self._file(index).write(records, table, _checksum(table))
 
+    def write_whole(self, values: np.ndarray) -> None:
+        self.create()
+        for index in self.grid:
+            self.write(index, values[:, *self.grid.box(index).slices])
+
     def read(self, box: Box, dtype: np.dtype | None = None) -> np.ndarray:
         """Return values[channel, z, y, x] of any box, or raise `DamagedScratch`."""
         values = np.empty((self.channels, *box.shape), dtype or self.dtype)

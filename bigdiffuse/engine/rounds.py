@@ -4,14 +4,23 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
 
+from bigdiffuse.engine.costs import expected_dt
+from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.report import Report, Round
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.parameters import MOST_STEPS
 from bigdiffuse.scheme.setup import Setup
+
+FINAL = "final"
+
+
+def result_name(time: float) -> str:
+    """The name of a snapshot among an image's results."""
+    return f"time-{time!r}"
 
 
 @dataclass(frozen=True)
@@ -24,6 +33,10 @@ class Move:
     steps: int
     # Whether it reaches the time that was asked for.
     arrives: bool
+
+    @classmethod
+    def from_json(cls, fields: dict[str, Any]) -> Move:
+        return replace(cls(**fields), survey=Survey(**fields["survey"]))
 
     def as_round(self, setup: Setup) -> Round:
         dt = self.dt * setup.parameters.length_unit**2
@@ -83,6 +96,15 @@ def report_of(state: State) -> Report:
     capped = state.setup.linear and rounds and not state.moves[-1].arrives
     threshold = None if state.setup.linear or p.threshold == "auto" else p.threshold
     return Report(rounds, rounds[0].time if capped else float(p.time), threshold, p.rescale_trace)
+
+
+def round_progress(state: State, whole: Progress) -> Progress:
+    """The stretch of the next round, if the rounds to come are like the last."""
+    p, done = state.setup.parameters, len(state.moves)
+    times = [move.as_round(state.setup).time for move in state.moves]
+    each = times[-1] if times else expected_dt(p) * p.steps_per_update
+    total = done + max(1, math.ceil((float(p.time) - sum(times)) / each))
+    return whole.part(done / total, (done + 1) / total, f"round {done + 1} of about {total}")
 
 
 def _is_over(state: State) -> bool:

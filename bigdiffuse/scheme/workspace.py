@@ -17,6 +17,10 @@ class Workspace:
     def __init__(self) -> None:
         self._buffers: dict[str, np.ndarray] = {}
 
+    @property
+    def nbytes(self) -> int:
+        return sum(map(len, self._buffers.values()))
+
     def array(self, name: str, shape: Sequence[int], dtype: Any = np.float32) -> np.ndarray:
         """An array with arbitrary content, valid until the next call with this name."""
         size = math.prod(shape) * np.dtype(dtype).itemsize

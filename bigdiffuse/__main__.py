@@ -1,0 +1,5 @@
+import sys
+
+from bigdiffuse.cli.main import main
+
+sys.exit(main())

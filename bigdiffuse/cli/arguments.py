@@ -1,0 +1,101 @@
+"""The command line's grammar. It imports nothing heavy, so that --help is instant."""
+
+from __future__ import annotations
+
+import argparse
+
+from bigdiffuse.version import __version__
+
+# Flag, configuration key, and help. Values are read like those of --set.
+SETTINGS = (
+    ("--method", "diffusion.method", "cEED (default), EED, cCED, CED, isotropic or FILE.py:NAME"),
+    ("--time", "diffusion.time", "how long to diffuse (default 2), or auto"),
+    ("--threshold", "diffusion.threshold", "what counts as structure, or auto (default)"),
+    ("--noise-scale", "diffusion.noise_scale", "smoothing before the gradient (default 0.5)"),
+    ("--feature-scale", "diffusion.feature_scale", "averaging of orientation (default 2)"),
+    ("--exponent", "diffusion.exponent", "sharpness of the threshold (default 2)"),
+    ("--alpha", "diffusion.alpha", "diffusivity across edges (default 0.01)"),
+    ("--steps-per-update", "diffusion.steps_per_update", "steps in a round (default 5)"),
+    ("--cfl-ratio", "diffusion.cfl_ratio", "share of the longest stable step (default 0.7)"),
+    ("--spacing", "input.spacing", "voxel size, such as 2,0.5,0.5 (default: the file's)"),
+    ("--axes", "input.axes", "such as czyx, where the file does not say"),
+    ("--dataset", "input.dataset", "the array inside an HDF5 file or Zarr group"),
+    ("--channels", "input.channels", "the channels to filter, such as 0,2"),
+    ("--mask", "input.mask.path", "a volume that is 0 where voxels are to be left alone"),
+    ("--no-data", "input.no_data", "a value that marks voxels to be left alone"),
+    ("--shape", "input.shape", "of a raw input, such as 100,200,200"),
+    ("--input-dtype", "input.dtype", "of a raw input, such as uint16"),
+    ("--dtype", "output.dtype", "of the output (default: the input's)"),
+    ("--snapshots", "output.snapshots", "times at which to save the state too, such as 1,2"),
+    ("--cluster", "compute.cluster", "local (default), slurm, pbs, lsf, sge or an address"),
+    ("--workers", "compute.workers", "how many (default: one for each core)"),
+    ("--memory", "compute.memory", "for each worker, such as 2GiB"),
+    ("--block", "compute.block", "such as 256,256,256 (default: the best that fits)"),
+    ("--scratch", "compute.scratch", "a folder for the state (default: beside the output)"),
+    ("--halo-tolerance", "compute.halo_tolerance", "0 is bit-identical for any blocks"),
+)
+SWITCHES = (
+    ("--rescale-trace", "diffusion.rescale_trace", "make the threshold relative, as ITK does"),
+    ("--adimensionize", "diffusion.adimensionize", "count lengths in the finest voxel side"),
+)
+
+_EXIT_STATUS = """exit status:
+  0 done; 2 the configuration or input is at fault; 75 stopped early, run again to continue;
+  130 interrupted; 1 anything else"""
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="bigdiffuse",
+        description="Remove noise from volumes of any size, and keep edges, membranes and fibres.",
+        epilog=_EXIT_STATUS,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+    )
+    top.add_argument("--version", action="version", version=f"bigdiffuse {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> argparse.ArgumentParser:
+        # Abbreviations would become ambiguous, and so break scripts, whenever a flag is added.
+        return commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+
+    _add_job(command("run", "filter a volume, or continue an unfinished run"))
+    plan = _add_job(command("plan", "show what a run would do and need, and write nothing"))
+    plan.add_argument("--json", action="store_true", help="print the plan as JSON")
+    _add_preview(_add_job(command("preview", "compare settings on a small region, in a picture")))
+    status = command("status", "tell how far the run of an output is")
+    status.add_argument("output", metavar="OUTPUT", help="the output, or the run's configuration")
+    status.add_argument("--json", action="store_true", help="print the status as JSON")
+    return top
+
+
+def _add_job(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
+    command.add_argument("source", metavar="CONFIG.yaml | INPUT")
+    command.add_argument("output", metavar="OUTPUT", nargs="?")
+    add = command.add_argument
+    add("--set", action="append", default=[], metavar="KEY=VALUE", help="any configuration key")
+    add("--overwrite", action="store_true", help="replace the output once the new one is whole")
+    add("--restart", action="store_true", help="discard an unfinished run and begin again")
+    add("--index", type=int, metavar="N", help="only this job of a batch, counted from 0")
+    add("--quiet", action="store_true", help="print only warnings and errors")
+    groups = {
+        name: command.add_argument_group(name)
+        for name in ("diffusion", "input", "output", "compute")
+    }
+    for flag, key, text in SETTINGS:
+        groups[key.partition(".")[0]].add_argument(flag, dest=key, metavar="X", help=text)
+    for flag, key, text in SWITCHES:
+        groups["diffusion"].add_argument(
+            flag, dest=key, action=argparse.BooleanOptionalAction, help=text
+        )
+    return command
+
+
+def _add_preview(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("preview").add_argument
+    add("--picture", required=True, metavar="FILE.png", help="where to write the contact sheet")
+    add("--region", metavar="Z0:Z1,Y0:Y1,X0:X1", help="default: one chosen for its structure")
+    add("--methods", metavar="A,B", help="compare these methods, instead of thresholds")
+    add("--thresholds", metavar="A,B", help="the thresholds to compare")
+    add("--times", metavar="A,B", help="the times to compare")
+    add("--time-point", type=int, default=0, metavar="N", help="of a series (default 0)")
+    add("--channel", type=int, default=0, metavar="N", help="among those filtered (default 0)")

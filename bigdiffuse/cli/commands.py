@@ -1,0 +1,105 @@
+"""What each command does with its arguments. Each returns its exit status."""
+
+from __future__ import annotations
+
+import json
+from argparse import Namespace
+from pathlib import Path
+
+from bigdiffuse.cli.arguments import SETTINGS, SWITCHES
+from bigdiffuse.cli.display import Display
+from bigdiffuse.clusters import size_cluster
+from bigdiffuse.config import Batch, load
+from bigdiffuse.errors import InputError
+from bigdiffuse.jobs.batch import run_batch, selected
+from bigdiffuse.jobs.plan_report import as_text, describe
+from bigdiffuse.jobs.planning import make_plan
+from bigdiffuse.jobs.run_folder import RunFolder
+from bigdiffuse.jobs.status import status_of, status_text
+from bigdiffuse.locations import Location
+
+_TEXT_KEYS = ("input.dataset", "input.mask.path", "input.dtype", "output.dtype", "compute.scratch")
+_LIST_KEYS = ("input.spacing", "input.shape", "input.channels", "output.snapshots")
+_AXES_KEYS = ("diffusion.noise_scale", "diffusion.feature_scale", "compute.block")
+
+
+def _is_configuration(path: str) -> bool:
+    return path.lower().endswith((".yaml", ".yml"))
+
+
+def _override(key: str, value: str | bool) -> str:
+    if isinstance(value, bool) or key in _TEXT_KEYS:
+        return f"{key}={json.dumps(value, ensure_ascii=False)}"
+    if not value.startswith("[") and (key in _LIST_KEYS or (key in _AXES_KEYS and "," in value)):
+        return f"{key}=[{', '.join(value.split(','))}]"
+    return f"{key}={value}"
+
+
+def _batch(arguments: Namespace) -> Batch:
+    given = {key: getattr(arguments, key) for _, key, _ in SETTINGS + SWITCHES}
+    overrides = [_override(key, value) for key, value in given.items() if value is not None]
+    source, output = arguments.source, arguments.output
+    if output is not None and _is_configuration(source):
+        raise InputError(f"Give a configuration or an output, not both. Use --set output={output}")
+    if output is None and not _is_configuration(source):
+        if arguments.command == "preview":
+            output = "smooth.ome.zarr"
+        elif Path(source).is_dir() or Path(source).suffix not in ("", ".json", ".txt"):
+            raise InputError(
+                f"{Location.parse(source)} is no .yaml file, so OUTPUT must follow it."
+            )
+    settings = source if output is None else {"input": source, "output": output}
+    return selected(load(settings, overrides + arguments.set), arguments.index)
+
+
+def _run(arguments: Namespace, display: Display) -> int:
+    report = run_batch(_batch(arguments), arguments.overwrite, arguments.restart, display.progress)
+    # A failure that is not the input's fault is the more serious.
+    return min((job["exit_status"] for job in report.get("jobs", ()) if "error" in job), default=0)
+
+
+def _plan(arguments: Namespace, _: Display) -> int:
+    batch = _batch(arguments)
+    resources = size_cluster(batch.compute.cluster_settings())
+    plans = []
+    for job in batch.jobs:
+        try:
+            plan = make_plan(job, batch.compute, resources)
+            if not arguments.restart and (state := RunFolder(plan.output).load()):
+                plan = plan.resuming(state)
+            plans.append(describe(plan, overwrite=arguments.overwrite))
+        except InputError as error:
+            if not batch.is_batch:
+                raise
+            plans.append({"input": {"path": str(job.input.path)}, "error": str(error)})
+    if arguments.json:
+        print(json.dumps({"jobs": plans} if batch.is_batch else plans[0], indent=1))
+    else:
+        print("\n\n".join(f"Error     {p['error']}" if "error" in p else as_text(p) for p in plans))
+    return InputError.exit_status if any("error" in plan for plan in plans) else 0
+
+
+def _preview(arguments: Namespace, _: Display) -> int:
+    from bigdiffuse.jobs.previewing import PreviewOptions, write_preview
+
+    batch = _batch(arguments)
+    options = PreviewOptions(**{key: getattr(arguments, key) for key in PreviewOptions._fields})
+    print(write_preview(batch, options))
+    return 0
+
+
+def _status(arguments: Namespace, _: Display) -> int:
+    batch = load(arguments.output) if _is_configuration(arguments.output) else None
+    if batch and batch.is_batch:
+        found = [status_of(job.output.path, may_be_missing=True) for job in batch.jobs]
+        whole = {"jobs": found}
+    else:
+        found = [
+            status_of(batch.jobs[0].output.path if batch else Location.parse(arguments.output))
+        ]
+        whole = found[0]
+    print(json.dumps(whole, indent=1) if arguments.json else "\n".join(map(status_text, found)))
+    return 0
+
+
+COMMANDS = {"run": _run, "plan": _plan, "preview": _preview, "status": _status}

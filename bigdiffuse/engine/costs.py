@@ -1,0 +1,51 @@
+"""Rough costs, for choosing blocks and for estimates. docs/performance.md has the measurements."""
+
+from __future__ import annotations
+
+import math
+
+from bigdiffuse.scheme.footprint import MOST_BUNDLES, operator_bytes_per_voxel
+from bigdiffuse.scheme.parameters import Parameters
+
+# Real images have few stencils longer than this share of the widest possible radius.
+USUAL_RADIUS_SHARE = 0.5
+# The next trace rides on an advance if that enlarges the block by less than this.
+RIDING_LIMIT = 1.3
+
+# Of one core, for a round's survey and advance together.
+_OPERATOR_SECONDS = {2: 20e-9, 3: 60e-9}
+_MOVING_SECONDS = 6e-9
+_BLOCK_SECONDS = 0.02
+# Well below what the scheduler can do, so that it is never the limit.
+_TASKS_PER_SECOND = 250
+
+
+def block_seconds(field_voxels: int, values_read: int, dimension: int) -> float:
+    operator = field_voxels * _OPERATOR_SECONDS[dimension]
+    return operator + values_read * _MOVING_SECONDS + _BLOCK_SECONDS
+
+
+def scheduler_seconds(tasks: int) -> float:
+    return tasks / _TASKS_PER_SECOND
+
+
+def expected_dt(p: Parameters) -> float:
+    """The CED methods diffuse in fewer directions, which allows steps about twice as long."""
+    return p.typical_dt * (2 if p.method in ("CED", "cCED") else 1)
+
+
+def expected_rounds(p: Parameters) -> int:
+    """An automatic time is taken to be the default one."""
+    time = 2 * p.length_unit**2 if p.time == "auto" else p.time
+    return math.ceil(time / (expected_dt(p) * p.steps_per_update))
+
+
+def in_memory_bytes(voxels: int, channels: int, itemsize: int, dimension: int) -> int:
+    """At worst: the operator, the input and its marked copy, two fields, and the result."""
+    operator = operator_bytes_per_voxel(dimension, MOST_BUNDLES[dimension])
+    return int(voxels * (operator + 6 * channels * itemsize))
+
+
+def in_memory_seconds(voxels: int, dimension: int) -> float:
+    """A round builds its operator once, not twice."""
+    return 0.7 * voxels * _OPERATOR_SECONDS[dimension]

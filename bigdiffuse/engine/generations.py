@@ -1,0 +1,279 @@
+"""The stores of one image in scratch, how each is made from an earlier one, and their repair."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+
+from bigdiffuse.boxes import Box, Grid, Index
+from bigdiffuse.engine.block_store import BlockStore, DamagedScratch
+from bigdiffuse.engine.inputs import InputImage, MarkedImage, Source
+from bigdiffuse.engine.journal import Journal
+from bigdiffuse.engine.layout import Fit, Layout
+from bigdiffuse.engine.progress import Progress
+from bigdiffuse.engine.rounds import Move
+from bigdiffuse.engine.slots import whole_memory
+from bigdiffuse.engine.staging import StagingTask, staging_piece
+from bigdiffuse.engine.tasks import TaskPool
+from bigdiffuse.engine.windows import WindowTask, in_windows
+from bigdiffuse.locations import Location
+from bigdiffuse.scheme.blocks import AdvanceSweep, Tiling
+from bigdiffuse.scheme.halos import reaches
+from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.values import ValueRange, working_dtype
+
+logger = logging.getLogger("bigdiffuse")
+T = TypeVar("T")
+
+_QUIET = Progress()
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """A store is generation `parent` after a move, or unchanged. Generation 0 is the input."""
+
+    parent: int
+    move: Move | None
+    # A result has a name and the output's type. Without one, this is the next generation.
+    result: str | None = None
+
+
+class Generations:
+    def __init__(
+        self, image: InputImage, layout: Layout, pool: TaskPool, scratch: Location, journal: Journal
+    ) -> None:
+        self._image, self._layout, self._pool, self._scratch = image, layout, pool, scratch
+        self._raw = self._staged_store("input", image.values, journal)
+        self._mask = self._staged_store("mask", image.mask, journal) if image.mask else None
+        self._staged = MarkedImage(image.shape, self._raw, self._mask, image.no_data)
+        self._dtype = working_dtype(image.values.dtype)
+        stored = journal.get("range")
+        self._range: ValueRange | None = stored and ValueRange(*stored)
+        self._journal = journal
+        self.moves: list[Move] = []
+
+    def stage(self, progress: Progress) -> Setup:
+        """Bring the input into scratch, unless an earlier run has."""
+        if self._range is None:
+            if self._mask:
+                self._stage_mask(self._mask.grid, self._journal / "mask", progress.part(0, 0.3))
+                progress = progress.part(0.3, 1)
+            stage = partial(self._stage_values, self._raw.grid, self._journal / "input", progress)
+            ranges = _retried(stage, lambda: self._mend_mask(None))
+            self._range = ValueRange.union(ValueRange(*each) for each in ranges.values())
+            self._journal.put("range", list(vars(self._range).values()))
+        return self.setup
+
+    @property
+    def setup(self) -> Setup:
+        assert self._range is not None
+        layout = self._layout
+        return Setup(layout.parameters, layout.shape, layout.channels, self._dtype, self._range)
+
+    def sweep(
+        self,
+        generation: int,
+        sweep: Any,
+        fit: Fit,
+        keep: Callable[[Index, Any], Any],
+        journal: Journal | None,
+        progress: Progress,
+        blocks: Iterable[Index] | None = None,
+    ) -> dict[Index, Any]:
+        """Apply a sweep to blocks of a generation. What is damaged there is computed again."""
+        grid = self._layout.grid
+        chosen = list(grid if blocks is None else blocks)
+        task = WindowTask(self._reader(generation), grid, fit, sweep, keep)
+        group = partial(in_windows, grid=grid, fit=fit)
+        return _retried(
+            lambda: self._pool.run(task, chosen, journal, progress, group),
+            lambda: self._mend(generation, _around(chosen, grid, fit.halo)),
+        )
+
+    def make(self, recipe: Recipe, journal: Journal, progress: Progress) -> float | None:
+        """Make a store. Returns its largest trace, if that rode along."""
+        self._store(recipe).create()
+        traces = self._make(recipe, list(self._layout.grid), journal, progress)
+        return max(traces.values()) if self._rides(recipe) else None
+
+    def mend_result(self, recipe: Recipe) -> None:
+        store = self._store(recipe)
+        if damaged := self._damaged(store, None):
+            self._mend_parents(recipe, damaged)
+            self._make(recipe, damaged, None, _QUIET)
+            self.remove_all_but_results()
+
+    def remove(self, generation: int) -> None:
+        if generation > 0:
+            self._generation(generation).location.remove()
+        elif generation == 0 and not self.setup.values.masked:
+            # A masked image needs its input to the end, to put the invalid voxels back.
+            self._remove_staged()
+
+    def remove_all_but_results(self) -> None:
+        for name in self._scratch.names():
+            if name.startswith("generation-"):
+                (self._scratch / name).remove()
+        self._remove_staged()
+
+    def _remove_staged(self) -> None:
+        for store in filter(None, (self._raw, self._mask)):
+            store.location.remove()
+
+    def _staged_store(self, name: str, source: Source, journal: Journal) -> BlockStore:
+        piece = journal.remembered(f"{name}-piece", staging_piece(source, self._layout))
+        grid = Grid(self._layout.shape, tuple(piece))
+        return BlockStore(self._scratch / name, grid, source.channels, source.dtype)
+
+    def _generation(self, number: int) -> BlockStore:
+        location, layout = self._scratch / f"generation-{number}", self._layout
+        return BlockStore(location, layout.grid, layout.channels, self._dtype)
+
+    def _store(self, recipe: Recipe) -> BlockStore:
+        if recipe.result is None:
+            return self._generation(recipe.parent + 1)
+        layout, dtype = self._layout, self._image.result_dtype
+        return BlockStore(self._scratch / recipe.result, layout.grid, layout.channels, dtype)
+
+    def _reader(self, generation: int) -> Callable[[Box], np.ndarray]:
+        if generation > 0:
+            return self._generation(generation).read
+        if self.setup.values.masked:
+            return partial(_read_as, self._staged, self._dtype)
+        return partial(self._raw.read, dtype=self._dtype)
+
+    def _stage_mask(
+        self, pieces: Iterable[Index], journal: Journal | None, progress: Progress
+    ) -> None:
+        assert self._mask and self._image.mask
+        self._mask.create()
+        task = StagingTask(self._image.mask, self._mask, self._layout.workers)
+        self._pool.run(task, pieces, journal, progress)
+
+    def _stage_values(
+        self, pieces: Iterable[Index], journal: Journal | None, progress: Progress
+    ) -> dict[Index, Any]:
+        self._raw.create()
+        images = self._image, self._staged
+        task = StagingTask(self._image.values, self._raw, self._layout.workers, images)
+        return self._pool.run(task, pieces, journal, progress)
+
+    def _rides(self, recipe: Recipe) -> bool:
+        return self._layout.trace_rides and recipe.result is None
+
+    def _advance(self, recipe: Recipe) -> tuple[AdvanceSweep, Fit]:
+        move, layout, setup = recipe.move, self._layout, self.setup
+        assert move
+        distances = reaches(move.survey, setup.parameters, move.dt, move.steps, layout.tolerance)
+        margin = setup.tensor_radius if self._rides(recipe) else 0
+        fit = layout.fit(tuple((distances[-1] + margin).tolist()))
+        tiling = Tiling(setup, move.trace, fit.tile_voxels)
+        return AdvanceSweep(tiling, move.dt, distances, self._rides(recipe)), fit
+
+    def _make(
+        self, recipe: Recipe, blocks: list[Index], journal: Journal | None, progress: Progress
+    ) -> dict[Index, Any]:
+        originals = self._raw if self.setup.values.masked else None
+        keep = _Keep(self._store(recipe), self._image if recipe.result else None, originals)
+        if recipe.move:
+            sweep, fit = self._advance(recipe)
+            run = partial(self.sweep, recipe.parent, sweep, fit, keep, journal, progress, blocks)
+        else:
+            source = self._generation(recipe.parent) if recipe.parent else self._raw
+            run = partial(self._pool.run, _Copy(source, keep), blocks, journal, progress)
+        return _retried(run, lambda: self._mend_parents(recipe, blocks))
+
+    def _mend_parents(self, recipe: Recipe, blocks: list[Index]) -> None:
+        """Make sure that all which these blocks are made from is there."""
+        halo = self._advance(recipe)[1].halo if recipe.move else (0, 0, 0)
+        if recipe.result and self.setup.values.masked:
+            self._mend(0, _around(blocks, self._layout.grid, (0, 0, 0)))
+        self._mend(recipe.parent, _around(blocks, self._layout.grid, halo))
+
+    def _mend(self, generation: int, boxes: list[Box] | None) -> None:
+        """Compute what is damaged or gone within the boxes, from as far back as it takes."""
+        work = []
+        while generation > 0 and (blocks := self._damaged(self._generation(generation), boxes)):
+            recipe = Recipe(generation - 1, self.moves[generation - 1])
+            work.append((recipe, blocks))
+            boxes = _around(blocks, self._layout.grid, self._advance(recipe)[1].halo)
+            generation -= 1
+        if generation == 0:
+            self._mend_mask(boxes)
+            if pieces := self._damaged(self._raw, boxes):
+                self._mend_mask([self._raw.grid.box(piece) for piece in pieces])
+                self._stage_values(pieces, None, _QUIET)
+        for recipe, blocks in reversed(work):
+            self._make(recipe, blocks, None, _QUIET)
+            self.remove(recipe.parent)
+
+    def _mend_mask(self, boxes: list[Box] | None) -> None:
+        if self._mask and (pieces := self._damaged(self._mask, boxes)):
+            self._stage_mask(pieces, None, _QUIET)
+
+    def _damaged(self, store: BlockStore, boxes: list[Box] | None) -> list[Index]:
+        grid = store.grid
+        blocks = grid if boxes is None else sorted({i for box in boxes for i in grid.touching(box)})
+        return damaged_blocks(store, blocks, self._pool)
+
+
+def damaged_blocks(store: BlockStore, blocks: Iterable[Index], pool: TaskPool) -> list[Index]:
+    if not store.location.exists():
+        return list(blocks)
+    intact = pool.run(partial(_are_intact, store), blocks, None, _QUIET)
+    return [block for block, is_intact in intact.items() if not is_intact]
+
+
+def _are_intact(store: BlockStore, blocks: list[Index]) -> list[bool]:
+    return [store.is_intact(block) for block in blocks]
+
+
+def _retried(work: Callable[[], T], mend: Callable[[], None]) -> T:
+    try:
+        return work()
+    except DamagedScratch as damage:
+        logger.warning("%s Computing it again.", damage)
+    mend()
+    return work()
+
+
+def _around(blocks: list[Index], grid: Grid, halo: Index) -> list[Box]:
+    return [grid.box(block).grown(halo) for block in blocks]
+
+
+def _read_as(image: MarkedImage, dtype: np.dtype, box: Box) -> np.ndarray:
+    return image.read(box).astype(dtype, copy=False)
+
+
+@dataclass(frozen=True)
+class _Keep:
+    """Writes a block's new values. Those of a result first become what the output holds."""
+
+    store: BlockStore
+    image: InputImage | None
+    originals: BlockStore | None
+
+    def __call__(self, block: Index, advanced: tuple[np.ndarray, float]) -> float:
+        values, trace = advanced
+        if self.image:
+            box = self.store.grid.box(block)
+            original = partial(self.originals.read, box) if self.originals else None
+            values = self.image.finished(values, original)
+        self.store.write(block, values)
+        return trace
+
+
+@dataclass(frozen=True)
+class _Copy:
+    source: BlockStore
+    keep: _Keep
+
+    def __call__(self, blocks: list[Index]) -> list[float]:
+        grid = self.keep.store.grid
+        with whole_memory(exclusive=False):
+            return [self.keep(block, (self.source.read(grid.box(block)), 0.0)) for block in blocks]

@@ -1,0 +1,82 @@
+"""An image as it was given: its own values, and what says which of them take part."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from bigdiffuse.boxes import Box, Index
+from bigdiffuse.scheme.values import mark_invalid
+
+
+class Readable(Protocol):
+    def read(self, box: Box) -> np.ndarray:
+        """Return values[channel, z, y, x]."""
+
+
+class Source(Readable, Protocol):
+    @property
+    def channels(self) -> int: ...
+
+    @property
+    def dtype(self) -> np.dtype: ...
+
+    def release(self) -> None:
+        """Free what reading has cached."""
+
+    @property
+    def chunk(self) -> Index:
+        """The smallest box that is cheap to read."""
+
+    @property
+    def chunk_bytes(self) -> int:
+        """What decoding that box takes, with any channels and time points stored in it."""
+
+
+@dataclass(frozen=True)
+class MarkedImage:
+    """An `Image` whose invalid voxels read as NaN."""
+
+    shape: Index
+    raw: Readable
+    mask: Readable | None
+    no_data: float | None
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.marked(self.raw.read(box), box)
+
+    def marked(self, raw: np.ndarray, box: Box) -> np.ndarray:
+        return mark_invalid(raw, self.mask.read(box)[0] if self.mask else None, self.no_data)
+
+
+@dataclass(frozen=True)
+class InputImage:
+    """An image in its file, and the type that its result gets."""
+
+    shape: Index
+    values: Source
+    mask: Source | None
+    no_data: float | None
+    result_dtype: np.dtype
+    # Rounds and clips values to the result's type.
+    convert: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def marked(self) -> MarkedImage:
+        return MarkedImage(self.shape, self.values, self.mask, self.no_data)
+
+    def check_convertible(self, raw: np.ndarray) -> None:
+        """Raise now if a NaN voxel, which keeps its value, has no place in the result's type."""
+        if raw.dtype.kind == "f" and self.result_dtype.kind != "f":
+            self.convert(raw.min(keepdims=True))
+
+    def finished(self, values: np.ndarray, original: Callable[[], np.ndarray] | None) -> np.ndarray:
+        """Values in the result's type. `original` gives back the invalid voxels, if any exist."""
+        if original is None or not (invalid := np.isnan(values)).any():
+            return self.convert(values)
+        result = self.convert(np.where(invalid, 0, values))
+        np.copyto(result, self.convert(original()), where=invalid)
+        return result

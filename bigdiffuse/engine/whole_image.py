@@ -1,0 +1,47 @@
+"""An input image filtered in memory, from its file to results of the output's type."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bigdiffuse.boxes import Box
+from bigdiffuse.engine.in_memory import MemoryState
+from bigdiffuse.engine.inputs import InputImage
+from bigdiffuse.engine.report import Report
+from bigdiffuse.engine.rounds import FINAL, Move, report_of, result_name, run_rounds
+from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.setup import Setup
+
+
+class WholeImage:
+    def __init__(self, image: InputImage, parameters: Parameters, threads: int) -> None:
+        self._image, box = image, Box.of_shape(image.shape)
+        self._raw = image.values.read(box)
+        image.check_convertible(self._raw)
+        values = image.marked.marked(self._raw, box)
+        self.state = MemoryState(values, Setup.of(values, parameters), threads)
+
+    def continue_from(
+        self, moves: list[Move], values: np.ndarray, snapshots: dict[float, np.ndarray]
+    ) -> None:
+        self.state.values[:] = values
+        self.state.moves, self.state.snapshots = moves, snapshots
+
+    def finish(
+        self, snapshots: Sequence[float], after_round: Callable[[], None] = lambda: None
+    ) -> tuple[dict[str, np.ndarray], Report]:
+        """Run the remaining rounds. Returns the results by name."""
+        with self.state as state:
+            run_rounds(state, snapshots, after_round)
+        results = {result_name(time): values for time, values in state.snapshots.items()}
+        results[FINAL] = state.values
+        return {name: self._finished(values) for name, values in results.items()}, report_of(state)
+
+    def _finished(self, values: np.ndarray) -> np.ndarray:
+        if not self.state.moves:
+            # Even float64 cannot hold every 64-bit integer.
+            return self._image.convert(self._raw)
+        masked = self.state.setup.values.masked
+        return self._image.finished(values, (lambda: self._raw) if masked else None)

@@ -1,0 +1,185 @@
+"""Lets one run at a time work on an output, across processes, machines and object stores.
+
+The owner rewrites a lease every few seconds. A lease whose process is gone, or that is no longer
+rewritten, is free. Where the file system has locks, one of those closes the race to take it.
+"""
+
+from __future__ import annotations
+
+import fcntl
+import json
+import logging
+import os
+import socket
+import threading
+import time
+import uuid
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+import psutil
+
+from bigdiffuse.errors import InputError, RunError
+from bigdiffuse.locations import Location, make_folder
+
+logger = logging.getLogger("bigdiffuse")
+
+LOCK, LEASE = "lock", "lease.json"
+BEAT_SECONDS = 5.0
+_MISSED_BEATS = 6
+# Clocks of two machines are trusted to agree within this.
+_CERTAINLY_STALE_SECONDS = 300
+_SETTLING_SECONDS = 1.0
+
+
+def _machine() -> str:
+    """Names the place in which process ids mean the same, also among containers."""
+    with suppress(OSError):
+        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
+        return f"{boot} {Path('/proc/self/ns/pid').stat().st_ino}"
+    return socket.gethostname()
+
+
+def _lease_in(folder: Location) -> dict[str, Any] | None:
+    try:
+        lease = json.loads((folder / LEASE).read())
+    except (FileNotFoundError, ValueError):
+        return None
+    return lease if isinstance(lease, dict) else None
+
+
+def _is_alive_here(lease: dict[str, Any]) -> bool:
+    try:
+        process = psutil.Process(lease["pid"])
+        same = abs(process.create_time() - lease["started"]) < 2
+        return same and process.status() != psutil.STATUS_ZOMBIE
+    except psutil.Error:
+        return False
+
+
+def owner_of(folder: Location) -> str | None:
+    """Who is running in this folder, as far as can be told without waiting."""
+    if not (lease := _lease_in(folder)):
+        return None
+    fresh = time.time() - lease["time"] < _MISSED_BEATS * BEAT_SECONDS
+    alive = _is_alive_here(lease) if lease["machine"] == _machine() else fresh
+    return _named(lease) if alive else None
+
+
+def _named(lease: dict[str, Any] | None) -> str:
+    return f"process {lease['pid']} on {lease['host']}" if lease else "another process"
+
+
+class Lock:
+    def __init__(self, folder: Location, output: Location, check_stop: Callable[[], None]) -> None:
+        self._folder, self._output, self._check_stop = folder, output, check_stop
+        self._token = uuid.uuid4().hex
+        self._descriptor: int | None = None
+        self._released = threading.Event()
+        self._heart = threading.Thread(target=self._beat, daemon=True)
+        self._lost = False
+
+    def __enter__(self) -> Lock:
+        try:
+            locked = self._folder.is_local and self._lock_file()
+            self._refuse_live_lease()
+            self._renew()
+            if not locked:
+                # Of two runs that both found the lease free, the later writer stays.
+                time.sleep(_SETTLING_SECONDS)
+                if not self._is_ours():
+                    raise self._busy()
+        except BaseException:
+            self._unlock_file()
+            raise
+        self._heart.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self._released.set()
+        self._heart.join()
+        with suppress(OSError):
+            if self._is_ours():
+                (self._folder / LEASE).remove()
+                (self._folder / LOCK).remove()
+                if self._folder.is_local:
+                    self._folder.local_path.rmdir()
+        self._unlock_file()
+
+    def check(self) -> None:
+        if self._lost:
+            raise RunError(f"Another run has taken over {self._output}, so this one ends.")
+
+    def confirm(self) -> None:
+        """Like `check`, but looks now."""
+        self._lost = self._lost or not self._is_ours()
+        self.check()
+
+    def _busy(self) -> InputError:
+        return InputError(
+            f"Another run is working on {self._output}: {_named(_lease_in(self._folder))}. "
+            "Wait for it, or stop it."
+        )
+
+    def _lock_file(self) -> bool:
+        """Returns False if the file system has no locks."""
+        path = self._folder.local_path / LOCK
+        while True:
+            make_folder(path.parent)
+            # A run that ends removes the file, and a lock on a removed file keeps nobody out.
+            with suppress(FileNotFoundError):
+                self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+                try:
+                    fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+                except BlockingIOError:
+                    raise self._busy() from None
+                except OSError:
+                    return False
+                if os.path.samestat(os.fstat(self._descriptor), path.stat()):
+                    return True
+            self._unlock_file()
+
+    def _unlock_file(self) -> None:
+        if self._descriptor is not None:
+            os.close(self._descriptor)
+            self._descriptor = None
+
+    def _refuse_live_lease(self) -> None:
+        if not (lease := _lease_in(self._folder)):
+            return
+        if lease["machine"] == _machine():
+            if _is_alive_here(lease):
+                raise self._busy()
+        elif time.time() - lease["time"] < _CERTAINLY_STALE_SECONDS:
+            logger.info("Checking whether %s still works on this output.", _named(lease))
+            for _ in range(_MISSED_BEATS * 10):
+                self._check_stop()
+                time.sleep(BEAT_SECONDS / 10)
+                if (now := _lease_in(self._folder)) is None:
+                    return
+                if now != lease:
+                    raise self._busy()
+
+    def _is_ours(self) -> bool:
+        return (_lease_in(self._folder) or {}).get("token") == self._token
+
+    def _renew(self) -> None:
+        lease = {
+            "token": self._token,
+            "host": socket.gethostname(),
+            "machine": _machine(),
+            "pid": os.getpid(),
+            "started": psutil.Process().create_time(),
+            "time": time.time(),
+        }
+        (self._folder / LEASE).write(json.dumps(lease).encode())
+
+    def _beat(self) -> None:
+        while not self._lost and not self._released.wait(BEAT_SECONDS):
+            # A passing failure of the storage is for the run itself to report.
+            with suppress(Exception):
+                self._lost = not self._is_ours()
+                if not self._lost:
+                    self._renew()

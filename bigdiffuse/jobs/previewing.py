@@ -1,0 +1,169 @@
+"""A job's preview: the picture, and the configuration for its recommended tile."""
+
+from __future__ import annotations
+
+import io
+import logging
+import re
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ruamel.yaml import YAML
+
+from bigdiffuse.boxes import Box
+from bigdiffuse.clusters import size_cluster, usable_cores
+from bigdiffuse.config import Batch
+from bigdiffuse.errors import InputError
+from bigdiffuse.jobs.choosing import sharing_choice
+from bigdiffuse.jobs.methods import load_method
+from bigdiffuse.jobs.plan_report import core_hours
+from bigdiffuse.jobs.planning import Plan, make_plan
+from bigdiffuse.jobs.records import diffusion_section
+from bigdiffuse.jobs.series import Series, in_file_order, in_zyx_order
+from bigdiffuse.locations import Location
+from bigdiffuse.scheme.filters import in_3d
+from bigdiffuse.scheme.image import Image
+from bigdiffuse.scheme.parameters import Parameters, checked_parameters
+from bigdiffuse.tuning import choose_parameters, preview
+
+logger = logging.getLogger("bigdiffuse")
+
+
+class PreviewOptions(NamedTuple):
+    """The flags of `bigdiffuse preview`, as they were typed."""
+
+    picture: str
+    region: str | None
+    methods: str | None
+    thresholds: str | None
+    times: str | None
+    time_point: int
+    channel: int
+
+
+def write_preview(batch: Batch, options: PreviewOptions) -> str:
+    """Write the contact sheet, and return the recommended configuration."""
+    job = batch.jobs[0]
+    if len(batch.jobs) > 1:
+        logger.info("Previewing %s. Choose another job with --index.", job.input.path)
+    plan = make_plan(job, batch.compute, size_cluster(batch.compute.cluster_settings()))
+    series = plan.series
+    picture = _checked_picture(options.picture, plan)
+    index = _image_index(series, options)
+    for notice in series.volume.notices:
+        logger.warning(notice)
+    made = preview(
+        series.image(index, plan.dtype).marked,
+        series.parameters[index % series.groups],
+        region=_region(options.region, series) if options.region else None,
+        methods=[load_method(name) for name in _items(options.methods)],
+        thresholds=_numbers("--thresholds", options.thresholds),
+        times=_numbers("--times", options.times),
+        threads=usable_cores(),
+        others=_sharing(plan, index),
+        fixed_time="time" in job.diffusion.model_fields_set,
+    )
+    for notice in made.notices:
+        logger.warning(notice)
+    encoded = io.BytesIO()
+    made.picture.save(encoded, "png")
+    picture.write(encoded.getvalue())
+    logger.info("Wrote %s", picture)
+    groups = _for_all_channels(plan, index, made.recommended)
+    hours = core_hours(plan, made.rounds)
+    return (
+        "# The recommended tile. Save this as job.yaml, and start with: bigdiffuse run job.yaml\n"
+        f"# The full run takes about {made.rounds} rounds and roughly {hours:.2g} core-hours.\n"
+        + _configuration(plan, groups)
+    )
+
+
+def _sharing(plan: Plan, index: int) -> list[Image]:
+    return [plan.series.image(each, plan.dtype).marked for each in sharing_choice(plan, index)]
+
+
+def _for_all_channels(plan: Plan, index: int, best: Parameters) -> list[Parameters]:
+    """Each channel has its own noise, so the others get thresholds of their own."""
+    groups = []
+    for group, given in enumerate(plan.series.parameters):
+        other = index - index % plan.series.groups + group
+        wanted = best if other == index else replace(given, time=best.time)
+        if wanted.needs_choice:
+            wanted = choose_parameters(_sharing(plan, other), wanted, usable_cores()).parameters
+        groups.append(wanted)
+    return groups
+
+
+def _checked_picture(path: str, plan: Plan) -> Location:
+    picture = Location.parse(path)
+    if not picture.name.lower().endswith(".png") or picture.is_folder():
+        raise InputError(f"--picture is {picture}, but must name a .png file.")
+    if any(source.holds(picture) for source in plan.series.sources):
+        raise InputError(f"--picture {picture} is, or lies inside, the input. Choose another name.")
+    return picture
+
+
+def _image_index(series: Series, options: PreviewOptions) -> int:
+    for flag, value, axis in (
+        ("time-point", options.time_point, "t"),
+        ("channel", options.channel, "c"),
+    ):
+        if not 0 <= value < (count := series.volume.length(axis)):
+            raise InputError(f"--{flag} is {value}, but must be from 0 to {count - 1}.")
+    return options.time_point * series.groups + options.channel // series.channels
+
+
+def _items(text: str | None) -> list[str]:
+    return [item.strip() for item in text.strip("[]").split(",")] if text else []
+
+
+def _numbers(flag: str, text: str | None) -> list[float]:
+    try:
+        return [float(item) for item in _items(text)]
+    except ValueError:
+        raise InputError(f"{flag} is {text!r}, but must be numbers such as 1,2,4.") from None
+
+
+def _region(text: str, series: Series) -> Box:
+    lengths = in_file_order(series.shape, series.volume)
+    parts = [re.fullmatch(r"(\d*):(\d*)", item) for item in _items(text)]
+    pairs = zip(parts, lengths, strict=False)
+    ranges = tuple((int(part[1] or 0), int(part[2] or n)) for part, n in pairs if part)
+    inside = all(a < b <= n for (a, b), n in zip(ranges, lengths, strict=False))
+    if not (len(parts) == len(ranges) == len(lengths) and inside):
+        whole = ",".join(f"0:{length}" for length in lengths)
+        raise InputError(f"--region is {text!r}, but must be a range for each axis within {whole}.")
+    return Box(*zip(*in_3d(in_zyx_order(ranges, series.volume), (0, 1)), strict=True))
+
+
+def _as_given(section: Any) -> dict[str, Any]:
+    """The keys that the user set, without those that can hold credentials."""
+
+    def plain(value: Any) -> Any:
+        if hasattr(value, "model_fields_set"):
+            return _as_given(value)
+        if isinstance(value, tuple):
+            return list(value)
+        return value if isinstance(value, int | float | str | None) else str(value)
+
+    shown = section.model_fields_set - {"storage_options", "prologue"}
+    return {key: plain(value) for key, value in section if key in shown}
+
+
+def _configuration(plan: Plan, groups: list[Parameters]) -> str:
+    job, volume = plan.job, plan.series.volume
+    defaults = diffusion_section([checked_parameters(groups[0].dimension)], volume)
+    chosen = {
+        key: value
+        for key, value in diffusion_section(groups, volume).items()
+        if key in ("method", "time", "threshold", "rescale_trace") or value != defaults[key]
+    }
+    if job.diffusion.channel_axis is not None:
+        chosen["channel_axis"] = job.diffusion.channel_axis
+    sections = {"input": _as_given(job.input), "output": _as_given(job.output), "diffusion": chosen}
+    if compute := _as_given(plan.compute):
+        sections["compute"] = compute
+    text, yaml = io.StringIO(), YAML()
+    yaml.width = 1000
+    yaml.dump(sections, text)
+    return text.getvalue().rstrip()

@@ -1,0 +1,87 @@
+"""The workers of a batch: threads of this process, or one cluster that starts when first needed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from bigdiffuse.clusters import Cluster, start_cluster
+from bigdiffuse.engine.tasks import TaskPool
+from bigdiffuse.errors import InputError, Stopped
+from bigdiffuse.jobs.planning import Plan
+from bigdiffuse.locations import Location
+
+# Imported once on each node, before its workers fork.
+_PRELOAD = ("bigdiffuse.jobs.filtering", "bigdiffuse.jobs.writing", "bigdiffuse.formats.zarrs")
+
+
+class SharedWorkers:
+    def __init__(self, check_stop: Callable[[], None]) -> None:
+        self._check_stop = check_stop
+        self._stack = ExitStack()
+        self._cluster: Cluster | None = None
+        self._folder: Location | None = None
+
+    def __enter__(self) -> SharedWorkers:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close(keep_logs=False)
+
+    def close(self, keep_logs: bool) -> None:
+        self._stack.close()
+        if self._folder and not keep_logs:
+            self._folder.remove()
+        self._cluster = self._folder = None
+
+    @contextmanager
+    def closed_on_failure(self) -> Iterator[None]:
+        """The cluster may be the cause. So its logs stay, and the next job gets a new one."""
+        try:
+            yield
+        except (InputError, Stopped):
+            raise
+        except Exception:
+            self.close(keep_logs=True)
+            raise
+
+    @contextmanager
+    def pool(
+        self, plan: Plan, written: list[Location], check: Callable[[], None]
+    ) -> Iterator[TaskPool]:
+        """Workers that see the job's input and the places that it writes to."""
+        workers = plan.layout.workers
+        if plan.mode == "memory":
+            with ThreadPoolExecutor(workers.count) as threads:
+                yield TaskPool(threads.submit, workers.count, check)
+            return
+        series = plan.series
+        volumes = filter(None, (series.volume, series.mask))
+        cluster = self._started(plan, [volume.sources[0] for volume in volumes] + written)
+
+        def check_all() -> None:
+            check()
+            cluster.check()
+
+        submit = cluster.client.get_executor(pure=False).submit
+        yield TaskPool(submit, workers.count * workers.threads, check_all)
+
+    def _started(self, plan: Plan, must_see: list[Location]) -> Cluster:
+        if self._cluster:
+            self._cluster.require(must_see)
+            return self._cluster
+        # Job scripts and their logs need a file system, even if the output is in an object store.
+        beside = plan.output.parent if plan.output.is_local else Location(str(Path.cwd()))
+        self._folder = beside / f"{plan.output.name}.cluster.bigdiffuse"
+        starting = start_cluster(
+            plan.compute.cluster_settings(),
+            folder=self._folder.local_path,
+            must_see=must_see,
+            check_stop=self._check_stop,
+            preload=_PRELOAD,
+        )
+        self._cluster = self._stack.enter_context(starting)
+        return self._cluster
