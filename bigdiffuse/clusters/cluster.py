@@ -79,9 +79,9 @@ class Cluster:
 
     def _withdraw_check(self) -> None:
         """Leave a scheduler that is not ours as it was."""
-        if self._topic and not self._unfit:
+        if self._topic:
             remove = self.client.scheduler.unregister_worker_plugin
-            # A check that stays holds nobody back once this client has gone.
+            # A worker that is held back never answers, but the scheduler drops the check first.
             with suppress(Exception):
                 self.client.sync(remove, name=self._topic, callback_timeout=_CLOSE_SECONDS)
 

@@ -11,8 +11,9 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from bigdiffuse.config import values
 from bigdiffuse.config.paths import locate, location_at, options_of, template_names
-from bigdiffuse.config.schema import Job
+from bigdiffuse.config.schema import Job, snapshot_location
 from bigdiffuse.config.tree import Origin, Section
 from bigdiffuse.errors import InputError
 from bigdiffuse.locations import Location, redact
@@ -121,7 +122,8 @@ def _own_outputs(jobs: dict[Location, list[Section]]) -> set[Location]:
         names = template_names(source, _ANY_INDEX)
         for settings in group:
             if output := location_at(settings, "output", "path", names=names):
-                writers[_identity(output)].add(source)
+                for place in _with_snapshots(output, _snapshot_times(settings)):
+                    writers[_identity(place)].add(source)
     indexed = [
         re.escape(name).replace(_ANY_INDEX, r"\d+") for name in writers if _ANY_INDEX in name
     ]
@@ -132,6 +134,18 @@ def _own_outputs(jobs: dict[Location, list[Section]]) -> set[Location]:
         for place in _with_parents(_identity(source))
         if is_indexed(place) or any(writer != source for writer in writers.get(place, ()))
     }
+
+
+def _snapshot_times(settings: Section) -> Sequence[float]:
+    try:
+        return values.list_of(values.number)(settings.at("output", "snapshots"))
+    except ValueError:
+        # There are none, or the schema will name the mistake.
+        return ()
+
+
+def _with_snapshots(output: Location, times: Sequence[float]) -> list[Location]:
+    return [output, *(snapshot_location(output, time) for time in times)]
 
 
 def _identity(place: Location) -> str:
@@ -146,12 +160,13 @@ def refuse_collisions(jobs: Sequence[Job]) -> None:
     """Refuse a batch in which one job would write where another reads or writes."""
     outputs: dict[str, int] = {}
     for index, job in enumerate(jobs):
-        if (other := outputs.setdefault(_identity(job.output.path), index)) != index:
-            raise InputError(
-                f"Jobs {other} ({jobs[other].input.path}) and {index} ({job.input.path}) both "
-                f"write {job.output.path}. Tell them apart in output.path, with {{stem}}, "
-                "{parent} or {index}."
-            )
+        for place in _with_snapshots(job.output.path, job.output.snapshots):
+            if (other := outputs.setdefault(_identity(place), index)) != index:
+                raise InputError(
+                    f"Jobs {other} ({jobs[other].input.path}) and {index} ({job.input.path}) both "
+                    f"write {place}. Tell them apart in output.path, with {{stem}}, "
+                    "{parent} or {index}."
+                )
     readers: dict[str, set[int]] = defaultdict(set)
     for index, job in enumerate(jobs):
         sources = [job.input.path, *([job.input.mask.path] if job.input.mask else [])]

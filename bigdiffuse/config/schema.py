@@ -22,7 +22,14 @@ FORMATS = (
 )
 _CUSTOM_METHOD = re.compile(r"(.+\.py|\w+(\.\w+)*):[^\W\d]\w*", re.DOTALL)
 _ADDRESS = re.compile(r"((tcp|tls|ucx|wss?|inproc)://[^\s@?]+|([\w.-]+|\[[\da-fA-F:]+\]):\d+)")
+_ENDING = re.compile(r"((\.ome)?\.[a-z]\w*(\.gz|\.bz2)?)?$", re.IGNORECASE)
 _QUEUE_KEYS = ("queue", "account", "jobs", "walltime", "prologue", "directives", "cores")
+
+
+def snapshot_location(output: Location, time: float) -> Location:
+    """Name the snapshot of an output: `a.ome.zarr` at time 0.5 is `a_t0.5.ome.zarr`."""
+    label = repr(float(time)).removesuffix(".0")
+    return output.parent / _ENDING.sub(rf"_t{label}\g<0>", output.name, count=1)
 
 
 def _method(value: Any) -> Any:

@@ -73,6 +73,7 @@ def test_a_blind_worker_is_named_and_left_running(settings, tmp_path):
         assert cluster.client.submit(abs, -3).result() == 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "words"),
     [

@@ -37,6 +37,13 @@ def test_a_rerun_finds_the_same_jobs(read, folder, template, pattern, inside):
     assert read(text) == first
 
 
+def test_snapshots_are_outputs_too(read, refusal, folder):
+    touch(folder, "a.tif", "a_s.tif", "a_s_t0.5.tif", "a_s_t1.tif")
+    output = "output: {path: '{stem}_s.tif', snapshots: [0.5, 1]}"
+    assert pairs(read(f"inputs: '*.tif'\n{output}")) == [("a.tif", "a_s.tif")]
+    assert "holds the input" in refusal(f"inputs: [a.tif, a_s_t1.tif]\n{output}")
+
+
 def test_overrides_win_over_jobs_which_win_over_shared_settings(read):
     text = """
 input: {path: a, axes: zyx}
