@@ -75,8 +75,8 @@ class Chooser:
             return Choice(p)
         notices = [_NO_NOISE] if self.noise is None else [_CORRELATED] * self.noise.correlated
         if p.threshold == "auto" and isinstance(p.method, str):
-            threshold = choose_threshold(self.noise, in_voxels(p)) * self._eigenvalue_unit()
-            p = replace(p, threshold=rounded(threshold))
+            threshold = choose_threshold(self.sample.patches, self.noise, in_voxels(p))
+            p = replace(p, threshold=rounded(threshold * self._eigenvalue_unit()))
         if p.time == "auto":
             notices += [_RESCALED] * p.rescale_trace
             p = replace(p, time=rounded(self._time(in_voxels(p)) * p.length_unit**2))

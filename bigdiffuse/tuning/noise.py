@@ -29,6 +29,9 @@ _UNEXPLAINED = 4.0
 _UNEVENNESS = 4.0
 # An eigenvalue that float32 rounding can cause in values of about 1.
 _ROUNDING = 1e-14
+# Noise is not worth a filter if the image's squared slopes are this many times its own. What
+# looks correlated (True) and is so faint is likely the finest part of smooth shapes.
+_NEGLIGIBLE = {False: 30_000, True: 300}
 
 
 @dataclass(frozen=True)
@@ -36,8 +39,6 @@ class Noise:
     # For each patch, random values that are distributed like its noise.
     imitations: tuple[np.ndarray, ...]
     correlated: bool
-    # The median of the sample's smallest eigenvalue, over that of the imitations.
-    roughness: float
 
 
 def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
@@ -45,6 +46,7 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
     axes = _axes_with_noise(patches)
     if not axes or _is_cartoon(patches, axes):
         return None
+    axes = _unbroken(patches, axes)
     brightness = [_local_mean(np.nan_to_num(patch)) for patch in patches]
     steepness = [_steepness(each, axes) for each in brightness]
     widths = {axis: _width(patches, steepness, axes, axis) for axis in axes}
@@ -60,13 +62,28 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
     blurred = any(widths.values())
     gain = min(calm, median, _UNEXPLAINED if blurred else 1.0)
     imitations = [imitation * math.sqrt(gain) for imitation in imitations]
-    return Noise(tuple(imitations), blurred or calm > _UNEXPLAINED, median / gain)
+    if _slope_energy(patches) > _NEGLIGIBLE[blurred] * _slope_energy(imitations):
+        return None
+    return Noise(tuple(imitations), blurred or calm > _UNEXPLAINED)
 
 
 def _axes_with_noise(patches: Patches) -> list[int]:
     """Leave out the axes along which nothing changes, or which a mask cuts too short."""
     axes = long_axes(patches[0].shape, 3) if patches else []
     return [a for a in axes if any((np.abs(np.diff(p, 2, a)) > 0).any() for p in patches)]
+
+
+def _unbroken(patches: Patches, axes: list[int]) -> list[int]:
+    """Fewer axes, where scattered gaps leave too few whole neighbourhoods along all of them."""
+    wanted = min(_FEWEST_IN_A_BIN, sum(np.isfinite(patch).sum() for patch in patches) / 20)
+    while len(axes) > 1 and sum(np.isfinite(_differences(p, axes)).sum() for p in patches) < wanted:
+        axes = axes[1:]
+    return axes
+
+
+def _slope_energy(patches: Patches) -> float:
+    pairs = (neighbours(p, axis, 2) for p in patches for axis in long_axes(p.shape, 3))
+    return sum(float(np.nansum(np.square(ahead - behind))) for ahead, behind in pairs)
 
 
 def _is_cartoon(patches: Patches, axes: list[int]) -> bool:

@@ -1,6 +1,9 @@
-"""The threshold: a multiple of the eigenvalues that the noise alone would give."""
+"""The threshold: a value between the eigenvalues of the noise and those of the structure."""
 
 from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,16 +11,42 @@ from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.tuning.measures import pooled_eigenvalues
 from bigdiffuse.tuning.noise import Noise
 
-# In units of the noise's largest eigenvalue. Fitted on the volumes of benchmarks/quality.py.
-_FACTORS = {"cEED": 0.5, "EED": 0.3, "isotropic": 1.0, "CED": 0.1, "cCED": 0.1}
-# Against the squared range: so far off that the method lets nearly nothing flow.
-_IDLE = {"cEED": 1e-12, "EED": 1e-12, "isotropic": 1e-12, "CED": 1e6, "cCED": 1e6}
+
+class _Rule(NamedTuple):
+    """threshold = N max(least, gain (I / N)^power).
+
+    I is the mean of the largest eigenvalue in the image, and N in its noise alone. Below
+    `least`, the filter takes the noise for structure.
+    """
+
+    least: float
+    gain: float
+    power: float
+    # For an image without noise, against its squared range: so far off that little flows.
+    idle: float
 
 
-def choose_threshold(noise: Noise | None, p: Parameters) -> float:
+# Fitted to grid searches on the volumes of benchmarks/quality.py.
+_RULES = {
+    "cEED": _Rule(0.8, 0.4, 0.625, 1e-12),
+    "EED": _Rule(0.2, 0.16, 0.875, 1e-12),
+    "isotropic": _Rule(1.0, 0.63, 0.75, 1e-12),
+    # These do no better below this value, and worse above it, whatever the contrast.
+    "CED": _Rule(0.04, 0, 0, 1e6),
+    "cCED": _Rule(0.04, 0, 0, 1e6),
+}
+
+
+def choose_threshold(patches: Sequence[np.ndarray], noise: Noise | None, p: Parameters) -> float:
     """For the sample's values, with lengths in voxels."""
-    method = str(p.method)
-    largest = pooled_eigenvalues(noise.imitations, p, -1) if noise else ()
-    if noise is None or not len(largest):
-        return _IDLE[method]
-    return _FACTORS[method] * float(np.median(largest))
+    rule = _RULES[str(p.method)]
+    of_noise = _mean_largest(noise.imitations, p) if noise else 0
+    if of_noise == 0:
+        return rule.idle
+    contrast = _mean_largest(patches, p) / of_noise
+    return of_noise * max(rule.least, rule.gain * contrast**rule.power)
+
+
+def _mean_largest(patches: Sequence[np.ndarray], p: Parameters) -> float:
+    values = pooled_eigenvalues(patches, p, -1)
+    return float(values.sum()) / max(1, len(values))
