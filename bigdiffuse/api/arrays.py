@@ -25,9 +25,12 @@ def is_dask(array: Any) -> bool:
 
 
 def as_array(name: str, array: Any) -> AnyArray:
-    if isinstance(array, np.ma.MaskedArray):
+    if isinstance(array._meta if is_dask(array) else array, np.ma.MaskedArray):
         raise InputError(f"{name} is a masked array. Pass its data, and mask=~array.mask.")
-    array = array if is_dask(array) else np.asarray(array)
+    try:
+        array = array if is_dask(array) else np.asarray(array)
+    except ValueError as error:
+        raise InputError(f"{name} must be an array: {error}") from error
     if array.dtype.kind not in "biuf":
         raise InputError(f"{name} must hold real numbers, not {array.dtype}.")
     if np.isnan(array.size):
@@ -51,7 +54,8 @@ class ArrayImage:
     def __init__(self, image: Any, channel_axis: int | None, mask: Any, lazy: bool = False):
         self._given = image = as_array("image", image)
         self._channel_axis = _checked_axis(channel_axis, image.ndim)
-        values = image[None] if channel_axis is None else np.moveaxis(image, self._channel_axis, 0)
+        axis = self._channel_axis
+        values = image[None] if axis is None else np.moveaxis(image, axis, 0)
         self.spatial_shape: Index = values.shape[1:]
         self.dimension = len(self.spatial_shape)
         if self.dimension not in (2, 3) or image.size == 0:

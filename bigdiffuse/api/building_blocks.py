@@ -77,6 +77,7 @@ def structure_tensor(
     values = source.marked()
     setup = Setup(parameters, source.shape, source.channels, source.dtype, range_of(values))
     count = len(COMPONENTS[source.dimension])
+    components: AnyArray
     if source.lazy:
         from bigdiffuse.engine.on_dask import swept_values
 
@@ -89,7 +90,7 @@ def structure_tensor(
     slope = (setup.values.high - setup.values.low) / parameters.length_unit
     fits = trace or setup.values.is_flat or 1 / _FLOAT32_RANGE < slope < _FLOAT32_RANGE
     dtype = source.result_dtype if fits else np.dtype(np.float64)
-    components = (components / np.float64(setup.tensor_unit(trace))).astype(dtype)
+    components = (components / np.float64(setup.checked_tensor_unit(trace))).astype(dtype)
     tensors = to_matrices(components[:, 0] if source.dimension == 2 else components)
     tensors = tensors.rechunk({-2: -1, -1: -1}) if source.lazy else tensors
     scale = setup.rescaling_factor(trace)
@@ -188,6 +189,9 @@ def linear_diffusion(
     values = source.marked()
     parameters = replace(parameters, time=time * size)
     setup = Setup(parameters, source.shape, source.channels, source.dtype, range_of(values), True)
+    if setup.values.masked:
+        # A singular tensor is slow to decompose, and outside the mask nothing would refuse it.
+        components = np.where(np.isnan(values[:1]), 0, components)
     values, report = runner.run(np.concatenate([values, components]), setup)
     rounds = tuple(replace(each, dt=each.dt / size) for each in report.rounds)
     result = source.restored(values, setup.values)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdiffuse.api.arrays import AnyArray, as_array
+from bigdiffuse.api.arrays import AnyArray, as_array, result_dtype
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import COMPONENTS
 
@@ -46,7 +46,8 @@ def checked_tensors(tensors: np.ndarray) -> np.ndarray:
     if not np.isfinite(tensors).all():
         raise InputError("tensors must be finite, but they hold NaN or infinite entries.")
     size = np.abs(tensors, dtype=np.float64).max(axis=(-2, -1), keepdims=True)
-    m = tensors / np.where(size > 0, size, 1)
+    # Below its type's smallest normal number, rounding no longer shrinks with the tensor.
+    m = tensors / np.maximum(size, np.finfo(result_dtype(tensors.dtype)).smallest_normal)
     if (np.abs(m - m.swapaxes(-2, -1)) > _ROUNDING).any():
         raise InputError("tensors must be symmetric in their last two axes.")
     # Sylvester's criterion, with room for rounding on the diagonal.

@@ -16,7 +16,7 @@ from bigdiffuse.engine.rounds import Move, report_of, run_rounds
 from bigdiffuse.scheme.footprint import MOST_BUNDLES, segment_count
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.operator import Field, Operator
-from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.parameters import Parameters, number
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.tensors import largest_trace
@@ -35,6 +35,8 @@ def filter_in_memory(
 
     Returns the result, the snapshots by their time, and the report.
     """
+    for time in snapshots:
+        number("A snapshot's time", time, least=0, most=float(parameters.time))
     with MemoryState(values, Setup.of(values, parameters), threads) as state:
         run_rounds(state, snapshots)
     return state.values, state.snapshots, report_of(state)

@@ -126,7 +126,7 @@ class DaskState:
             self.values = values.persist()
             return
         self._generation += 1
-        grid = Grid(self.setup.shape, values.chunksize[1:])
+        grid = Grid(self.setup.shape, tuple(map(int, values.chunksize[1:])))
         location = self._scratch / f"generation-{self._generation}"
         store = BlockStore(location, grid, self.setup.channels, self.setup.dtype)
         store.create()

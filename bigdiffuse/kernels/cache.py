@@ -25,6 +25,8 @@ from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
+from bigdiffuse.kernels.lanes import BOUNDS_CHECKED
+
 logger = logging.getLogger("bigdiffuse")
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
@@ -52,7 +54,7 @@ def _build_key() -> str:
     digest = hashlib.sha256()
     for source in sorted(Path(__file__).parent.glob("*.py")):
         digest.update(source.read_bytes())
-    tools = (sys.version, numba.__version__, llvmlite.__version__, numba.config.BOUNDSCHECK)
+    tools = (sys.version, numba.__version__, llvmlite.__version__, BOUNDS_CHECKED)
     return f"{digest.hexdigest()} {tools}"
 
 

@@ -14,15 +14,22 @@ from typing import Any
 
 import numba
 from llvmlite import ir
+from numba import extending
 from numba.core import cgutils, types
 from numba.core.imputils import lower_builtin
 from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, models, register_model
+from numba.extending import models, register_model
 
 from bigdiffuse.kernels.layout import LANES
 
 # For annotations: inside a kernel, a value of `LanesType`.
 Lanes = Any
+
+# Kernels call an intrinsic without its first argument, which type checkers cannot know.
+intrinsic: Callable[..., Any] = extending.intrinsic
+
+# Set by NUMBA_BOUNDSCHECK=1.
+BOUNDS_CHECKED = bool(vars(numba.config)["BOUNDSCHECK"])
 
 _I32 = ir.IntType(32)
 _BITS = ir.IntType(LANES)
@@ -129,7 +136,7 @@ for _name, _symbol in ("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq
 def _address(context: Any, builder: Any, sig: Any, args: Any, vector: Any) -> Any:
     array = context.make_array(sig.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], sig.args[1], types.intp)
-    if numba.config.BOUNDSCHECK:
+    if BOUNDS_CHECKED:
         for end in index, builder.add(index, index.type(LANES - 1)):
             cgutils.do_boundscheck(context, builder, end, array.nitems)
     return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())

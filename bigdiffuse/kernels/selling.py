@@ -15,6 +15,7 @@ from bigdiffuse.kernels.lanes import (
     absolute,
     fma,
     like,
+    maximum,
     minimum,
     to_bits,
     to_floats,
@@ -23,12 +24,22 @@ from bigdiffuse.kernels.lanes import (
 from bigdiffuse.kernels.layout import OFFSET_BITS
 
 # Times the trace of M. A weight closer to zero than this is rounding noise, and counts as zero.
-TOLERANCE = 2.0**-22
+_TOLERANCE = 2.0**-22
+# Nearer to underflow than this, a matrix has lost the digits that keep it positive.
+_FAINTEST_WEIGHT = 1e-35
+# Of the trace. A dropped weight on the longest offset takes 3.8%, and an offset that overflows
+# its field and wraps back into range at least 5.4%.
+_MISSING_SHARE = 0.05
 
 X, Y, Z = 1, 1 << OFFSET_BITS, 1 << 2 * OFFSET_BITS
 _HALF = Y // 2
 # Added to a packed offset, this makes each field positive and keeps its parity.
 BIAS = _HALF * (X + Y + Z)
+
+
+@inlined
+def tolerance_of(trace: Lanes) -> Lanes:
+    return maximum(trace * _TOLERANCE, _FAINTEST_WEIGHT)
 
 
 @inlined
@@ -157,4 +168,4 @@ def misses_trace(weights: tuple, offsets: tuple, trace: Lanes, tolerance: Lanes)
         z, y, x = unpack(offsets[i])
         kept = where(weights[i] > tolerance, weights[i], 0.0)
         missing = fma(kept, to_floats(0 - z * z - y * y - x * x), missing)
-    return absolute(missing) > trace * 0.02
+    return absolute(missing) > maximum(trace * _MISSING_SHARE, tolerance * 2.0**16)

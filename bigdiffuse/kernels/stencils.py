@@ -24,11 +24,11 @@ from bigdiffuse.kernels.lanes import (
 )
 from bigdiffuse.kernels.layout import LANES
 from bigdiffuse.kernels.selling import (
-    TOLERANCE,
     decompose_2d,
     decompose_3d,
     misses_trace,
     parity,
+    tolerance_of,
     unpack,
 )
 
@@ -110,7 +110,7 @@ def _decompose(
     m2 = load(tensors, at + 2 * width) * metric[2]
     low = high = wrong = 0
     if len(metric) == 3:
-        tolerance = (m0 + m1) * TOLERANCE
+        tolerance = tolerance_of(m0 + m1)
         w2, e2 = decompose_2d(m0, m1, m2, tolerance)
         if verify:
             wrong = to_bits(misses_trace(w2, e2, m0 + m1, tolerance))
@@ -124,7 +124,7 @@ def _decompose(
             load(tensors, at + 4 * width) * metric[4],
         )
         m5 = load(tensors, at + 5 * width) * metric[5]
-        tolerance = (m0 + m1 + m2) * TOLERANCE
+        tolerance = tolerance_of(m0 + m1 + m2)
         w, e = decompose_3d(m0, m1, m2, m3, m4, m5, tolerance)
         if verify:
             wrong = to_bits(misses_trace(w, e, m0 + m1 + m2, tolerance))

@@ -61,8 +61,9 @@ def _choose(mask: Lanes, a: Vector, b: Vector) -> Vector:
 @inlined
 def _isolated_eigenvector(s: Tensor) -> Vector:
     """The unit eigenvector of the eigenvalue farthest from the mean. The trace is at most 1."""
-    mean = (s[0] + s[1] + s[2]) * (1 / 3)
-    diagonal, rest = (s[0] - mean, s[1] - mean, s[2] - mean), (s[3], s[4], s[5])
+    # The diagonal minus its mean. Differences keep its sum at zero where S is nearly isotropic.
+    a, b, c = s[0] - s[1], s[1] - s[2], s[2] - s[0]
+    diagonal, rest = _scaled((a - c, b - a, c - b), 1 / 3), (s[3], s[4], s[5])
     spread = sqrt(fma(_dot(diagonal, diagonal), 1 / 6, _dot(rest, rest) * (1 / 3)))
     inverse = 1 / maximum(spread, _NO_SPREAD)
     (zz, yy, xx), (zy, zx, yx) = _scaled(diagonal, inverse), _scaled(rest, inverse)
@@ -97,7 +98,8 @@ def _eigen_2d(aa: Lanes, bb: Lanes, ab: Lanes) -> tuple[Lanes, Lanes, Lanes, Lan
     mean, half_difference = (aa + bb) * 0.5, (aa - bb) * 0.5
     radius = sqrt(fma(half_difference, half_difference, ab * ab))
     inverse = 1 / maximum(radius, _NO_SPREAD)
-    return maximum(mean - radius, 0.0), mean + radius, half_difference * inverse, ab * inverse
+    low, high = maximum(mean - radius, 0.0), maximum(mean + radius, 0.0)
+    return low, high, half_difference * inverse, ab * inverse
 
 
 @inlined

@@ -22,6 +22,8 @@ from bigdiffuse.scheme.workspace import Workspace
 
 # Below this, halving a core saves almost no memory: the halo is all that is left.
 _THINNEST_TILE = 16
+# Underflow can leave a fainter tensor with a negative eigenvalue. The largest are near 1e30.
+_FAINTEST_TRACE = 1e-32
 
 
 @dataclass(frozen=True)
@@ -89,8 +91,8 @@ class StructureSweep:
         result = Patch(np.empty((count, *core.shape), np.float32), core)
         for batch, tensors in structure_tensors(patch, core, self.setup, space):
             result[batch][:] = tensors[..., : batch.shape[2]].transpose(2, 0, 1, 3)
-        if self.setup.values.masked:
-            np.copyto(result.values, 0, where=np.isnan(patch[core][0]))
+        faint = result.values[: self.setup.dimension].sum(axis=0) < _FAINTEST_TRACE
+        np.copyto(result.values, 0, where=faint | np.isnan(patch[core][0]))
         return result.values
 
 

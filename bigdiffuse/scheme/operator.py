@@ -107,7 +107,9 @@ class Operator:
     def largest_diagonal(self, targets: Box, radius: Sequence[int], space: Workspace) -> float:
         owners = targets.grown(radius) & self.box
         ring = self._ring(owners, radius, np.dtype(np.float32), space)
-        return steps.largest_diagonal(self.edges, self._rows(owners), self._corners(targets), ring)
+        most = steps.largest_diagonal(self.edges, self._rows(owners), self._corners(targets), ring)
+        self.setup.values.check_flow_fits(most, self.setup.dtype)
+        return most
 
     def step(
         self,

@@ -5,7 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any, Literal
 
@@ -97,7 +97,7 @@ def checked_parameters(
     threshold = "auto" if _is_auto(threshold) else number("threshold", threshold, above=0)
     if rescale_trace is None:
         rescale_trace = adimensionize and threshold != "auto"
-    elif _flag("rescale_trace", rescale_trace) and threshold == "auto":
+    elif _flag("rescale_trace", rescale_trace) and threshold == "auto" and not callable(method):
         raise InputError(
             "threshold 'auto' is an absolute threshold, so it cannot go with rescale_trace. "
             "Give a number as threshold, or leave rescale_trace out."
@@ -131,7 +131,7 @@ def number(
 ) -> float:
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not math.isfinite(value):
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_finite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     for broken, rule in (
         (float(value) < least, f"at least {least:g}"),
@@ -150,6 +150,13 @@ def step_count(name: str, value: Any) -> int:
     return int(count)
 
 
+def _is_finite(value: numbers.Real) -> bool:
+    try:
+        return math.isfinite(value)
+    except OverflowError:
+        return False
+
+
 def _is_auto(value: Any) -> bool:
     return isinstance(value, str) and value.lower() == "auto"
 
@@ -161,9 +168,9 @@ def _flag(name: str, value: Any) -> bool:
 
 
 def _per_axis(name: str, value: Any, dimension: int, **limits: float) -> tuple[float, ...]:
-    values = (
-        list(value) if np.iterable(value) and not isinstance(value, str) else [value] * dimension
-    )
+    # Sets and mappings can be iterated too, but not in the order of the axes.
+    ordered = np.iterable(value) and not isinstance(value, str | bytes | Set | Mapping)
+    values = list(value) if ordered else [value] * dimension
     if len(values) != dimension:
         raise InputError(
             f"{name} has {len(values)} values, but the image has {dimension} spatial axes. "

@@ -16,6 +16,7 @@ from bigdiffuse.scheme.values import ValueRange, working_dtype
 
 # Kernels hold S in float32, with the largest possible trace near 1e30.
 _FAINTEST_THRESHOLD = 1e-30
+_SMALLEST_UNIT = 1e-270
 
 
 @dataclass(frozen=True)
@@ -63,6 +64,15 @@ class Setup:
             return trace
         gain = self.values.scale * self.parameters.length_unit
         return gain * gain
+
+    def checked_tensor_unit(self, trace: float | None) -> float:
+        """`tensor_unit`, for those who compute the S of the method in float64."""
+        if self.tensor_unit(trace) < _SMALLEST_UNIT:
+            raise InputError(
+                f"The structure tensor of values from {self.values.low:g} to {self.values.high:g} "
+                "overflows float64. Turn rescale_trace on, or scale the image down."
+            )
+        return self.tensor_unit(trace)
 
     def rescaling_factor(self, trace: float | None) -> float:
         """What S was multiplied by: 1 / (the largest trace), in the image's own units."""

@@ -42,7 +42,7 @@ def diffusion_tensors(
             apply_method(tensors, setup.parameters, setup.kernel_threshold(trace))
         else:
             valid = ~np.isnan(patch[batch][0])
-            apply_function(tensors, method, setup.tensor_unit(trace), valid, space)
+            apply_function(tensors, method, setup.checked_tensor_unit(trace), valid, space)
         yield batch, tensors
 
 

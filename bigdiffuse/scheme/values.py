@@ -95,3 +95,11 @@ class ValueRange:
                 f"The image holds a value of size {extreme:.3g}, and differences overflow {dtype} "
                 f"above {limit:g}. If it marks missing data, mask it or name it as input.no_data."
             )
+
+    def check_flow_fits(self, diagonal: float, dtype: np.dtype) -> None:
+        """A step sums conductances times differences, before dt makes them small again."""
+        if diagonal * (self.high - self.low) > float(np.finfo(dtype).max):
+            raise InputError(
+                f"Conductances of {diagonal:.3g} on values from {self.low:g} to {self.high:g} "
+                f"overflow {dtype}. Keep the method's eigenvalues near 1, or scale the image down."
+            )

@@ -1,0 +1,132 @@
+"""Dask arrays give what NumPy arrays give, however they are cut."""
+
+import dask.array as da
+import numpy as np
+import pytest
+from distributed import Client, LocalCluster
+
+import bigdiffuse
+from bigdiffuse.engine import on_dask
+from tests.api.support import METHODS, assert_close, assert_identical, blobs, fibres, gentle, holes
+
+
+def check_identical(image, chunks, **options):
+    options = {"threshold": 0.05, "time": 1, "return_report": True} | options
+    expected, expected_report = bigdiffuse.diffuse(image, **options)
+    lazy = da.from_array(image, chunks)
+    result, report = bigdiffuse.diffuse(lazy, halo_tolerance=0, **options)
+    assert (result.chunks, result.dtype) == (lazy.chunks, expected.dtype)
+    assert_identical(result.compute(), expected)
+    assert report == expected_report
+
+
+@pytest.mark.parametrize("method", [*METHODS, gentle])
+def test_methods(method):
+    check_identical(blobs((10, 90, 130)), (10, 45, 65), method=method, steps_per_update=3)
+    check_identical(blobs((150, 170)), (50, 64), method=method)
+
+
+@pytest.mark.parametrize(
+    ("shape", "chunks", "options"),
+    [
+        pytest.param((70, 20, 40), (1, -1, -1), {}, id="planes"),
+        pytest.param((70, 20, 130), (35, -1, 64), {"spacing": (4, 1, 1)}, id="4:1"),
+        pytest.param((6, 100, 110), (6, 7, 11), {}, id="thinner-than-the-halo"),
+        pytest.param((65, 6, 129), (32, 6, 64), {}, id="last-of-one-voxel"),
+        pytest.param((3, 90, 100), (2, 45, 50), {}, id="shorter-than-the-halo"),
+        pytest.param((1, 90, 100), (1, 45, 50), {}, id="one-plane"),
+        pytest.param((80, 90, 1), (40, 45, 1), {}, id="one-column"),
+        pytest.param((90, 100), ((0, 40, 0, 50), (99, 1)), {}, id="empty-chunks"),
+        pytest.param((90, 3, 100), (45, 1, 50), {"channel_axis": 1}, id="channels"),
+        pytest.param((200, 40), (33, 40), {"feature_scale": 15}, id="wide-gaussian"),
+    ],
+)
+def test_awkward_chunks(shape, chunks, options):
+    check_identical(blobs(shape), chunks, **options)
+
+
+def test_one_bright_voxel_sets_the_trace_for_every_block():
+    image = blobs((8, 100, 120), dtype=np.float64)
+    image[7, 99, 0] = 40
+    check_identical(image, (8, 50, 60), threshold=1e-3)
+
+
+def test_masks_with_blank_blocks():
+    image, mask = blobs((7, 130, 130)), holes((7, 130, 130))
+    mask[:, :70, :70] = False
+    image[3, 100, 64] = np.inf
+    check_identical(image, (7, 65, 65), mask=mask)
+    lazy = bigdiffuse.diffuse(image, threshold=0.05, mask=da.from_array(mask, 40), halo_tolerance=0)
+    assert_identical(lazy.compute(), bigdiffuse.diffuse(image, threshold=0.05, mask=mask))
+
+
+@pytest.mark.parametrize(
+    ("shape", "spacing", "method"),
+    [
+        ((100, 24, 128), (1, 1, 1), "CED"),
+        ((12, 150, 160), (4, 1, 1), "CED"),
+        ((100, 24, 128), (1, 1, 1), "cEED"),
+        ((100, 24, 128), (1, 1, 1), gentle),
+    ],
+)
+def test_a_cut_halo_stays_within_1e_5_of_the_range(monkeypatch, shape, spacing, method):
+    cuts, reaches = [], on_dask.reaches
+
+    def recording(survey, parameters, dt, steps, tolerance):
+        reach = reaches(survey, parameters, dt, steps, tolerance)
+        cuts.append(steps * np.array(survey.radius) - reach[-1])
+        return reach
+
+    monkeypatch.setattr(on_dask, "reaches", recording)
+    image = fibres(shape, spacing)
+    options = {"method": method, "threshold": 0.05, "spacing": spacing, "time": 3}
+    result = bigdiffuse.diffuse(da.from_array(image, [n // 2 for n in shape]), **options)
+    assert np.max(cuts) > 0
+    assert_close(result.compute(), bigdiffuse.diffuse(image, **options), 1e-5 * np.ptp(image))
+
+
+@pytest.mark.parametrize(("shape", "chunks"), [((90, 110), (45, 37)), ((6, 80, 90), (3, 40, 48))])
+def test_building_blocks(shape, chunks):
+    image, mask = blobs(shape), holes(shape)
+    lazy, options = da.from_array(image, chunks), {"mask": mask, "rescale_trace": True}
+    structure = bigdiffuse.structure_tensor(image, **options)
+    lazy_structure = bigdiffuse.structure_tensor(lazy, **options)
+    assert_identical(lazy_structure.compute(), structure)
+    tensors = bigdiffuse.diffusion_tensor(structure)
+    lazy_tensors = bigdiffuse.diffusion_tensor(lazy_structure).persist()
+    assert_identical(lazy_tensors.compute(), tensors)
+    options = {"time": 4, "mask": mask, "halo_tolerance": 0}
+    expected = bigdiffuse.linear_diffusion(image, tensors, **options)
+    for pair in (lazy, lazy_tensors), (lazy, tensors), (image, lazy_tensors):
+        assert_identical(bigdiffuse.linear_diffusion(*pair, **options).compute(), expected)
+    constant = np.eye(len(shape)) + 0.5
+    assert_identical(
+        bigdiffuse.linear_diffusion(lazy, constant, **options).compute(),
+        bigdiffuse.linear_diffusion(image, constant, **options),
+    )
+
+
+def test_scratch_holds_one_generation_beside_the_callers_files(tmp_path):
+    (tmp_path / "generation-1").write_text("mine")
+    image, mask = blobs((5, 101, 90)), holes((5, 101, 90))
+    check_identical(image, (5, (40, 61), 45), time=2, mask=mask, scratch=tmp_path)
+    assert len(list(tmp_path.glob("bigdiffuse-*/generation-*"))) == 1
+    assert (tmp_path / "generation-1").read_text() == "mine"
+
+
+def test_on_a_distributed_client(tmp_path):
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster):
+        image = blobs((8, 90, 100))
+        check_identical(image, (8, 45, 50), method=lambda values: 0.05 + np.exp(-20 * values))
+        check_identical(image, (8, 45, 50), scratch=tmp_path)
+        with pytest.raises(bigdiffuse.InputError, match="not negative"):
+            bigdiffuse.diffuse(da.from_array(image), method=lambda values: -1 - values)
+
+
+def test_a_halo_cut_deep_enough_to_show_errs_by_less_than_the_tolerance():
+    image = fibres((100, 100, 16))
+    options = {"method": "CED", "threshold": 0.05, "time": 3}
+    result = bigdiffuse.diffuse(da.from_array(image, 50), halo_tolerance=1e-2, **options)
+    error = np.abs(result.compute() - bigdiffuse.diffuse(image, **options)).max()
+    assert 0 < error < 1e-2 * np.ptp(image)
