@@ -115,8 +115,9 @@ def test_scratch_holds_one_generation_beside_the_callers_files(tmp_path):
 
 
 def test_on_a_distributed_client(tmp_path):
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
-    with LocalCluster(n_workers=2, threads_per_worker=1, **loopback) as cluster, Client(cluster):
+    # Over TCP, tasks and results are serialised even between workers of one process.
+    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "protocol": "tcp://"}
+    with LocalCluster(n_workers=2, processes=False, **loopback) as cluster, Client(cluster):
         image = blobs((8, 90, 100))
         check_identical(image, (8, 45, 50), method=lambda values: 0.05 + np.exp(-20 * values))
         check_identical(image, (8, 45, 50), scratch=tmp_path)
