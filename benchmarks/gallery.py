@@ -63,19 +63,23 @@ def fronts() -> Picture:
 
 def cosine() -> Picture:
     noisy = _noisy(phantoms.cosine(), 0.5)
-    volumes = {"Input": noisy, **_by_method(noisy, "cEED", "cCED", time=10, feature_scale=3)}
+    volumes = {"Input": noisy, **_by_method(noisy, "cCED", time=10, feature_scale=3)}
     return _strip({title: volume[20] for title, volume in volumes.items()})
 
 
 def colour() -> Picture:
     noisy = _noisy(phantoms.colour_discs(96), 0.25)
-    return _strip({"Input": noisy, **_by_method(noisy, "cEED", time=10, channel_axis=-1)})
+    return _strip({"Input": noisy, **_by_method(noisy, "cEED", time="auto", channel_axis=-1)})
 
 
 def vectors() -> Picture:
     clean = phantoms.vortex()
     noisy = _noisy(clean, 0.8)
-    fields = {"Clean": clean, "Input": noisy, **_by_method(noisy, "cEED", time=10, channel_axis=-1)}
+    fields = {
+        "Clean": clean,
+        "Input": noisy,
+        **_by_method(noisy, "cEED", time="auto", channel_axis=-1),
+    }
     return _strip(fields, Greys(-1.2, 1.2))
 
 
@@ -89,16 +93,16 @@ def tubes() -> Picture:
 
 def settings() -> Picture:
     noisy = _noisy(phantoms.balls((96, 96), count=12), 0.15)
-    threshold = diffuse(noisy, return_report=True)[1].threshold
+    threshold = diffuse(noisy, time=4, return_report=True)[1].threshold
     results = {
-        title: diffuse(noisy, time=6, threshold=factor * threshold, rescale_trace=False)
+        title: diffuse(noisy, time=4, threshold=factor * threshold, rescale_trace=False)
         for title, factor in (("auto / 10", 0.1), ("auto", 1), ("auto x 10", 10))
     }
     return _strip({"Input": noisy, **results})
 
 
 def contact_sheet() -> Picture:
-    noisy = _noisy(phantoms.balls((40, 40, 40), count=12), 0.15)
+    noisy = _noisy(phantoms.balls((40, 40, 40), count=40), 0.15)
     return preview(ArrayImage(noisy, None, None), checked_parameters(3)).picture
 
 

@@ -49,7 +49,9 @@ def fibres(shape: tuple[int, ...] = (64, 64, 64), seed: int = 0, count: int = 30
     for _ in range(count):
         direction = random.normal(size=len(shape))
         direction /= np.linalg.norm(direction)
-        offsets = np.moveaxis(_centred(shape), 0, -1) - random.uniform(-0.4, 0.4, len(shape)) * shape
+        offsets = (
+            np.moveaxis(_centred(shape), 0, -1) - random.uniform(-0.4, 0.4, len(shape)) * shape
+        )
         squared = (offsets**2).sum(axis=-1) - (offsets @ direction) ** 2
         image = np.maximum(image, np.exp(-0.5 * squared / 1.5**2))
     return image.astype(np.float32)

@@ -79,7 +79,7 @@ class Chooser:
             p = replace(p, threshold=rounded(threshold * self._eigenvalue_unit()))
         if p.time == "auto":
             notices += [_RESCALED] * p.rescale_trace
-            p = replace(p, time=rounded(self._time(in_voxels(p)) * p.length_unit**2))
+            p = p.with_values(time=rounded(self._time(in_voxels(p)) * p.length_unit**2))
         return Choice(p, tuple(notices))
 
     def _eigenvalue_unit(self) -> float:
@@ -87,9 +87,9 @@ class Chooser:
         slope = self.sample.unit / self._parameters.length_unit
         if not 1e-140 < slope < 1e140:
             raise InputError(
-                f"The image changes by about {slope:.3g} per unit of length, and a threshold is the "
-                "square of that, which no number can hold. Rescale the values, or give numbers as "
-                "time and threshold with rescale_trace: true."
+                f"The image changes by about {slope:.3g} per unit of length, and a threshold is "
+                "the square of that, which no number can hold. Rescale the values, or give numbers "
+                "as time and threshold with rescale_trace: true."
             )
         return slope * slope
 

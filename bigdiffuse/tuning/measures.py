@@ -43,9 +43,10 @@ def largest_trace(values: np.ndarray, parameters: Parameters) -> float:
 
 
 def in_voxels(p: Parameters) -> Parameters:
-    """The same scales, with the finest voxel side as the unit of length."""
+    """The same scales and time, with the finest voxel side as the unit of length."""
     return replace(
         p,
+        time=p.time if p.time == "auto" else p.time / p.length_unit**2,
         noise_scale=tuple(scale / p.length_unit for scale in p.noise_scale),
         feature_scale=tuple(scale / p.length_unit for scale in p.feature_scale),
         spacing=p.relative_spacing,

@@ -20,8 +20,9 @@ _FEWEST_IN_A_BIN = 2000
 # The widths, in voxels, of the Gaussians that may have blurred the noise along an axis.
 # Whatever is smoother than the last cannot be told from structure.
 _WIDTHS = np.linspace(0.3, 1.5, 61)
-# Below this width (neighbours correlate by 0.26), fine structure is as likely the cause.
-_LEAST_WIDTH = 0.5
+# Fine structure can feign the first width, so it counts as none. The second is believed, and
+# those between in part, so that the choice does not jump with the data.
+_DOUBTFUL_WIDTHS = 0.48, 0.6
 # Calm regions that are this much rougher than the model hold noise or texture that it misses.
 _UNEXPLAINED = 4.0
 # Smooth shapes pass for correlated noise, except that they leave some brightness free of it.
@@ -59,8 +60,8 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
     calm, median = ratios
     # Noise cannot be rougher than the image. And where it is correlated, the finest differences
     # say little about its size, so the calm regions have the last word.
-    blurred = any(widths.values())
-    gain = min(calm, median, _UNEXPLAINED if blurred else 1.0)
+    blurred = _belief(widths) > 0.5
+    gain = min(calm, median, _UNEXPLAINED ** (_belief(widths) ** 2))
     imitations = [imitation * math.sqrt(gain) for imitation in imitations]
     if _slope_energy(patches) > _NEGLIGIBLE[blurred] * _slope_energy(imitations):
         return None
@@ -105,7 +106,8 @@ def _local_mean(values: np.ndarray) -> np.ndarray:
 
 def _steepness(brightness: np.ndarray, axes: list[int]) -> np.ndarray:
     """High near edges. Its central differences hardly share noise with second differences."""
-    return _local_mean(sum(np.square(np.gradient(brightness, axis=a)).sum(axis=0) for a in axes))
+    slopes = np.concatenate([np.gradient(brightness, axis=axis) for axis in axes])
+    return _local_mean(np.square(slopes).sum(axis=0))
 
 
 def _differences(patch: np.ndarray, axes: list[int]) -> np.ndarray:
@@ -158,7 +160,10 @@ def _width(patches: Patches, steepness: Patches, axes: list[int], axis: int) -> 
     steps = [neighbours(np.diff(each, 1, axis), axis) for each in across]
     ahead, behind = _pooled([a for a, _ in steps]), _pooled([b for _, b in steps])
     steep = _pooled(
-        [np.broadcast_to(_centres(s, axes), a.shape) for s, (a, _) in zip(steepness, steps, strict=True)]
+        [
+            np.broadcast_to(_centres(s, axes), a.shape)
+            for s, (a, _) in zip(steepness, steps, strict=True)
+        ]
     )
     valid = np.flatnonzero(~np.isnan(ahead + behind))
     calm = valid[_calm(steep[valid])]
@@ -167,7 +172,19 @@ def _width(patches: Patches, steepness: Patches, axes: list[int], axis: int) -> 
         return 0.0
     ratios = [_difference_variance(w, 1) / _difference_variance(w, 2) for w in _WIDTHS]
     width = float(np.interp(first / second, ratios, _WIDTHS))
-    return width if width > _LEAST_WIDTH else 0.0
+    doubted, believed = _DOUBTFUL_WIDTHS
+    if width <= doubted:
+        return 0.0
+    return (
+        width
+        if width > believed
+        else float(np.interp(width, _DOUBTFUL_WIDTHS, (_WIDTHS[0], believed)))
+    )
+
+
+def _belief(widths: dict[int, float]) -> float:
+    """From 0 for white noise to 1 for noise that is clearly correlated."""
+    return float(np.interp(max(widths.values()), (_WIDTHS[0], _DOUBTFUL_WIDTHS[1]), (0, 1)))
 
 
 def _imitations(
@@ -183,8 +200,8 @@ def _imitations(
             _pooled([_centres(each[channel], axes) for each in brightness]),
             steep,
         )
-        if any(widths.values()):
-            variances = np.minimum(variances, _UNEVENNESS * variances.min())
+        if belief := _belief(widths):
+            variances = np.minimum(variances, _UNEVENNESS / belief**2 * variances.min())
         for imitation, level in zip(imitations, brightness, strict=True):
             imitation[channel] *= np.interp(level[channel], levels, np.sqrt(variances / gain))
     return imitations

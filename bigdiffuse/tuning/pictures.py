@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -83,8 +84,12 @@ def slices(
 def text(words: str, size: int = 14, colour: Colour = INK) -> Picture:
     """One line, as high as any other of its size."""
     font = ImageFont.load_default(size)
-    picture = Image.new("RGB", (int(font.getlength(words)) + 2, round(1.3 * size)), PAPER)
-    ImageDraw.Draw(picture).text((0, 0), words, colour, font)
+    # The font's hyphens touch, and the two that begin a flag would read as one dash.
+    pieces = re.split("(?<=-)(?=-)", words)
+    lefts = [0, *np.cumsum([round(font.getlength(piece)) + 2 for piece in pieces]).tolist()]
+    picture = Image.new("RGB", (lefts.pop(), round(1.3 * size)), PAPER)
+    for left, piece in zip(lefts, pieces, strict=True):
+        ImageDraw.Draw(picture).text((left, 0), piece, colour, font)
     return picture
 
 

@@ -111,7 +111,7 @@ def _check_request(
 
 def _with_threshold(p: Parameters, chooser: Chooser) -> Parameters:
     """The same parameters with a chosen threshold, even if their own time needs none."""
-    timed = replace(p, time=p.length_unit**2)
+    timed = replace(p, time=p.length_unit**2) if p.time in (0, "auto") else p
     return replace(p, threshold=chooser.choose(timed).parameters.threshold)
 
 

@@ -119,7 +119,7 @@ def _cell(shape: Index, parameters: Parameters) -> Index:
 
 def _thinned(found: list[_Find], wanted: int) -> list[_Find]:
     """An even selection that holds about the wanted number of usable voxels."""
-    fullest = max(find.keep.sum() for find in found)
+    fullest = max(int(find.keep.sum()) for find in found)
     found = [find for find in found if find.keep.sum() >= fullest / 16]
     each = np.mean([find.keep.sum() for find in found])
     count = min(len(found), 2 * _PATCHES, math.ceil(wanted / each))

@@ -35,6 +35,8 @@ _RULES = {
     "CED": _Rule(0.04, 0, 0, 1e6),
     "cCED": _Rule(0.04, 0, 0, 1e6),
 }
+# In voxels squared. The rules hold at the first, and are followed up to the second.
+_USUAL_TIME, _LONG_TIME = 2.0, 32.0
 
 
 def choose_threshold(patches: Sequence[np.ndarray], noise: Noise | None, p: Parameters) -> float:
@@ -44,7 +46,11 @@ def choose_threshold(patches: Sequence[np.ndarray], noise: Noise | None, p: Para
     if of_noise == 0:
         return rule.idle
     contrast = _mean_largest(patches, p) / of_noise
-    return of_noise * max(rule.least, rule.gain * contrast**rule.power)
+    threshold = of_noise * max(rule.least, rule.gain * contrast**rule.power)
+    if p.time == "auto" or p.method in ("CED", "cCED"):
+        return threshold
+    # Given longer, edges leak more and the noise needs less help: the best falls as 1 / time.
+    return threshold * _USUAL_TIME / min(max(p.time, _USUAL_TIME), _LONG_TIME)
 
 
 def _mean_largest(patches: Sequence[np.ndarray], p: Parameters) -> float:

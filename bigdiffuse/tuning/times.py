@@ -15,7 +15,7 @@ from functools import partial
 import numpy as np
 
 from bigdiffuse.engine.in_memory import filter_in_memory
-from bigdiffuse.scheme.parameters import MOST_STEPS, Parameters
+from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.tuning.noise import Noise
 from bigdiffuse.tuning.sample import inner
 
@@ -28,6 +28,8 @@ _STAGES = (
     (22.0, 32.0),
 )
 _NUDGE = 0.1
+# Shorter steps would only make the trial slow.
+_LEAST_CFL_RATIO = 0.3
 
 
 def choose_time(
@@ -43,8 +45,7 @@ def choose_time(
     with ThreadPoolExecutor(threads) as pool:
         for stage in _STAGES:
             p = parameters_for([plain for plain, _ in states])
-            if times[-1] and stage[-1] > MOST_STEPS * p.typical_dt:
-                break
+            p = replace(p, cfl_ratio=max(p.cfl_ratio, _LEAST_CFL_RATIO))
             run = partial(_run_stage, p, [time - times[-1] for time in stage])
             states, each_error = map(list, zip(*pool.map(run, pairs, states), strict=True))
             times += stage

@@ -1,0 +1,128 @@
+import numpy as np
+import pytest
+
+from bigdiffuse import diffuse
+from bigdiffuse.boxes import Box
+from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.parameters import checked_parameters
+from bigdiffuse.tuning import choose_parameters, preview
+from bigdiffuse.tuning.pictures import Greys, before_and_after, slices
+from tests.tuning.support import METHODS, Terabyte, choice_for, image_of, noisy_balls, rms
+
+
+def preview_of(array, options=None, **request):
+    return preview(image_of(array), checked_parameters(array.ndim, **options or {}), **request)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize(
+    ("shape", "region"),
+    [((30, 64, 64), Box((4, 22, 24), (20, 38, 40))), ((200, 200), Box((0, 70, 90), (1, 120, 140)))],
+)
+def test_tiles_match_the_full_run(shape, region, method):
+    _, noisy = noisy_balls(shape)
+    options = {"method": method, "time": 4}
+    shown = preview_of(noisy, options, region=region, methods=[method], times=[1], fixed_time=True)
+    assert [tile.parameters.time for tile in shown.tiles] == [1, 4]
+    part = region.slices[-noisy.ndim :]
+    for tile in shown.tiles:
+        full = diffuse(noisy, **vars(tile.parameters))[part]
+        assert rms(tile.values.squeeze() - full) < 0.03 * rms(full - noisy[part])
+
+
+def test_the_recommended_tile_is_what_the_run_would_choose():
+    _, noisy = noisy_balls((96, 96))
+    shown = preview_of(noisy)
+    assert shown.recommended == choice_for(noisy, time="auto").parameters
+    assert len({tile.parameters for tile in shown.tiles}) == 9
+    assert shown.rounds == len(diffuse(noisy, time="auto", return_report=True)[1].rounds)
+    assert preview_of(noisy, fixed_time=True).recommended == choice_for(noisy).parameters
+    long = preview_of(noisy, {"time": 8}, fixed_time=True)
+    assert long.recommended == choice_for(noisy, time=8).parameters
+
+
+def test_the_other_time_points_share_the_recommendation():
+    series = [image_of(noisy_balls((96, 96), deviation)[1]) for deviation in (0.1, 0.3)]
+    parameters = checked_parameters(2)
+    shown = preview(series[0], parameters, others=series, fixed_time=True)
+    assert shown.recommended == choose_parameters(series, parameters, 1).parameters
+
+
+def test_each_method_gets_its_own_threshold():
+    _, noisy = noisy_balls((64, 64))
+    shown = preview_of(noisy, methods=["cced", "EED"], times=[2], fixed_time=True)
+    expected = [choice_for(noisy, method=each).parameters for each in ("cEED", "cCED", "EED")]
+    assert [tile.parameters for tile in shown.tiles] == expected
+
+
+def test_flags_spell_out_the_settings():
+    options = {"threshold": 0.0123456789, "rescale_trace": False}
+    shown = preview_of(noisy_balls((32, 32))[1], options, fixed_time=True)
+    assert " ".join(shown.tiles[4].flags) == (
+        "--method cEED --time 2 --threshold 0.0123456789 --no-rescale-trace"
+    )
+
+
+def test_trace_rescaling_is_said_to_be_approximate():
+    _, noisy = noisy_balls((128, 128))
+    request = {"region": Box((0, 0, 0), (1, 32, 32)), "fixed_time": True}
+    assert "approximate" in preview_of(noisy, {"threshold": 0.05}, **request).notices[0]
+    assert preview_of(noisy, **request).notices == ()
+
+
+def test_the_region_is_chosen_for_its_structure():
+    image = np.random.default_rng(0).normal(0, 0.1, (512, 512))
+    image[400:440, 40:80] += 1
+    shape = Box((0, 400, 40), (1, 440, 80))
+    assert preview_of(image, fixed_time=True).region & shape == shape
+
+
+def test_a_terabyte_is_hardly_read():
+    image = Terabyte(Box.of_shape(Terabyte.shape))
+    shown = preview(image, checked_parameters(3, time=0.5), fixed_time=True)
+    assert shown.region.shape == (80, 80, 80)
+    assert sum(box.size for box in image.reads) < 3e6
+
+
+@pytest.mark.parametrize("value", [0, np.nan])
+def test_an_empty_image_has_a_preview(value):
+    shown = preview_of(np.full((5, 20, 20), value, np.float32))
+    assert (shown.recommended.time, shown.rounds) == (0, 0)
+    assert "No noise" in shown.notices[0]
+
+
+def test_a_function_has_one_row():
+    shown = preview_of(noisy_balls((64, 64))[1], {"method": np.ones_like}, fixed_time=True)
+    assert [tile.flags for tile in shown.tiles] == [["--time 0.67"], ["--time 2"], ["--time 6"]]
+
+
+@pytest.mark.parametrize(
+    ("request_", "message"),
+    [
+        ({"region": Box((0, 0, 0), (9000, 8, 8))}, "within the image"),
+        ({"region": Box((5, 5, 5), (5, 9, 9))}, "must hold voxels"),
+        ({"region": Box((0, 0, 0), (999, 999, 999))}, "smaller region"),
+        ({"times": [-1]}, "time must be"),
+        ({"thresholds": [0]}, "threshold must be"),
+        ({"methods": ["ceeed"]}, "Did you mean"),
+        ({"times": range(100)}, "Give fewer"),
+    ],
+)
+def test_bad_requests_are_refused_before_reading(request_, message):
+    image = Terabyte(Box.of_shape(Terabyte.shape))
+    with pytest.raises(InputError, match=message):
+        preview(image, checked_parameters(3), **request_)
+    assert image.reads == []
+
+
+def test_slices_have_their_true_aspect():
+    # The voxels make a cube of 10 x 4 = 40, so its three slices are squares.
+    picture = slices(np.zeros((1, 10, 40, 40)), (4, 1, 1), Greys(0, 1), side=80)
+    assert np.count_nonzero(np.asarray(picture)[..., 0] == 0) == 3 * 80 * 80
+
+
+def test_before_and_after_share_their_greys():
+    ramp = np.broadcast_to(np.linspace(0, 1, 32), (8, 32, 32))
+    pixels = np.asarray(before_and_after(ramp, ramp - 0.5, (4, 1, 1)))[..., 0]
+    before, after = pixels[len(pixels) // 4, 154], pixels[3 * len(pixels) // 4, 154]
+    assert int(before) - int(after) == pytest.approx(128, abs=3)
