@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -17,6 +18,7 @@ Patches = Sequence[np.ndarray]
 
 _BRIGHTNESS_BINS = 8
 _FEWEST_IN_A_BIN = 2000
+_BUMP = 1.3
 # The widths, in voxels, of the Gaussians that may have blurred the noise along an axis.
 # Whatever is smoother than the last cannot be told from structure.
 _WIDTHS = np.linspace(0.3, 1.5, 61)
@@ -231,7 +233,16 @@ def _variance_curve(
     order = valid[np.argsort(brightness[valid], kind="stable")]
     bins = [b[_calm(steepness[b])] for b in np.split(order, (shares * len(order)).astype(int))]
     levels = np.array([brightness[each].mean() for each in bins])
-    return levels, np.array([_variance(fine[each]) for each in bins])
+    return levels, _without_bumps(levels, np.array([_variance(fine[each]) for each in bins]))
+
+
+def _without_bumps(levels: np.ndarray, variances: np.ndarray) -> np.ndarray:
+    """Between two phases, a level may occur on edges alone. So none may far exceed a chord."""
+    result = variances.copy()
+    for first, last in itertools.combinations(range(len(levels)), 2):
+        chord = np.interp(levels[first:last], levels[[first, last]], variances[[first, last]])
+        result[first:last] = np.minimum(result[first:last], _BUMP * chord)
+    return result
 
 
 def _roughness(patches: Patches, imitations: Patches, dimension: int) -> tuple[float, float] | None:

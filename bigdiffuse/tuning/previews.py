@@ -68,19 +68,32 @@ def preview(
     best = _with_threshold(choice.parameters, chooser)
     settings = _row_settings(wanted, best, methods, thresholds, chooser)
     times = sorted({float(best.time), *map(float, times or _times_around(best))})
+    sample = draw_sample([image], wanted) if len(others) > 1 else chooser.sample
     if region is None:
-        sample = draw_sample([image], wanted) if len(others) > 1 else chooser.sample
         region = interesting_region(sample, image.shape, wanted)
     box = with_margin(region, image.shape, wanted, times[-1])
     source = Patch(image.read(box), box)
-    rows = [filtered_tiles(source, region, p, times, threads) for p in settings]
+    rows = [filtered_tiles(source, region, p, times, threads, sample.padded) for p in settings]
     tiles = tuple(tile for row in rows for tile in row)
     marked = next(tile for tile in tiles if tile.parameters == best)
-    approximate = best.rescale_trace and box != Box.of_shape(image.shape)
+    partial = box != Box.of_shape(image.shape)
+    approximate = best.rescale_trace and partial
     title = described(region, best.dimension) + approximate * " (approximate: trace rescaling)"
     picture = contact_sheet(source[region], rows, marked, title)
     notices = choice.notices + (_RESCALED,) * approximate
+    if partial and not approximate:
+        notices += _about_uncertain(tiles)
     return Preview(picture, region, best, tiles, notices, marked.rounds)
+
+
+def _about_uncertain(tiles: Sequence[Tile]) -> tuple[str, ...]:
+    rows = (f"{t.parameters.method} at {t.parameters.threshold:g}" for t in tiles if t.uncertain)
+    names = ", ".join(dict.fromkeys(rows))
+    notice = (
+        f"The tiles of {names} are approximate: such a low threshold takes all the noise for "
+        "structure, and the full run may then take shorter steps and smooth more."
+    )
+    return (notice,) if names else ()
 
 
 def _check_request(

@@ -34,7 +34,9 @@ class Sample:
     boxes: tuple[Box, ...]
     unit: float
     # The patches show flat shapes alone, so their flat regions were kept.
-    flat: bool = False
+    flat: bool
+    # Valid regions of one value were seen.
+    padded: bool
 
 
 class _Find(NamedTuple):
@@ -49,19 +51,22 @@ def draw_sample(images: Sequence[Image], parameters: Parameters) -> Sample:
     cell = _cell(shape, parameters)
     wanted = min(_PATCHES * math.prod(cell), _MOST_VOXELS)
     found: list[_Find] = []
+    padded = False
     for places in passes(shape, cell, len(images)):
         for time_point, box in places:
             values = images[time_point].read(box)
+            keep = _usable(values) if _varies(values) else np.zeros(box.shape, bool)
+            padded |= bool((~keep & ~np.isnan(values[0])).any())
             if _varies(values):
-                found.append(_Find(box, values.copy(), _usable(values)))
+                found.append(_Find(box, values.copy(), keep))
         if sum(find.keep.sum() for find in found) > wanted / 3 or len(found) > 4 * _PATCHES:
             break
     if not found:
-        return Sample((), (), 1.0, flat=True)
+        return Sample((), (), 1.0, flat=True, padded=padded)
     # Slivers hold the rims of shapes, not their noise.
     roomy = [find for find in found if find.keep.sum() >= min(64, find.keep.size / 2)]
     chosen = roomy or [find._replace(keep=~np.isnan(find.values[0])) for find in found]
-    return _normalised(_thinned(chosen, wanted), flat=not roomy)
+    return _normalised(_thinned(chosen, wanted), flat=not roomy, padded=padded)
 
 
 def _varies(values: np.ndarray) -> bool:
@@ -126,7 +131,7 @@ def _thinned(found: list[_Find], wanted: int) -> list[_Find]:
     return [found[i * len(found) // count] for i in range(count)]
 
 
-def _normalised(found: list[_Find], flat: bool) -> Sample:
+def _normalised(found: list[_Find], flat: bool, padded: bool) -> Sample:
     voxels = np.concatenate([values[:, keep] for _, values, keep in found], axis=1)
     # A prime stride does not fall into step with the rows.
     voxels = voxels[:, :: 7 if voxels.shape[1] > 100_000 else 1].astype(np.float64)
@@ -139,4 +144,4 @@ def _normalised(found: list[_Find], flat: bool) -> Sample:
         patch = (values - centre[:, None, None, None]) / unit
         keep = keep & (np.abs(patch) <= _HOT).all(axis=0)
         patches.append(np.where(keep, patch, np.nan).astype(np.float32))
-    return Sample(tuple(patches), tuple(find.box for find in found), unit, flat)
+    return Sample(tuple(patches), tuple(find.box for find in found), unit, flat, padded)

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.engine.in_memory import filter_in_memory
+from bigdiffuse.engine.in_memory import MemoryState
+from bigdiffuse.engine.rounds import report_of, run_rounds
+from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.setup import Setup
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +23,8 @@ class Tile:
     # values[channel, z, y, x] on the region.
     values: np.ndarray
     rounds: int
+    # Whether its steps were so long that the rest of the image may well shorten them.
+    uncertain: bool
 
     @property
     def flags(self) -> list[str]:
@@ -38,21 +43,41 @@ def _exactly(value: float | str) -> str:
     return f"{value:g}" if float(f"{value:g}") == value else repr(value)
 
 
+class _BesideFlatRegion(MemoryState):
+    """Steps like a part of an image in which D is the identity somewhere else."""
+
+    def survey(self, trace: float | None) -> Survey:
+        survey, setup = super().survey(trace), self.setup
+        free = sum(min(n - 1, 2) / h**2 for n, h in zip(setup.shape, setup.spacing, strict=True))
+        return replace(survey, diagonal=max(survey.diagonal, free))
+
+
 def filtered_tiles(
-    source: Patch, region: Box, p: Parameters, times: Sequence[float], threads: int
+    source: Patch, region: Box, p: Parameters, times: Sequence[float], threads: int, padded: bool
 ) -> list[Tile]:
-    """One run gives the tiles of all the times, which must ascend."""
+    """One run gives the tiles of all the times, which must ascend.
+
+    The step, and so how often D is rebuilt, is set where the whole image diffuses fastest. With
+    the methods that stop at edges, that is in its flat regions, if it is `padded` with any.
+    """
     earlier = [time for time in times[:-1] if time > 0]
-    last, states, report = filter_in_memory(
-        source.values, p.with_values(time=times[-1]), threads, earlier
+    stops_at_edges = p.method in ("EED", "cEED", "isotropic")
+    kind = _BesideFlatRegion if padded and stops_at_edges else MemoryState
+    setup = Setup.of(source.values, p.with_values(time=times[-1]))
+    with kind(source.values, setup, threads) as state:
+        run_rounds(state, earlier)
+    states, report = (
+        state.snapshots | {times[-1]: state.values, 0.0: source.values},
+        report_of(state),
     )
-    states |= {times[-1]: last, 0.0: source.values}
+    uncertain = stops_at_edges and any(each.dt > 2 * p.typical_dt for each in report.rounds)
     starts = list(itertools.accumulate((each.time for each in report.rounds), initial=0.0))[:-1]
     return [
         Tile(
             p.with_values(time=time),
             Patch(states[time], source.box)[region].copy(),
             sum(start < time for start in starts),
+            uncertain and time > p.steps_per_update * p.typical_dt,
         )
         for time in times
     ]

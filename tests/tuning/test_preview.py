@@ -30,6 +30,17 @@ def test_tiles_match_the_full_run(shape, region, method):
         assert rms(tile.values.squeeze() - full) < 0.03 * rms(full - noisy[part])
 
 
+def test_a_low_threshold_matches_beside_padding_and_is_flagged_elsewhere():
+    _, noisy = noisy_balls((200, 200))
+    request = {"region": Box((0, 20, 20), (1, 60, 60)), "fixed_time": True}
+    padded = np.pad(noisy, (0, 60))
+    shown = preview_of(padded, thresholds=[3e-4], times=[6], **request)
+    full = diffuse(padded, **vars(shown.tiles[1].parameters))[20:60, 20:60]
+    assert rms(shown.tiles[1].values - full) < 0.03 * rms(full - noisy[20:60, 20:60])
+    assert shown.notices == ()
+    assert "approximate" in preview_of(noisy, thresholds=[3e-4], times=[6], **request).notices[0]
+
+
 def test_the_recommended_tile_is_what_the_run_would_choose():
     _, noisy = noisy_balls((96, 96))
     shown = preview_of(noisy)
@@ -67,7 +78,7 @@ def test_trace_rescaling_is_said_to_be_approximate():
     _, noisy = noisy_balls((128, 128))
     request = {"region": Box((0, 0, 0), (1, 32, 32)), "fixed_time": True}
     assert "approximate" in preview_of(noisy, {"threshold": 0.05}, **request).notices[0]
-    assert preview_of(noisy, **request).notices == ()
+    assert preview_of(noisy, methods=["cEED"], **request).notices == ()
 
 
 def test_the_region_is_chosen_for_its_structure():
