@@ -124,7 +124,7 @@ def _print_summary(results: dict[str, list[dict[str, float]]]) -> None:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--samples", type=Path, default=Path("../shared/samples"))
-    parser.add_argument("--seed", type=int, default=2, help=f"{CALIBRATION_SEED} was calibrated on")
+    parser.add_argument("--seed", type=int, default=1, help=f"{CALIBRATION_SEED} was calibrated on")
     parser.add_argument("--threads", type=int, default=1)
     parser.add_argument("--cache", type=Path, help="a folder that keeps the rivals' scores")
     options = parser.parse_args()

@@ -59,7 +59,7 @@ def draw_sample(images: Sequence[Image], parameters: Parameters) -> Sample:
             padded |= bool((~keep & ~np.isnan(values[0])).any())
             if _varies(values):
                 found.append(_Find(box, values.copy(), keep))
-        if sum(find.keep.sum() for find in found) > wanted / 3 or len(found) > 4 * _PATCHES:
+        if sum(int(find.keep.sum()) for find in found) > wanted / 3 or len(found) > 4 * _PATCHES:
             break
     if not found:
         return Sample((), (), 1.0, flat=True, padded=padded)
@@ -104,7 +104,7 @@ def equal_neighbours(values: np.ndarray, axis: int) -> float:
     """The share of the valid pairs of neighbours that have the same value."""
     ahead, behind = neighbours(values, axis)
     pairs = np.count_nonzero((ahead[0] == ahead[0]) & (behind[0] == behind[0]))
-    return np.count_nonzero((ahead == behind).all(axis=0)) / max(1, pairs)
+    return int(np.count_nonzero((ahead == behind).all(axis=0))) / max(1, int(pairs))
 
 
 def inner(shape: Sequence[int]) -> tuple:
@@ -125,7 +125,7 @@ def _cell(shape: Index, parameters: Parameters) -> Index:
 def _thinned(found: list[_Find], wanted: int) -> list[_Find]:
     """An even selection that holds about the wanted number of usable voxels."""
     fullest = max(int(find.keep.sum()) for find in found)
-    found = [find for find in found if find.keep.sum() >= fullest / 16]
+    found = [find for find in found if 16 * int(find.keep.sum()) >= fullest]
     each = np.mean([find.keep.sum() for find in found])
     count = min(len(found), 2 * _PATCHES, math.ceil(wanted / each))
     return [found[i * len(found) // count] for i in range(count)]
