@@ -96,7 +96,9 @@ class Layout:
 
     def halo(self, reach: Index) -> Index:
         widths = halo_width(reach, self._filters.radius, self.block[2] % LANES == 0)
-        return tuple(min(w, n - b) for w, n, b in zip(widths, self.shape, self.block, strict=True))
+        last = self.grid.box(tuple(count - 1 for count in self.grid.counts))
+        # No block has more of the image on one side than the last has before it.
+        return tuple(map(min, widths, last.start))
 
     def fit(self, reach: Index) -> Fit:
         """Share out the memory for a sweep whose operator extends `reach` beyond a core.

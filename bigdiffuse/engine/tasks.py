@@ -89,7 +89,7 @@ class TaskPool:
 
         def refill() -> None:
             for keys in islice(groups, self.in_flight - len(running)):
-                future = self.submit(task_for(keys[0]), keys)
+                future = self.submit(bigdiffuse_task, task_for(keys[0]), keys)
                 running[future] = keys
                 future.add_done_callback(ended.put)
 
@@ -125,6 +125,11 @@ class TaskPool:
                 "One task has killed several workers in a row, most likely for lack of memory. "
                 "Raise compute.memory, and run again to continue."
             ) from None
+
+
+def bigdiffuse_task(task: Task, keys: list[Index]) -> Sequence[Any]:
+    """Dask names a task after its function."""
+    return task(keys)
 
 
 def _name(key: Index) -> str:

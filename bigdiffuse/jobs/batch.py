@@ -75,7 +75,7 @@ def run_batch(
     from bigdiffuse.jobs.workers import SharedWorkers
 
     options = RunOptions(overwrite, restart, listener)
-    with stop_when_safe() as check_stop, SharedWorkers(check_stop) as workers:
+    with stop_when_safe() as check_stop, SharedWorkers(check_stop, batch.is_batch) as workers:
         for number, job in enumerate(batch.jobs):
             if number in reports:
                 continue

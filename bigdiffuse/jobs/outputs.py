@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import dataclass, fields
 
 import numpy as np
 
-from bigdiffuse.config import Job
+from bigdiffuse.config import Job, snapshot_location
 from bigdiffuse.engine.rounds import FINAL, result_name
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import OutputPlan, WriteOptions, is_volume, open_volume, plan_output
@@ -15,8 +14,6 @@ from bigdiffuse.jobs.records import sidecar_of, stored_record
 from bigdiffuse.jobs.run_folder import run_folder_of
 from bigdiffuse.jobs.series import Series
 from bigdiffuse.locations import Location
-
-_ENDING = re.compile(r"((\.ome)?\.[a-z]\w*(\.gz|\.bz2)?)?$", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
@@ -51,8 +48,7 @@ def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
                 f"output.snapshots has {time:g}, but each must lie between 0 and diffusion.time, "
                 "which must be a number."
             )
-        name = _ENDING.sub(rf"_t{repr(time).removesuffix('.0')}\g<0>", output.path.name, count=1)
-        places[time] = output.path.parent / name
+        places[time] = snapshot_location(output.path, time)
     places[None] = output.path
     return tuple(
         Target(place, plan_output(series.volume, place, options, dtype), time)

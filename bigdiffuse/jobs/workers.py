@@ -19,8 +19,8 @@ _PRELOAD = ("bigdiffuse.jobs.filtering", "bigdiffuse.jobs.writing", "bigdiffuse.
 
 
 class SharedWorkers:
-    def __init__(self, check_stop: Callable[[], None]) -> None:
-        self._check_stop = check_stop
+    def __init__(self, check_stop: Callable[[], None], more_jobs: bool) -> None:
+        self._check_stop, self._more_jobs = check_stop, more_jobs
         self._stack = ExitStack()
         self._cluster: Cluster | None = None
         self._folder: Location | None = None
@@ -68,6 +68,9 @@ class SharedWorkers:
 
         submit = cluster.client.get_executor(pure=False).submit
         yield TaskPool(submit, workers.count * workers.threads, check_all)
+        # This job's scratch is about to go, and a worker that joins then is not at fault.
+        if self._more_jobs:
+            cluster.require([])
 
     def _started(self, plan: Plan, must_see: list[Location]) -> Cluster:
         if self._cluster:

@@ -1,0 +1,38 @@
+"""Times ITK's filter on a .npy file. This runs in ITK's own environment, on Python 3.9."""
+
+import json
+import resource
+import sys
+import time
+
+import itk
+import numpy as np
+
+ENHANCEMENTS = {"CED": 0, "cCED": 1, "EED": 2, "cEED": 3, "isotropic": 4}
+
+
+def filtered(values, method):
+    image = itk.image_view_from_array(values)
+    diffusion = itk.CoherenceEnhancingDiffusionImageFilter.New(image)
+    diffusion.SetEnhancement(ENHANCEMENTS[method])
+    diffusion.SetDiffusionTime(2)
+    diffusion.SetLambda(0.05)
+    diffusion.Update()
+    return itk.array_from_image(diffusion.GetOutput())
+
+
+def main(source, method, target):
+    values = np.load(source)
+    # ITK loads its libraries on first use.
+    filtered(values[:16, :16, :16].copy(), method)
+    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    start = time.perf_counter()
+    result = filtered(values, method)
+    seconds = time.perf_counter() - start
+    extra = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) - values.nbytes
+    np.save(target, result)
+    print(json.dumps({"seconds": seconds, "bytes_per_voxel": extra / values.size}))
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

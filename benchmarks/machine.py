@@ -1,0 +1,60 @@
+"""What bounds the speed: memory bandwidth, the scheduler, and the kernels' instructions."""
+
+import re
+import time
+from pathlib import Path
+
+import numba
+import numpy as np
+
+import bigdiffuse
+from bigdiffuse.clusters import ClusterSettings, start_cluster
+from bigdiffuse.engine.journal import Journal
+from bigdiffuse.engine.progress import Progress
+from bigdiffuse.engine.tasks import TaskPool
+from bigdiffuse.kernels import gaussians, stencils, steps, tensors
+from bigdiffuse.locations import Location
+
+_ARITHMETIC = re.compile(
+    r"^\s*v?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d*)([ps])[sd]\s", re.M
+)
+
+
+def copy_bandwidth() -> float:
+    """Bytes a second that one core copies between two arrays far larger than its caches."""
+    source, target = np.ones(2**26, np.float32), np.ones(2**26, np.float32)
+    times = []
+    for _ in range(5):
+        start = time.perf_counter()
+        np.copyto(target, source)
+        times.append(time.perf_counter() - start)
+    return source.nbytes / min(times)
+
+
+def scheduler_rate(folder: Path, count: int = 2000) -> float:
+    """Journalled tasks that do nothing, for each second of the driver's processor time."""
+    settings = ClusterSettings(workers=2)
+    with start_cluster(settings, folder=folder, must_see=[], check_stop=lambda: None) as cluster:
+        pool = TaskPool(cluster.client.get_executor(pure=False).submit, 256, cluster.check)
+        journal = Journal(Location.parse(folder / "journal"))
+        start = time.process_time()
+        pool.run(list, [(number,) for number in range(count)], journal, Progress())
+        return count / (time.process_time() - start)
+
+
+def vector_shares() -> dict[str, float]:
+    """For each kernel, the share of its x86 floating-point instructions that work on vectors."""
+    values = np.random.default_rng(0).random((20, 20, 20), np.float32)
+    bigdiffuse.diffuse(values, threshold=0.05)
+    bigdiffuse.diffuse(values[0], threshold=0.05, mask=values[1] > 0.1)
+    bigdiffuse.diffuse(values, method=np.sqrt, time=0.1)
+    shares = {}
+    for module in gaussians, tensors, stencils, steps:
+        for name, kernel in vars(module).items():
+            if hasattr(getattr(kernel, "_cache", None), "_name") and kernel.signatures:
+                # Code from the cache cannot be inspected.
+                options = {k: v for k, v in kernel.targetoptions.items() if k != "nopython"}
+                fresh = numba.njit(kernel.signatures[0], **options)(kernel.py_func)
+                if kinds := _ARITHMETIC.findall(fresh.inspect_asm(fresh.signatures[0])):
+                    shares[name] = kinds.count("p") / len(kinds)
+    return shares

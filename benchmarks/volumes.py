@@ -1,0 +1,40 @@
+"""The data of the speed benchmark."""
+
+from pathlib import Path
+
+import numpy as np
+import zarr
+from scipy import ndimage
+
+from bigdiffuse.boxes import Grid
+
+
+def two_phases(side: int) -> np.ndarray:
+    """Smoothed noise thresholded at 0, plus noise of deviation 0.25. It tiles without seams."""
+    random = np.random.default_rng(0)
+    shape = (side,) * 3
+    smooth = ndimage.gaussian_filter(random.standard_normal(shape, np.float32), 4, mode="wrap")
+    return (smooth > 0) + np.float32(0.25) * random.standard_normal(shape, np.float32)
+
+
+def tiled_sand(samples: Path, side: int) -> np.ndarray:
+    """A micro-CT scan, mirrored until it fills the cube."""
+    file = samples / "volumes" / "microct_sand_200x200x100_uint8.raw"
+    scan = np.fromfile(file, np.uint8).reshape(100, 200, 200)
+    tiled = np.pad(scan, [(0, max(0, side - n)) for n in scan.shape], mode="symmetric")
+    return tiled[:side, :side, :side].astype(np.float32)
+
+
+def as_uint16(values: np.ndarray) -> np.ndarray:
+    return (values * 10_000 + 25_000).round().astype(np.uint16)
+
+
+def write_tiled(path: Path, tile: np.ndarray, shape: tuple[int, ...]) -> Path:
+    """A Zarr array with zarr-python's default compression, in chunks of 128^3."""
+    array = zarr.create_array(
+        path, shape=shape, chunks=(128,) * 3, dtype=tile.dtype, overwrite=True
+    )
+    grid = Grid(shape, tile.shape)
+    for box in map(grid.box, grid):
+        array[box.slices] = tile[tuple(map(slice, box.shape))]
+    return path

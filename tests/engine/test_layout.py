@@ -1,0 +1,90 @@
+import math
+import tracemalloc
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from bigdiffuse.boxes import Grid
+from bigdiffuse.engine import costs
+from bigdiffuse.engine.block_store import BlockStore
+from bigdiffuse.engine.layout import PROCESS_BYTES, Layout, Workers
+from bigdiffuse.engine.slots import drop_buffers
+from bigdiffuse.engine.windows import WindowTask, in_windows
+from bigdiffuse.locations import Location
+from bigdiffuse.scheme.blocks import AdvanceSweep, Tiling
+from bigdiffuse.scheme.parameters import checked_parameters
+from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.workspace import Workspace
+from tests.jobs.support import noisy
+
+GIB = 2**30
+
+
+def layout(shape, block, workers=2, memory=2 * GIB, threads=2, **options):
+    parameters = checked_parameters(3, threshold=0.05, **options)
+    return Layout(parameters, shape, 1, 4, Workers(workers, memory, threads, 1), 1e-6, block)
+
+
+@pytest.mark.parametrize("workers", [2, 64, 4096])
+@pytest.mark.parametrize("memory", [GIB, 4 * GIB])
+def test_the_chosen_blocks_fit_and_keep_every_worker_busy(workers, memory):
+    chosen = layout((8192,) * 3, (1, 1, 1), workers, memory).with_best_block()
+    fit = chosen.fit(chosen.expected_reach())
+    assert fit.peak < memory
+    assert len(chosen.grid) / math.prod(fit.window) >= workers
+
+
+def test_windows_grow_to_spare_the_scheduler():
+    def window(workers):
+        each = layout((8192,) * 3, (128,) * 3, workers, 8 * GIB)
+        return math.prod(each.fit((8, 8, 8)).window)
+
+    assert window(1024) * costs.block_seconds(128**3, 0, 3) > costs.scheduler_seconds(1024)
+    assert window(1024) > window(2)
+
+
+@pytest.mark.parametrize("done", [[], [(0, 0, 0), (4, 1, 1)]])
+def test_windows_give_each_block_its_halo_exactly_once(done):
+    values, grid = noisy((41, 30, 33))[None], Grid((41, 30, 33), (8, 10, 16))
+    fit = replace(layout(grid.shape, grid.cell).fit((1, 1, 1)), halo=(5, 9, 3), window=(2, 2, 2))
+    whole = Patch.whole(values)
+
+    def has_halo(patch, core, _):
+        wanted = core.grown(fit.halo) & whole.box
+        return patch.box == wanted and np.array_equal(patch.values, whole[wanted])
+
+    task = WindowTask(lambda box: whole[box].copy(), grid, fit, has_halo, lambda *kept: kept)
+    waiting = [block for block in grid if block not in done]
+    windows = list(in_windows(waiting, grid, fit))
+    assert max(map(len, windows)) == 8
+    results = [each for window in windows for each in task(window)]
+    assert sorted(results) == [(block, True) for block in waiting]
+
+
+@pytest.mark.parametrize(("window", "memory"), [((1, 1, 1), 440 * 2**20), ((2, 2, 1), 2 * GIB)])
+def test_a_task_allocates_no_more_than_the_layout_says(tmp_path, window, memory):
+    values = noisy((192, 192, 192))[None]
+    plan = layout(values.shape[1:], (64, 64, 64), 1, memory, threads=1, method="CED")
+    source, target = (
+        BlockStore(Location.parse(tmp_path / name), plan.grid, 1, values.dtype) for name in "ab"
+    )
+    source.write_whole(values)
+    setup = Setup.of(values, plan.parameters.with_values(rescale_trace=False, threshold=1e-3))
+    reach = np.outer(range(3), (8, 8, 8))
+    fit = plan.fit((16, 16, 16))
+    assert math.prod(fit.window) == 2 if memory > GIB else fit.tile_voxels < 96**3
+    fit = replace(fit, window=window)
+    allowed = fit.workspace_bytes + plan._task_bytes(window, fit.halo)
+    sweep = AdvanceSweep(Tiling(setup, None, fit.tile_voxels), 0.1, reach)
+    sweep(Patch.whole(values), plan.grid.box((0, 0, 0)), Workspace())
+    task = WindowTask(source.read, plan.grid, fit, sweep, lambda b, r: target.write(b, r[0]))
+    drop_buffers()
+    tracemalloc.start()
+    try:
+        task([(1 - z, 1 - y, 1) for z in range(window[0]) for y in range(window[1])])
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert allowed / 3 < peak < allowed < memory - PROCESS_BYTES

@@ -1,0 +1,111 @@
+"""plan, preview, status, batches and flags, as typed."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import tifffile
+import zarr
+from PIL import Image
+
+import bigdiffuse
+from bigdiffuse.cli.main import main
+from tests.jobs.support import as_file, job, names, noisy, read, save
+
+SHAPE = (18, 20, 40)
+
+
+def test_plan_for_a_terabyte_writes_nothing_and_loads_no_numba():
+    zarr.create_array("in.zarr", shape=(8192,) * 3, chunks=(1, 8192, 8192), dtype="uint16")
+    script = "import sys, bigdiffuse.cli.main as m; m.main(); assert 'numba' not in sys.modules"
+    words = ["plan", "in.zarr", "out.ome.zarr", "--json", "--workers", "2", "--memory", "2GiB"]
+    printed = subprocess.run(
+        [sys.executable, "-c", script, *words], capture_output=True, check=True
+    )
+    plan = json.loads(printed.stdout)
+    assert plan["blocks"] == np.prod(np.ceil(8192 / np.array(plan["block"])))
+    assert min(plan["halo"]) > 8
+    assert plan["memory_per_worker"] < 2 * 2**30
+    assert plan["scratch_bytes"] == 8 * 8192**3
+    assert plan["rounds"] == 4
+    assert names() == ["in.zarr"]
+
+
+def test_plan_shows_the_job_script(capsys):
+    save(noisy(SHAPE))
+    settings = job({"cluster": "slurm", "queue": "long", "walltime": "12:00:00"})
+    assert main(["plan", as_file(settings)]) == 0
+    assert "#SBATCH -t 12:00:00" in capsys.readouterr().out
+
+
+def test_flags_set_the_keys():
+    values = noisy(SHAPE)
+    values.tofile("my scan, 1.raw")
+    flags = "--method ced --time 1 --threshold 1e-3 --no-rescale-trace --feature-scale 0,1,2"
+    raw = "--shape 18,20,40 --input-dtype <f4 --spacing 2,1,1 --set diffusion.alpha=0.05"
+    assert main(["run", "my scan, 1.raw", "out.zarr", *flags.split(), *raw.split()]) == 0
+    options = {"rescale_trace": False, "feature_scale": (0, 1, 2), "spacing": (2, 1, 1)}
+    expected = bigdiffuse.diffuse(
+        values, method="CED", time=1, threshold=1e-3, alpha=0.05, **options
+    )
+    np.testing.assert_array_equal(read(), expected)
+
+
+def test_a_preview_prints_a_configuration_that_runs(capsys):
+    values = noisy((2, 24, 40, 48)) * np.float32([1, 50])[:, None, None, None]
+    tifffile.imwrite("in.tif", values.swapaxes(0, 1), imagej=True, metadata={"axes": "ZCYX"})
+    words = ["preview", "in.tif", "--picture", "sheet.png", "--region", "4:20,:,8:40"]
+    assert main(words) == 0
+    printed = capsys.readouterr().out
+    assert "core-hours" in printed
+    with Image.open("sheet.png") as sheet:
+        assert np.std(np.asarray(sheet)) > 10
+    Path("job.yaml").write_text(printed)
+    low, high = bigdiffuse.run("job.yaml")["diffusion"]["threshold"]
+    assert high / low == pytest.approx(50**2, rel=0.3)
+
+
+@pytest.mark.parametrize(
+    "flags", ["--region 0:99,:,:", "--region 1:2", "--times soon", "--channel 1", "--methods none"]
+)
+def test_preview_refusals(flags):
+    save(noisy(SHAPE))
+    assert main(["preview", "in.zarr", "--picture", "sheet.png", *flags.split()]) == 2
+    assert names() == ["in.zarr"]
+
+
+@pytest.fixture
+def batch():
+    for seed, name in enumerate("abc"):
+        save(noisy(SHAPE, seed), f"raw/{name}.zarr")
+    settings = job({"workers": 1, "memory": "1GiB", "block": 32, "halo_tolerance": 0})
+    return settings | {"input": {}, "inputs": "raw/*.zarr", "output": "smooth/{stem}.zarr"}
+
+
+def test_one_bad_volume_does_not_stop_a_batch(capsys, batch):
+    chunk = next(path for path in Path("raw/a.zarr/c").rglob("*") if path.is_file())
+    chunk.write_bytes(b"not a chunk")
+    assert main(["run", as_file(batch)]) == 2
+    assert "2 of 3 jobs are finished" in capsys.readouterr().err
+    assert names("smooth") == ["b.zarr", "c.zarr"]
+    expected = bigdiffuse.diffuse(read("raw/c.zarr"), time=1.5, threshold=0.05)
+    np.testing.assert_array_equal(read("smooth/c.zarr"), expected)
+    assert main(["status", "job.yaml"]) == 0
+    assert "a.zarr is not started" in capsys.readouterr().out
+    save(noisy(SHAPE), "raw/a.zarr")
+    statuses = [each["status"] for each in bigdiffuse.run(batch)["jobs"]]
+    assert statuses == ["finished", "already finished", "already finished"]
+
+
+def test_an_index_picks_one_job(batch):
+    path = as_file(batch | {"compute": {}})
+    assert main(["run", path, "--index", "1"]) == 0
+    assert names("smooth") == ["b.zarr"]
+    assert main(["run", path, "--index", "3"]) == 2
+
+
+def test_status_of_nothing_is_an_error():
+    assert main(["status", "out.zarr"]) == 2

@@ -1,0 +1,65 @@
+"""Kills, a full disk, and a machine on which little can be written."""
+
+import os
+import shutil
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bigdiffuse
+from tests.jobs.faults import run_trials
+from tests.jobs.support import COMMAND, as_file, job, noisy, read, save
+
+pytestmark = pytest.mark.slow
+
+COMPUTE = {"workers": 2, "memory": "1GiB", "block": 32, "halo_tolerance": 0}
+
+
+def test_results_survive_random_kills(tmp_path):
+    kills = run_trials(tmp_path, kills=10, seed=0)
+    assert any(kind.startswith("driver") for kind in kills)
+    assert kills["worker"]
+
+
+def with_own_mounts(script):
+    """Run a shell script, in which "$@" is bigdiffuse, where its mounts affect nobody else."""
+    if not shutil.which("unshare") or subprocess.run(["unshare", "--mount", "true"]).returncode:
+        (pytest.fail if os.environ.get("CI") else pytest.skip)("Private mounts need root")
+    words = ["unshare", "--mount", "bash", "-ec", script, "bash", *COMMAND]
+    return subprocess.run(words, capture_output=True, text=True, timeout=600)
+
+
+@pytest.mark.parametrize(("full", "size"), [("work", "1500k"), ("results", "300k")])
+def test_a_full_disk_ends_in_a_message_and_the_run_continues(full, size):
+    values = save(noisy((64, 64, 64)))
+    compute = COMPUTE | {"scratch": "work", "check_space": False}
+    as_file(job(compute, output={"path": "results/out.zarr"}))
+    ended = with_own_mounts(f"""
+        mkdir {full} && mount -t tmpfs -o size={size} tmpfs {full}
+        "$@" run job.yaml || echo "status $?"
+        test ! -e results/out.zarr
+        mount -o remount,size=100m {full}
+        "$@" run job.yaml
+        cp -r results/out.zarr .
+    """)
+    assert (ended.returncode, ended.stdout) == (0, "status 1\n"), ended.stderr
+    assert "The disk is full" in ended.stderr
+    assert "Continuing" in ended.stderr
+    assert "Traceback" not in ended.stderr
+    np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, time=1.5, threshold=0.05))
+
+
+def test_a_read_only_install_with_no_writable_home():
+    values = save(noisy((40, 40, 40)))
+    as_file(job(COMPUTE))
+    package = Path(bigdiffuse.__file__).parent
+    ended = with_own_mounts(f"""
+        mount --bind -o ro "{package}" "{package}"
+        mkdir home && mount -t tmpfs -o ro tmpfs home
+        unset XDG_CACHE_HOME BIGDIFFUSE_CACHE_DIR
+        job=$PWD/job.yaml && cd home && HOME=$PWD "$@" run "$job"
+    """)
+    assert ended.returncode == 0, ended.stderr
+    np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, time=1.5, threshold=0.05))
