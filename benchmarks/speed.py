@@ -20,6 +20,7 @@ import zarr
 
 import bigdiffuse
 from benchmarks import volumes
+from benchmarks.back_ends import compare_back_ends
 from benchmarks.itk_setup import run_itk
 from benchmarks.machine import copy_bandwidth, scheduler_rate, vector_shares
 from benchmarks.processes import Watched, watch
@@ -176,7 +177,15 @@ def machine(_: Path) -> dict:
     }
 
 
-PARTS = {f.__name__: f for f in (machine, in_memory, out_of_core, scaling, large, terabyte, demo)}
+def back_ends(_: Path) -> dict:
+    """Zarr libraries on a block of 192^3, in nanoseconds of processor time a voxel."""
+    return compare_back_ends(WORK)
+
+
+PARTS = {
+    f.__name__: f
+    for f in (machine, back_ends, in_memory, out_of_core, scaling, large, terabyte, demo)
+}
 
 
 def main() -> None:

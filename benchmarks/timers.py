@@ -23,7 +23,7 @@ KINDS = {
     "stencils": [(stencils, "build_stencils"), (steps, "largest_diagonal")],
     "steps": [(steps, "step")],
     "I/O": [
-        (block_store.BlockStore, "read"),
+        (block_store.BlockStore, "read_into"),
         (block_store.BlockStore, "write"),
         (series.ImageSource, "read"),
         (writing._ShardTask, "__call__"),

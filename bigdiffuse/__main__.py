@@ -1,5 +1,5 @@
 import sys
 
-from bigdiffuse.cli.main import main
+from bigdiffuse.cli.main import command
 
-sys.exit(main())
+sys.exit(command())

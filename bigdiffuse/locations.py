@@ -18,6 +18,7 @@ from bigdiffuse.errors import InputError
 Buffer = Any
 
 _S3_ATTEMPTS = 10
+_GAP_BYTES = 2**20
 _CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/\s]*@|(?<=[^\s?])\?[^\s]*=[^\s]*")
 
 
@@ -127,25 +128,33 @@ class Location:
         return bytes(filesystem.cat_file(path))
 
     def read_ranges(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
-        """Yield the bytes of each (start, length). Past the end of the file they come short."""
+        """Yield the bytes of each (start, length), ascending. Past the end they come short."""
         if self.is_local:
             with self.local_path.open("rb", buffering=0) as file:
                 for start, length in ranges:
                     yield os.pread(file.fileno(), length, start)
             return
         filesystem, path = self.filesystem()
-        starts, ends = [start for start, _ in ranges], [sum(each) for each in ranges]
-        pieces = filesystem.cat_ranges([path] * len(ranges), starts, ends, on_error="return")
-        for start, piece in zip(starts, pieces, strict=True):
-            if not isinstance(piece, Exception):
-                yield piece
-            elif isinstance(piece, FileNotFoundError) or start < filesystem.size(path):
-                raise piece
-            else:
-                yield b""
+        # Each request costs as much as a megabyte, so ranges that lie close are fetched as one.
+        groups: list[list[tuple[int, int]]] = []
+        for start, length in ranges:
+            if not groups or start - sum(groups[-1][-1]) > _GAP_BYTES:
+                groups.append([])
+            groups[-1].append((start, length))
+        starts, ends = [group[0][0] for group in groups], [sum(group[-1]) for group in groups]
+        pieces = filesystem.cat_ranges([path] * len(groups), starts, ends, on_error="return")
+        for first, group, piece in zip(starts, groups, pieces, strict=True):
+            if isinstance(piece, Exception):
+                if isinstance(piece, FileNotFoundError) or first < filesystem.size(path):
+                    raise piece
+                piece = b""
+            yield from (piece[start - first : start - first + length] for start, length in group)
 
-    def write(self, *parts: Buffer) -> None:
-        """Store the parts as one object: whole or not at all, and durable on return."""
+    def write(self, data: Buffer) -> None:
+        """Store one object: whole or not at all, and durable on return."""
+        self.write_parts([data])
+
+    def write_parts(self, parts: Iterable[Buffer]) -> None:
         if self.is_local:
             _write_durably(self.local_path, parts)
             return

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 from collections.abc import Sequence
 
@@ -13,6 +14,15 @@ from bigdiffuse.jobs.stopping import stop_at_once
 logger = logging.getLogger("bigdiffuse")
 
 INTERRUPTED = 130
+
+
+def command() -> int:
+    """The installed command."""
+    # Collecting Dask's and numba's objects takes a tenth of start-up, and all of a slow exit.
+    gc.set_threshold(50_000)
+    status = main()
+    gc.freeze()
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -114,10 +114,12 @@ def main(source: str, *preload: str) -> None:
     # Warnings of the walltime's end are for the driver.
     signal.signal(signal.SIGUSR1, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped by SIGTERM."))
+    gc.disable()
     for module in ("bigdiffuse.clusters.worker", *preload):
         importlib.import_module(module)
     # The collector would touch, and so copy, every page that the workers share.
     gc.freeze()
+    gc.enable()
     text = sys.stdin.readline() if source == STANDARD_INPUT else source
     if text:
         orders = Orders(**json.loads(text))

@@ -58,7 +58,9 @@ def run_scheduler(
 ) -> Iterator[str]:
     """Serve while the context lasts, and yield the address."""
     if dashboard and not find_spec("bokeh"):
-        raise InputError('compute.dashboard needs a package that is missing: pip install ".[dashboard]"')
+        raise InputError(
+            'compute.dashboard needs a package that is missing: pip install ".[dashboard]"'
+        )
     options = {
         "host": host,
         "port": 0,

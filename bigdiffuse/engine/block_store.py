@@ -7,8 +7,10 @@ neighbouring blocks. Unlike a general Zarr reader, this one never fills in what 
 
 from __future__ import annotations
 
+import itertools
 import json
 import math
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,11 +20,10 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.errors import RunError
-from bigdiffuse.locations import Location
+from bigdiffuse.locations import Buffer, Location
 
 _CHUNK_VOXELS = 32**3
 _CHECKSUM_BYTES = 4
-_CHUNKS_PER_READ = 32
 
 
 class DamagedScratch(RunError):
@@ -68,8 +69,8 @@ class BlockStore:
         return self.location / "/".join(map(str, ("c", 0, *index)))
 
     def _voxels(self, record: np.ndarray) -> np.ndarray:
-        values = record[:-_CHECKSUM_BYTES].view(self.dtype.newbyteorder("<"))
-        return values.reshape(self.channels, *self._chunk)
+        values = record[..., :-_CHECKSUM_BYTES].view(self.dtype.newbyteorder("<"))
+        return values.reshape(*record.shape[:-1], self.channels, *self._chunk)
 
     def create(self) -> None:
         codecs = [{"name": "bytes", "configuration": {"endian": "little"}}, {"name": "crc32c"}]
@@ -97,67 +98,85 @@ class BlockStore:
         chunks = Grid(self.grid.box(index).shape, self._chunk)
         if values.shape != (self.channels, *chunks.shape):
             raise AssertionError(f"block {index} of {self.grid} cannot hold {values.shape}")
-        records = np.empty((len(chunks), self._record_bytes), np.uint8)
+        self._file(index).write_parts(self._encoded(chunks, values))
+
+    def _encoded(self, chunks: Grid, values: np.ndarray) -> Iterator[Buffer]:
+        """A shard's bytes, a chunk at a time, so that each is written while it is in cache."""
         table = np.full((*Grid(self._shard, self._chunk).counts, 2), 2**64 - 1, "<u8")
-        for number, (chunk, record) in enumerate(zip(chunks, records, strict=True)):
+        for number, chunk in enumerate(chunks):
             box = chunks.box(chunk)
-            if box.shape != self._chunk:
-                record[:] = 0
+            record = (np.empty if box.shape == self._chunk else np.zeros)(
+                self._record_bytes, np.uint8
+            )
             self._voxels(record)[:, *map(slice, box.shape)] = values[:, *box.slices]
             record[-_CHECKSUM_BYTES:].data[:] = _checksum(record[:-_CHECKSUM_BYTES])
             table[chunk] = number * self._record_bytes, self._record_bytes
-        self._file(index).write(records, table, _checksum(table))
+            yield record
+        yield from (table, _checksum(table))
 
     def write_whole(self, values: np.ndarray) -> None:
         self.create()
         for index in self.grid:
             self.write(index, values[:, *self.grid.box(index).slices])
 
-    def read(self, box: Box, dtype: np.dtype | None = None) -> np.ndarray:
+    def read(self, box: Box) -> np.ndarray:
         """Return values[channel, z, y, x] of any box, or raise `DamagedScratch`."""
-        values = np.empty((self.channels, *box.shape), dtype or self.dtype)
+        values = np.empty((self.channels, *box.shape), self.dtype)
+        self.read_into(values, box)
+        return values
+
+    def read_into(self, values: np.ndarray, box: Box) -> None:
         for index in self.grid.touching(box):
             block = self.grid.box(index)
             wanted = box.relative_to(block)
-            for chunk, voxels in self._chunks(index, wanted):
-                part = chunk & wanted
-                source = voxels[:, *part.relative_to(chunk).slices]
-                values[:, *part.relative_to(wanted).slices] = source
-        return values
+            for row, voxels in self._rows(index, wanted):
+                _copy_row(values, wanted, voxels, row, row & wanted & Box.of_shape(block.shape))
 
     def is_intact(self, index: Index) -> bool:
         try:
-            for _ in self._chunks(index, Box.of_shape(self._shard)):
+            for _ in self._rows(index, Box.of_shape(self._shard)):
                 pass
         except DamagedScratch:
             return False
         return True
 
-    def _chunks(self, index: Index, wanted: Box) -> Iterator[tuple[Box, np.ndarray]]:
-        """The checked chunks of a block that touch `wanted`, counted from the block's start."""
+    def _rows(self, index: Index, wanted: Box) -> Iterator[tuple[Box, np.ndarray]]:
+        """The checked chunks of a block that touch `wanted`, a row along x at a time.
+
+        Yields the row's box within the block, and its voxels[channel, z, y, chunk, x].
+        """
         chunks, file = Grid(self.grid.box(index).shape, self._chunk), self._file(index)
-        _, rows, columns = chunks.counts
-        numbered = {(z * rows + y) * columns + x: (z, y, x) for z, y, x in chunks.touching(wanted)}
-        runs = _consecutive_runs(list(numbered), _CHUNKS_PER_READ if file.is_local else math.inf)
-        size = self._record_bytes
+        span, size = chunks.span(wanted), self._record_bytes
+        (_, height, width), count = chunks.counts, span.shape[2]
+        rows = list(itertools.product(*map(range, span.start[:2], span.stop[:2])))
+        ranges = [
+            (((z * height + y) * width + span.start[2]) * size, count * size) for z, y in rows
+        ]
         try:
-            pieces = file.read_ranges([(run[0] * size, len(run) * size) for run in runs])
-            for run, piece in zip(runs, pieces, strict=True):
-                if len(piece) != len(run) * size:
+            for (z, y), piece in zip(rows, file.read_ranges(ranges), strict=True):
+                if len(piece) != count * size:
                     raise DamagedScratch(f"The scratch chunk {file} is cut short.")
-                records = np.frombuffer(piece, np.uint8).reshape(len(run), size)
-                for number, record in zip(run, records, strict=True):
+                records = np.frombuffer(piece, np.uint8).reshape(count, size)
+                for record in records:
                     if _checksum(record[:-_CHECKSUM_BYTES]) != record[-_CHECKSUM_BYTES:].tobytes():
                         raise DamagedScratch(f"The scratch chunk {file} fails its checksum.")
-                    yield chunks.box(numbered[number]), self._voxels(record)
+                start, stop = (z, y, span.start[2]), (z + 1, y + 1, span.stop[2])
+                row = Box(*(tuple(map(operator.mul, end, self._chunk)) for end in (start, stop)))
+                yield row, np.moveaxis(self._voxels(records), 0, 3)
         except FileNotFoundError:
             raise DamagedScratch(f"The scratch chunk {file} is missing.") from None
 
 
-def _consecutive_runs(numbers: list[int], longest: float) -> list[list[int]]:
-    runs: list[list[int]] = []
-    for number in numbers:
-        if not runs or number != runs[-1][-1] + 1 or len(runs[-1]) >= longest:
-            runs.append([])
-        runs[-1].append(number)
-    return runs
+def _copy_row(values: np.ndarray, box: Box, voxels: np.ndarray, row: Box, part: Box) -> None:
+    """Copy a part of a row of chunks into the values of a box.
+
+    The chunks between the two ends go in one call, which fills long runs of `values`.
+    """
+    side, inside = voxels.shape[4], part.relative_to(row)
+    (z, y, _), start, stop = inside.slices, inside.start[2], inside.stop[2]
+    target = values[:, *part.relative_to(box).slices]
+    for a, b in itertools.pairwise(
+        sorted({start, min(side, stop), max(stop // side * side, start), stop})
+    ):
+        source = voxels[:, z, y, a // side : -(-b // side), a % side : (b - 1) % side + 1]
+        target[..., a - start : b - start].reshape(source.shape, copy=False)[:] = source

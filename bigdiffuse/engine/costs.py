@@ -10,11 +10,11 @@ from bigdiffuse.scheme.parameters import Parameters
 # Real images have few stencils longer than this share of the widest possible radius.
 USUAL_RADIUS_SHARE = 0.5
 # The next trace rides on an advance if that enlarges the block by less than this.
-RIDING_LIMIT = 1.3
+RIDING_LIMIT = 1.1
 
 # Of one core, for a round's survey and advance together.
-_OPERATOR_SECONDS = {2: 20e-9, 3: 60e-9}
-_MOVING_SECONDS = 6e-9
+_OPERATOR_SECONDS = {2: 50e-9, 3: 150e-9}
+_MOVING_SECONDS = 12e-9
 _BLOCK_SECONDS = 0.02
 # Well below what the scheduler can do, so that it is never the limit.
 _TASKS_PER_SECOND = 250

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from functools import partial
 from typing import Any, TypeVar
 
@@ -22,8 +22,8 @@ from bigdiffuse.engine.staging import StagingTask, staging_piece
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.engine.windows import WindowTask, in_windows
 from bigdiffuse.locations import Location
-from bigdiffuse.scheme.blocks import AdvanceSweep, Tiling
-from bigdiffuse.scheme.halos import reaches
+from bigdiffuse.scheme.blocks import Advanced, AdvanceSweep, Tiling
+from bigdiffuse.scheme.halos import Survey, reaches
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange, working_dtype
 
@@ -41,6 +41,7 @@ class Recipe:
     move: Move | None
     # A result has a name and the output's type. Without one, this is the next generation.
     result: str | None = None
+    with_survey: bool = False
 
 
 class Generations:
@@ -88,18 +89,23 @@ class Generations:
         """Apply a sweep to blocks of a generation. What is damaged there is computed again."""
         grid = self._layout.grid
         chosen = list(grid if blocks is None else blocks)
-        task = WindowTask(self._reader(generation), grid, fit, sweep, keep)
+        task = WindowTask(
+            self._reader(generation), self._layout.channels, self._dtype, grid, fit, sweep, keep
+        )
         group = partial(in_windows, grid=grid, fit=fit)
         return _retried(
             lambda: self._pool.run(task, chosen, journal, progress, group),
             lambda: self._mend(generation, _around(chosen, grid, fit.halo)),
         )
 
-    def make(self, recipe: Recipe, journal: Journal, progress: Progress) -> float | None:
-        """Make a store. Returns its largest trace, if that rode along."""
+    def make(
+        self, recipe: Recipe, journal: Journal, progress: Progress
+    ) -> tuple[float | None, Survey]:
+        """Make a store. Returns what rode along: its largest trace, and its parent's survey."""
         self._store(recipe).create()
-        traces = self._make(recipe, list(self._layout.grid), journal, progress)
-        return max(traces.values()) if self._rides(recipe) else None
+        found = self._make(recipe, list(self._layout.grid), journal, progress).values()
+        survey = Survey.union(Survey(**each["survey"]) for each in found if each["survey"])
+        return max(each["trace"] for each in found) if self._rides(recipe) else None, survey
 
     def mend_result(self, recipe: Recipe) -> None:
         store = self._store(recipe)
@@ -140,12 +146,12 @@ class Generations:
         layout, dtype = self._layout, self._image.result_dtype
         return BlockStore(self._scratch / recipe.result, layout.grid, layout.channels, dtype)
 
-    def _reader(self, generation: int) -> Callable[[Box], np.ndarray]:
+    def _reader(self, generation: int) -> Callable[[np.ndarray, Box], None]:
         if generation > 0:
-            return self._generation(generation).read
+            return self._generation(generation).read_into
         if self.setup.values.masked:
-            return partial(_read_as, self._staged, self._dtype)
-        return partial(self._raw.read, dtype=self._dtype)
+            return partial(_read_marked, self._staged)
+        return self._raw.read_into
 
     def _stage_mask(
         self, pieces: Iterable[Index], journal: Journal | None, progress: Progress
@@ -173,7 +179,9 @@ class Generations:
         margin = setup.tensor_radius if self._rides(recipe) else 0
         fit = layout.fit(tuple((distances[-1] + margin).tolist()))
         tiling = Tiling(setup, move.trace, fit.tile_voxels)
-        return AdvanceSweep(tiling, move.dt, distances, self._rides(recipe)), fit
+        return AdvanceSweep(
+            tiling, move.dt, distances, self._rides(recipe), recipe.with_survey
+        ), fit
 
     def _make(
         self, recipe: Recipe, blocks: list[Index], journal: Journal | None, progress: Progress
@@ -246,8 +254,10 @@ def _around(blocks: list[Index], grid: Grid, halo: Index) -> list[Box]:
     return [grid.box(block).grown(halo) for block in blocks]
 
 
-def _read_as(image: MarkedImage, dtype: np.dtype, box: Box) -> np.ndarray:
-    return image.read(box).astype(dtype, copy=False)
+def _read_marked(image: MarkedImage, values: np.ndarray, box: Box) -> None:
+    # In slabs, since marking makes copies.
+    for slab in box.split(0, box.shape[0] // 32 or 1):
+        values[:, *slab.relative_to(box).slices] = image.read(slab)
 
 
 @dataclass(frozen=True)
@@ -258,14 +268,14 @@ class _Keep:
     image: InputImage | None
     originals: BlockStore | None
 
-    def __call__(self, block: Index, advanced: tuple[np.ndarray, float]) -> float:
-        values, trace = advanced
+    def __call__(self, block: Index, advanced: Advanced) -> dict[str, Any]:
+        values, trace, survey = advanced
         if self.image:
             box = self.store.grid.box(block)
             original = partial(self.originals.read, box) if self.originals else None
             values = self.image.finished(values, original)
         self.store.write(block, values)
-        return trace
+        return {"trace": trace, "survey": survey and asdict(survey)}
 
 
 @dataclass(frozen=True)
@@ -273,7 +283,9 @@ class _Copy:
     source: BlockStore
     keep: _Keep
 
-    def __call__(self, blocks: list[Index]) -> list[float]:
+    def __call__(self, blocks: list[Index]) -> list[dict[str, Any]]:
         grid = self.keep.store.grid
         with whole_memory(exclusive=False):
-            return [self.keep(block, (self.source.read(grid.box(block)), 0.0)) for block in blocks]
+            return [
+                self.keep(block, Advanced(self.source.read(grid.box(block)))) for block in blocks
+            ]

@@ -92,7 +92,7 @@ class MemoryState:
         self._pool = ThreadPoolExecutor(len(self._parts))
         most = MOST_BUNDLES[setup.dimension]
         # Room for the worst case costs nothing: pages that are never written take no memory.
-        sizes = [segment_count(part.shape) * most + MOST_BUNDLES[3] for part in self._parts]
+        sizes = [segment_count(part.shape) * most + MOST_BUNDLES[3] + 1 for part in self._parts]
         ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
         self._rooms = [range(start, stop) for start, stop in ends]
         self._operator = Operator(setup.image, setup, sum(sizes), Workspace())

@@ -14,11 +14,11 @@ from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.layout import Layout
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.engine.rounds import FINAL, Move, result_name, round_progress, run_rounds
+from bigdiffuse.engine.rounds import FINAL, Move, next_move, result_name, round_progress, run_rounds
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.locations import Location
 from bigdiffuse.scheme.blocks import SurveySweep, Tiling, TraceSweep
-from bigdiffuse.scheme.halos import Survey, first_guess
+from bigdiffuse.scheme.halos import Survey, radius_guess, reaches
 
 
 class StoreState:
@@ -67,7 +67,9 @@ class StoreState:
         )
 
     def survey(self, trace: float | None) -> Survey:
-        guess = self.moves[-1].survey.radius if self.moves else first_guess(self.setup.parameters)
+        if survey := self._guess_last_round(trace):
+            return survey
+        guess = radius_guess(self.setup.parameters, self.moves[-1].survey if self.moves else None)
         surveys = self._survey(trace, guess, None, "survey", self._round.part(0.1, 0.4, "survey"))
         radius = Survey.union(surveys.values()).radius
         if doubtful := self._near_long_stencils(surveys, guess, radius):
@@ -85,7 +87,9 @@ class StoreState:
             self._next_trace = None
         else:
             progress = self._round.part(0.4, 1, "advance")
-            self._next_trace = self._stores.make(Recipe(number, move), sweeps / "advance", progress)
+            self._next_trace, _ = self._stores.make(
+                Recipe(number, move), sweeps / "advance", progress
+            )
         entry = {"move": asdict(move), "next_trace": self._next_trace}
         self._journal.put(f"round-{number + 1}", entry)
         self.moves.append(move)
@@ -102,13 +106,49 @@ class StoreState:
     def _round(self) -> Progress:
         return round_progress(self, self._progress)
 
+    def _guess_last_round(self, trace: float | None) -> Survey | None:
+        """Save a sweep: survey the last round while making it with a guessed number of steps.
+
+        Its dt is the remaining time over that number, so a right guess gives the exact result.
+        After a wrong one, `advance` makes the result again.
+        """
+        setup, p = self.setup, self.setup.parameters
+        if not self.moves:
+            return None
+        likely = self.moves[-1].survey.widened(radius_guess(p, self.moves[-1].survey))
+        guess = next_move(p.time, self.moves, trace, likely, setup)
+        if not guess.arrives:
+            return None
+        recipe = Recipe(len(self.moves), guess, FINAL, with_survey=True)
+        self._stores.remove(len(self.moves) - 1)
+        _, survey = self._stores.make(
+            recipe, self._sweeps / "guess", self._round.part(0.1, 1, "advance")
+        )
+        used = self._reaches(guess)
+        if np.greater(survey.radius, used[-1]).any() or survey.diagonal == 0:
+            return None
+        move = next_move(p.time, self.moves, trace, survey, setup)
+        if (move.dt, move.steps, move.arrives) == (guess.dt, guess.steps, True) and (
+            self._reaches(move) <= used
+        ).all():
+            self._note_result(FINAL, guess)
+        return survey
+
+    def _reaches(self, move: Move) -> np.ndarray:
+        return reaches(
+            move.survey, self.setup.parameters, move.dt, move.steps, self._layout.tolerance
+        )
+
+    def _note_result(self, name: str, move: Move | None) -> None:
+        self._journal.put(name, {"parent": len(self.moves), "move": move and asdict(move)})
+
     def _keep_result(self, name: str, move: Move | None) -> None:
         if self._journal.get(name):
             return
         final = name == FINAL
         progress = self._round.part(0.4, 1 if final else 0.4, "advance" if final else "snapshot")
         self._stores.make(Recipe(len(self.moves), move, name), self._sweeps / name, progress)
-        self._journal.put(name, {"parent": len(self.moves), "move": move and asdict(move)})
+        self._note_result(name, move)
 
     def _survey(
         self,

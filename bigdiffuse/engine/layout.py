@@ -51,7 +51,10 @@ class Fit:
     halo: Index
     window: Index
     tile_voxels: int
+    # What the buffers of one slot may take, with those that earlier sweeps left.
     workspace_bytes: int
+    # The same for what one task reads.
+    read_bytes: int
     peak: int
 
 
@@ -127,7 +130,10 @@ class Layout:
         workspace = int(min(tile * per_voxel, most)) + buffers
         window = self._window(halo, (workers.free - workers.slots * workspace) // workers.threads)
         tasks = workers.threads * self._task_bytes(window, halo)
-        return Fit(halo, window, tile, workspace, PROCESS_BYTES + tasks + workers.slots * workspace)
+        allowance = (workers.free - tasks) // workers.slots
+        peak = PROCESS_BYTES + tasks + workers.slots * workspace
+        read = self._read_bytes(window, halo) + self._block_bytes
+        return Fit(halo, window, tile, allowance, read, peak)
 
     def with_best_block(self) -> Layout:
         """The block that ends a round soonest, of those that fit in memory."""
@@ -194,14 +200,19 @@ class Layout:
         planes = 2 * min(reach[0], widest_radius(self.parameters)[0], field[0] - 1) + 1
         return planes * field[1] * field[2] * self.itemsize
 
-    def _task_bytes(self, window: Index, halo: Index) -> int:
+    @property
+    def _block_bytes(self) -> int:
+        return math.prod(self.block) * self.channels * self.itemsize
+
+    def _read_bytes(self, window: Index, halo: Index) -> int:
         sides = tuple(min(w * b, n) for w, b, n in zip(window, self.block, self.shape, strict=True))
-        # What was read, and twice the core: the result, and its encoded form.
-        voxels = math.prod(self._grown(sides, halo)) + 2 * math.prod(self.block)
-        # map_overlap joins a block's pieces in two passes. A masked input is copied once.
-        copies = 2 if math.prod(window) > 1 else 0.5
-        voxels += int(copies * math.prod(self._grown(self.block, halo)))
-        return voxels * self.channels * self.itemsize
+        return math.prod(self._grown(sides, halo)) * self.channels * self.itemsize
+
+    def _task_bytes(self, window: Index, halo: Index) -> int:
+        # map_overlap joins a block's pieces in two passes. A mask needs some bytes a voxel.
+        copies = (2 if math.prod(window) > 1 else 0.5) * self._read_bytes((1, 1, 1), halo)
+        # The result, its rounded form, and what an earlier sweep's buffer may have to spare.
+        return self._read_bytes(window, halo) + int(copies) + 3 * self._block_bytes
 
     def _window(self, halo: Index, room: int) -> Index:
         """As many blocks as memory allows, while every worker still gets enough windows."""

@@ -17,7 +17,7 @@ from bigdiffuse.engine.rounds import Move
 from bigdiffuse.kernels.layout import LANES
 from bigdiffuse.locations import Location
 from bigdiffuse.scheme.blocks import AdvanceSweep, SurveySweep, Tiling, TraceSweep
-from bigdiffuse.scheme.halos import Survey, first_guess, halo_width, reaches
+from bigdiffuse.scheme.halos import Survey, halo_width, radius_guess, reaches
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange
@@ -82,7 +82,7 @@ class DaskState:
         return max(self._results(TraceSweep(self.setup), self.setup.tensor_radius))
 
     def survey(self, trace: float | None) -> Survey:
-        guess = self.moves[-1].survey.radius if self.moves else first_guess(self.setup.parameters)
+        guess = radius_guess(self.setup.parameters, self.moves[-1].survey if self.moves else None)
         while True:
             sweep = SurveySweep(self._tiling(trace, guess), guess)
             survey = Survey.union(self._results(sweep, self._halo(guess)))

@@ -69,8 +69,7 @@ def run_rounds(
     run is the same with it as without.
     """
     setup, p = state.setup, state.setup.parameters
-    unit = p.length_unit**2
-    pending = [time for time in snapshots if not _arrived(time / unit, state.moves, setup)]
+    pending = [time for time in snapshots if not _arrived(time, state.moves, setup)]
     while not _is_over(state):
         trace = state.largest_trace() if p.rescale_trace else None
         if trace == 0:
@@ -79,11 +78,11 @@ def run_rounds(
         if survey.diagonal == 0:
             break
         for time in list(pending):
-            move = _next_move(time / unit, state.moves, trace, survey, setup)
+            move = next_move(time, state.moves, trace, survey, setup)
             if move.arrives:
                 state.snapshot(time, move)
                 pending.remove(time)
-        state.advance(_next_move(float(p.time) / unit, state.moves, trace, survey, setup))
+        state.advance(next_move(p.time, state.moves, trace, survey, setup))
         after_round()
     # Nothing flows any more, so all later times look the same.
     for time in pending:
@@ -116,16 +115,16 @@ def _is_over(state: State) -> bool:
 def _arrived(time: float, moves: list[Move], setup: Setup) -> bool:
     """Whether one of these moves has already passed a time."""
     return any(
-        _next_move(time, moves[:i], move.trace, move.survey, setup).arrives
+        next_move(time, moves[:i], move.trace, move.survey, setup).arrives
         for i, move in enumerate(moves)
     )
 
 
-def _next_move(
-    end: float, moves: list[Move], trace: float | None, survey: Survey, setup: Setup
+def next_move(
+    end: float | str, moves: list[Move], trace: float | None, survey: Survey, setup: Setup
 ) -> Move:
     p = setup.parameters
-    remaining = end - math.fsum(move.dt * move.steps for move in moves)
+    remaining = float(end) / p.length_unit**2 - math.fsum(move.dt * move.steps for move in moves)
     dt = p.cfl_ratio / survey.diagonal
     # The margin keeps rounding in the sum above from adding a round of no length.
     needed = remaining / dt * (1 - 1e-12)

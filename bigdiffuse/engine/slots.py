@@ -15,7 +15,10 @@ from contextlib import contextmanager
 from bigdiffuse.scheme.workspace import Workspace
 
 _UNLIMITED = 2**16
+# An advance needs larger buffers than the survey before it.
+_HEADROOM = 1.5
 _idle: list[Workspace] = []
+_for_reading: dict[int, Workspace] = {}
 _setting_up = threading.Lock()
 
 
@@ -31,18 +34,27 @@ def compute_slot(allowance: int) -> Iterator[Workspace]:
         slots = _slots()
     with slots:
         with _setting_up:
-            space = _idle.pop() if _idle else Workspace()
+            space = _idle.pop() if _idle else Workspace(_HEADROOM)
         if space.nbytes > allowance:
-            space = Workspace()
+            space = Workspace(_HEADROOM)
         try:
             yield space
         finally:
             _idle.append(space)
 
 
+def read_buffers(allowance: int) -> Workspace:
+    """This thread's buffers for what it reads, which it keeps from one task to the next."""
+    space = _for_reading.get(threading.get_ident())
+    if space is None or space.nbytes > allowance:
+        space = _for_reading[threading.get_ident()] = Workspace(_HEADROOM)
+    return space
+
+
 def drop_buffers() -> None:
     """Make room for a task that needs the worker's memory for other things."""
     _idle.clear()
+    _for_reading.clear()
 
 
 @contextmanager

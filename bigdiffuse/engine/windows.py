@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -15,7 +16,7 @@ import numpy as np
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.engine.layout import Fit
 from bigdiffuse.engine.overlap import block_results
-from bigdiffuse.engine.slots import compute_slot
+from bigdiffuse.engine.slots import compute_slot, read_buffers
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.workspace import Workspace
 
@@ -37,7 +38,10 @@ def in_windows(blocks: list[Index], grid: Grid, fit: Fit) -> Iterator[list[Index
 
 @dataclass(frozen=True)
 class WindowTask:
-    read: Callable[[Box], np.ndarray]
+    # Fills values[channel, z, y, x] with a box of the image.
+    read_into: Callable[[np.ndarray, Box], None]
+    channels: int
+    dtype: np.dtype
     grid: Grid
     fit: Fit
     sweep: Callable[[Patch, Box, Workspace], Any]
@@ -54,21 +58,24 @@ class WindowTask:
                 box.start, box.stop, first, last, self.grid.cell, strict=True
             )
         ]
-        results = block_results(self._on_block, self._lazy(cuts), box, cores, self.fit.halo)
+        results = block_results(self._on_block, self._read(cuts), box, cores, self.fit.halo)
         # The cluster's parallelism is between windows, so no voxel crosses the network.
         computed = results.compute(scheduler="synchronous", optimize_graph=False)[0]
         return [computed[tuple(np.subtract(block, first))] for block in blocks]
 
-    def _lazy(self, cuts: list[list[int]]) -> da.Array:
+    def _read(self, cuts: list[list[int]]) -> da.Array:
         name = f"read-{uuid.uuid4().hex}"
         ranges = [list(enumerate(itertools.pairwise(axis))) for axis in cuts]
-        graph = {
-            (name, 0, i, j, k): (self.read, Box(*zip(z, y, x, strict=True)))
-            for (i, z), (j, y), (k, x) in itertools.product(*ranges)
-        }
-        # All channels lie in one chunk, so their number does not matter to the graph.
-        chunks = ((1,), *(tuple(np.diff(axis).tolist()) for axis in cuts))
-        return da.Array(graph, name, chunks, meta=np.empty((0,) * 4, np.float32))
+        size = self.channels * math.prod(axis[-1] - axis[0] for axis in cuts)
+        free = read_buffers(self.fit.read_bytes).array("window", [size], self.dtype)
+        graph = {}
+        for (i, z), (j, y), (k, x) in itertools.product(*ranges):
+            box = Box(*zip(z, y, x, strict=True))
+            values, free = np.split(free, [self.channels * box.size])
+            graph[name, 0, i, j, k] = values = values.reshape(self.channels, *box.shape)
+            self.read_into(values, box)
+        chunks = ((self.channels,), *(tuple(np.diff(axis).tolist()) for axis in cuts))
+        return da.Array(graph, name, chunks, meta=np.empty((0,) * 4, self.dtype))
 
     def _on_block(self, patch: Patch, core: Box) -> Any:
         with compute_slot(self.fit.workspace_bytes) as space:

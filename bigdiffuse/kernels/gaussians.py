@@ -8,7 +8,7 @@ into it, so one loop serves all three axes.
 import numpy as np
 
 from bigdiffuse.kernels.compiling import inlined, kernel
-from bigdiffuse.kernels.lanes import fma, load, store, where
+from bigdiffuse.kernels.lanes import Lanes, fma, like, load, prefetch, slid, store, to_mask, where
 from bigdiffuse.kernels.layout import LANES
 
 Array = np.ndarray
@@ -63,26 +63,85 @@ def _correlate_row(
 
 
 @inlined
-def _pair(source: Array, ahead: int, behind: int, shift: int, parity: float) -> object:
+def _smooth_rows(
+    target: Array, rows: tuple[int, int, int], source: Array, base: int, taps: Array, weights: Array
+) -> None:
+    """Smooth across rows, given by the first one's address, their distance and their number.
+
+    The sums are those of `_correlate_row`. Four rows share each load, which is what limits it.
+    """
+    (first, distance, count), width, radius = rows, target.shape[-1], len(weights) - 1
+    for row in range(0, count - 3, 4):
+        to, centre = first + row * distance, np.uintp(row + radius)
+        for x in range(base, base + width, LANES):
+            a0, a1 = load(source, x + taps[centre]), load(source, x + taps[centre + np.uintp(1)])
+            a2 = load(source, x + taps[centre + np.uintp(2)])
+            a3 = load(source, x + taps[centre + np.uintp(3)])
+            b0, b1, b2, b3 = a0, a1, a2, a3
+            s0, s1, s2, s3 = a0 * weights[0], a1 * weights[0], a2 * weights[0], a3 * weights[0]
+            for k in range(1, radius + 1):
+                a0, a1, a2, a3 = a1, a2, a3, load(source, x + taps[centre + np.uintp(3 + k)])
+                b0, b1, b2, b3 = load(source, x + taps[centre - np.uintp(k)]), b0, b1, b2
+                w = weights[np.uintp(k)]
+                s0, s1 = fma(a0 + b0, w, s0), fma(a1 + b1, w, s1)
+                s2, s3 = fma(a2 + b2, w, s2), fma(a3 + b3, w, s3)
+            store(target, to + x - base, s0)
+            store(target, to + x - base + distance, s1)
+            store(target, to + x - base + 2 * distance, s2)
+            store(target, to + x - base + 3 * distance, s3)
+    for row in range(count - count % 4, count):
+        to = first + row * distance
+        _correlate_row(target, to, source, base, taps, row + radius, weights, EVEN, width)
+
+
+@inlined
+def _four_taps(total: Lanes, a: Lanes, b: Lanes, weights: Array, first: int) -> Lanes:
+    total = fma(slid(a, b, first), weights[first], total)
+    total = fma(slid(a, b, first + 1), weights[first + 1], total)
+    total = fma(slid(a, b, first + 2), weights[first + 2], total)
+    return fma(slid(a, b, first + 3), weights[first + 3], total)
+
+
+@inlined
+def _smooth_in_registers(target: Array, to: int, row: Array, weights: Array, width: int) -> None:
+    """Smooth along x with all of a kernel's 9, 13 or 17 weights.
+
+    Shifting registers is twice as fast as loads that straddle cache lines.
+    """
+    for x in range(0, width, LANES):
+        a, b = load(row, x), load(row, x + LANES)
+        total = _four_taps(a * weights[0], a, b, weights, 1)
+        rest = _four_taps(like(a, 0.0), a, b, weights, 5)
+        if len(weights) > 9:
+            total = _four_taps(total, a, b, weights, 9)
+        if len(weights) > 13:
+            rest = _four_taps(rest, a, b, weights, 13)
+        store(target, to + x, total + rest)
+
+
+@inlined
+def _pair(source: Array, ahead: int, behind: int, shift: int, parity: float) -> Lanes:
     return fma(load(source, behind + shift), parity, load(source, ahead + shift))
 
 
 @inlined
 def _repeat_edges(row: Array, first: int, stop: int) -> None:
-    for x in range(first):
-        row[x] = row[first]
-    for x in range(stop, len(row)):
-        row[x] = row[stop - 1]
+    # By whole segments: a vector load stalls on a single value that was just stored.
+    for x in range(0, first, LANES):
+        outside = to_mask((1 << min(first - x, LANES)) - 1)
+        store(row, x, where(outside, row[np.uintp(first)], load(row, x)))
+    for x in range(stop & -LANES, len(row), LANES):
+        outside = to_mask(-1 << max(stop - x, 0))
+        store(row, x, where(outside, row[np.uintp(stop - 1)], load(row, x)))
 
 
 @kernel
 def normalise_plane(
-    target: Array, image: Array, corner: tuple, first: int, stop: int, offset: float, scale: float
+    target: Array, image: Array, x0: int, first: int, stop: int, offset: float, scale: float
 ) -> None:
     """Fill columns first..stop with (image - offset) * scale, and repeat the edges beyond."""
-    channel, z, y0, x0 = corner
     for y in range(len(target)):
-        row, values = target[y], image[channel, z, y0 + y]
+        row, values = target[y], image[y]
         for x in range(stop - first):
             row[np.uintp(first + x)] = (np.float64(values[np.uintp(x0 + x)]) - offset) * scale
         _repeat_edges(row, first, stop)
@@ -161,16 +220,17 @@ def smooth_product(
     pairs: Array,
     inside: tuple[int, int],
     taps: tuple[Array, Array],
-    gaussians: Filters,
+    gaussians: tuple[Array, Array, Array],
     work: Array,
     row: Array,
 ) -> None:
     """Sum the products of the given pairs of gradient planes, and smooth along x and y.
 
     Columns outside `inside` lie beyond the image, and repeat the product at its edge.
+    `gaussians` holds the halves along y and x, and `Filters.short_kernel`.
     """
     y_taps, x_taps = taps
-    _, gy, gx = gaussians
+    gy, gx, short_kernel = gaussians
     _, _, rows, stride = gradients.shape
     height, width = target.shape
     for y in range(rows):
@@ -180,22 +240,24 @@ def smooth_product(
                 product = load(gradients, a + x) * load(gradients, b + x)
                 store(row, x, product + load(row, x) if pair else product)
         _repeat_edges(row, inside[0], inside[1])
-        _correlate_row(work, y * width, row, 0, x_taps, len(gx) - 1, gx, EVEN, width)
-    for y in range(height):
-        _correlate_row(target, y * width, work, 0, y_taps, y + len(gy) - 1, gy, EVEN, width)
+        # The ring is too large to stay in cache. Fetch its rows while there is arithmetic to do.
+        for x in range(0, width, LANES):
+            prefetch(target, y * width + x)
+        if len(short_kernel):
+            _smooth_in_registers(work, y * width, row, short_kernel, width)
+        else:
+            _correlate_row(work, y * width, row, 0, x_taps, len(gx) - 1, gx, EVEN, width)
+    _smooth_rows(target, (0, width, height), work, 0, y_taps, gy)
 
 
 @kernel
 def smooth_across_planes(target: Array, ring: Array, taps: Array, gaussian: Array) -> None:
-    """Smooth along z into target[z, y, component, x]. A row serves all planes while in cache."""
+    """Smooth along z into target[z, y, component, x]."""
     depth, height, components, width = target.shape
-    for y in range(height):
-        for component in range(components):
-            base = component * ring[0].size + y * width
-            for z in range(depth):
-                to = ((z * height + y) * components + component) * width
-                centre = z + len(gaussian) - 1
-                _correlate_row(target, to, ring, base, taps, centre, gaussian, EVEN, width)
+    for component in range(components):
+        for y in range(height):
+            rows = (y * components + component) * width, height * components * width, depth
+            _smooth_rows(target, rows, ring, component * ring[0].size + y * width, taps, gaussian)
 
 
 @kernel

@@ -36,21 +36,19 @@ _BITS = ir.IntType(LANES)
 
 
 class LanesType(types.Type):
-    def __init__(self, dtype: Any) -> None:
-        self.dtype = dtype
-        super().__init__(f"Lanes({dtype})")
+    def __init__(self, dtype: Any, count: int = LANES) -> None:
+        self.dtype, self.count = dtype, count
+        super().__init__(f"Lanes({dtype}, {count})")
+
+    def of(self, dtype: Any) -> LanesType:
+        return LanesType(dtype, self.count)
 
 
 @register_model(LanesType)
 class _LanesModel(models.PrimitiveModel):
     def __init__(self, manager: Any, lanes: LanesType) -> None:
         element = manager.lookup(lanes.dtype).get_value_type()
-        super().__init__(manager, lanes, ir.VectorType(element, LANES))
-
-
-_MASK = LanesType(types.boolean)
-_FLOATS = LanesType(types.float32)
-_INTEGERS = LanesType(types.int32)
+        super().__init__(manager, lanes, ir.VectorType(element, lanes.count))
 
 
 def _first_lanes(*kinds: Any) -> Any:
@@ -65,11 +63,11 @@ def _as_lanes(context: Any, builder: Any, value: Any, kind: Any, lanes: LanesTyp
     vector = context.get_value_type(lanes)
     if kind == lanes:
         return value
-    if kind == _FLOATS and lanes.dtype == types.float64:
+    if kind == lanes.of(types.float32) and lanes.dtype == types.float64:
         return builder.fpext(value, vector)
     scalar = context.cast(builder, value, kind, lanes.dtype)
     first = builder.insert_element(vector(ir.Undefined), scalar, _I32(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(_I32, LANES)(None))
+    return builder.shuffle_vector(first, first, ir.VectorType(_I32, lanes.count)(None))
 
 
 def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
@@ -79,7 +77,7 @@ def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
 
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     """Call an LLVM intrinsic that is overloaded on the float vector of its first argument."""
-    suffix = f"v{LANES}{values[0].type.element.intrinsic_name}"
+    suffix = f"v{values[0].type.count}{values[0].type.element.intrinsic_name}"
     kind = ir.FunctionType(result, [value.type for value in values])
     function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
     return builder.call(function, values)
@@ -94,7 +92,7 @@ def _define_operator(function: Any, emit: Callable[..., Any], result: Any = None
     class Typing(AbstractTemplate):
         def generic(self, args: Any, kws: Any) -> Any:
             lanes = _first_lanes(*args)
-            return lanes and signature(result or lanes, *map(types.unliteral, args))
+            return lanes and signature(lanes.of(result or lanes.dtype), *map(types.unliteral, args))
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return emit(builder, _first_lanes(*sig.args), *_operands(context, builder, sig.args, args))
@@ -115,7 +113,7 @@ def _define_comparison(name: str, symbol: str) -> None:
     def emit(builder: Any, lanes: LanesType, a: Any, b: Any) -> Any:
         return _compare(builder, symbol, lanes, a, b)
 
-    _define_operator(getattr(operator, name), emit, _MASK)
+    _define_operator(getattr(operator, name), emit, types.boolean)
 
 
 for _name, _on_floats, _on_integers in (
@@ -166,6 +164,72 @@ def store(_: Any, array: Any, index: Any, value: Any) -> Any:
 
 
 @intrinsic
+def stream(_: Any, array: Any, index: Any, value: Any) -> Any:
+    """Like `store`, but past the caches. The elements must start on a cache line."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        address = _address(context, builder, sig, args, args[2].type)
+        written = builder.store(args[2], address, align=64)
+        written.set_metadata("nontemporal", builder.module.add_metadata([_I32(1)]))
+
+    return (types.void(array, index, value), emit) if value == LanesType(array.dtype) else None
+
+
+def _shuffle(builder: Any, a: Any, b: Any, indices: range) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_I32, len(indices))(list(indices)))
+
+
+@intrinsic
+def joined(_: Any, a: Any, b: Any) -> Any:
+    """32 lanes. Their halves' instructions alternate, which hides the latency of a long formula."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        return _shuffle(builder, args[0], args[1], range(2 * LANES))
+
+    return LanesType(a.dtype, 2 * LANES)(a, b), emit
+
+
+@intrinsic
+def slid(_: Any, a: Any, b: Any, by: Any) -> Any:
+    """Lanes by..by + 16 of a followed by b. `by` should be a constant once all is inlined."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        result = args[1]
+        for shift in range(LANES):
+            wanted = builder.icmp_signed("==", args[2], args[2].type(shift))
+            shifted = _shuffle(builder, args[0], args[1], range(shift, shift + LANES))
+            result = builder.select(wanted, shifted, result)
+        return result
+
+    return a(a, b, types.intp), emit
+
+
+@intrinsic
+def halves(_: Any, value: Any) -> Any:
+    pair = types.UniTuple(LanesType(value.dtype), 2)
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+        parts = [_shuffle(builder, args[0], args[0], range(i, i + LANES)) for i in (0, LANES)]
+        return context.make_tuple(builder, pair, parts)
+
+    return pair(value), emit
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line of a flat index. One outside the array does no harm."""
+
+    def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
+        data = context.make_array(array)(context, builder, args[0]).data
+        address = builder.gep(data, [context.cast(builder, args[1], index, types.intp)])
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *map(_I32, (0, 2, 1))])
+
+    return types.void(array, index), emit
+
+
+@intrinsic
 def like(_: Any, model: Any, value: Any) -> Any:
     """`value`, a number or float32 lanes, as lanes of the same type as `model`."""
 
@@ -177,7 +241,9 @@ def like(_: Any, model: Any, value: Any) -> Any:
 
 @intrinsic
 def where(_: Any, mask: Any, a: Any, b: Any) -> Any:
-    lanes = _first_lanes(a, b) or (_FLOATS if isinstance(a, types.Float) else _INTEGERS)
+    lanes = _first_lanes(a, b) or mask.of(
+        types.float32 if isinstance(a, types.Float) else types.int32
+    )
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         chosen = _as_lanes(context, builder, args[1], a, lanes)
@@ -214,8 +280,10 @@ def _extremum(symbol: str) -> Any:
 minimum, maximum = _extremum("<"), _extremum(">")
 
 
-def _unary(result: Any, emit_value: Callable[[Any, Any, Any], Any]) -> Any:
+def _unary(kind: Any, emit_value: Callable[[Any, Any, Any], Any], per_lane: bool = True) -> Any:
     def apply(_: Any, value: Any) -> Any:
+        result = value.of(kind) if per_lane else kind
+
         def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
             return emit_value(builder, args[0], context.get_value_type(result))
 
@@ -230,14 +298,18 @@ def _largest(builder: Any, value: Any, result: Any) -> Any:
     return builder.bitcast(_call(builder, "vector.reduce.smax", _I32, patterns), result)
 
 
-sqrt = _unary(_FLOATS, lambda b, x, result: _call(b, "sqrt", result, x))
-absolute = _unary(_FLOATS, lambda b, x, result: _call(b, "fabs", result, x))
-to_floats = _unary(_FLOATS, lambda b, x, result: b.sitofp(x, result))
-bit_patterns = _unary(_INTEGERS, lambda b, x, result: b.bitcast(x, result))
-from_bit_patterns = _unary(_FLOATS, lambda b, x, result: b.bitcast(x, result))
+sqrt = _unary(types.float32, lambda b, x, result: _call(b, "sqrt", result, x))
+absolute = _unary(types.float32, lambda b, x, result: _call(b, "fabs", result, x))
+to_floats = _unary(types.float32, lambda b, x, result: b.sitofp(x, result))
+bit_patterns = _unary(types.int32, lambda b, x, result: b.bitcast(x, result))
+from_bit_patterns = _unary(types.float32, lambda b, x, result: b.bitcast(x, result))
 # The largest of 16 floats that are not negative.
-largest = _unary(types.float32, _largest)
+largest = _unary(types.float32, _largest, False)
 # A mask as an integer with lane i in bit i, and back from an integer's low 16 bits.
-to_bits = _unary(types.int64, lambda b, x, result: b.zext(b.bitcast(x, _BITS), result))
-to_mask = _unary(_MASK, lambda b, x, result: b.bitcast(b.trunc(x, _BITS), result))
-lowest_bit = _unary(types.int64, lambda b, x, result: b.cttz(x, ir.IntType(1)(1)))
+to_bits = _unary(types.int64, lambda b, x, result: b.zext(b.bitcast(x, _BITS), result), False)
+to_mask = _unary(
+    LanesType(types.boolean),
+    lambda b, x, result: b.bitcast(x if x.type == _BITS else b.trunc(x, _BITS), result),
+    False,
+)
+lowest_bit = _unary(types.int64, lambda b, x, result: b.cttz(x, ir.IntType(1)(1)), False)

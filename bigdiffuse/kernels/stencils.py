@@ -1,9 +1,8 @@
 """From diffusion tensors to the edges of the operator, in a form that steps can use as vectors.
 
-Neighbouring voxels mostly share their offsets. So a segment's edges are stored as bundles: an
-offset, with a bit for each lane whose edge to x + e exists, and one for x - e. A bundle is one
-integer: the offset in bits 0 to 29, and the two masks from bits 32 and 48. Its conductances
-are the segment's row of `conductances` for the offset's parity.
+Neighbouring voxels mostly share their offsets. So a segment's edges are stored as bundles (see
+`layout.BUNDLE`): an offset, with the lanes that have it. Its conductances are the segment's row
+of `conductances` for the offset's parity.
 """
 
 from typing import NamedTuple
@@ -18,12 +17,17 @@ from bigdiffuse.kernels.lanes import (
     load,
     lowest_bit,
     store,
+    stream,
     to_bits,
     to_mask,
     where,
 )
 from bigdiffuse.kernels.layout import LANES
 from bigdiffuse.kernels.selling import (
+    BIAS,
+    X,
+    Y,
+    Z,
     decompose_2d,
     decompose_3d,
     misses_trace,
@@ -33,8 +37,13 @@ from bigdiffuse.kernels.selling import (
 )
 
 Array = np.ndarray
+# The values, the box's shape, the strides of a plane and a row, and whether any value is NaN.
+Field = tuple[Array, tuple[int, int, int], tuple[int, int], bool]
+# One segment's conductances and offsets, as [8 slots, lane]. An offset of 0 means no edge.
+Slots = tuple[Array, Array]
+# A segment's z, y and x, and how far from it along each axis all voxels are sure to be valid.
+Segment = tuple[tuple[int, int, int], tuple[int, int, int]]
 
-FORWARD_SHIFT, BACKWARD_SHIFT = 32, 48
 ALL_LANES = (1 << LANES) - 1
 MOST_BUNDLES = 6 * LANES
 # What `build_stencils` returns instead of the next free bundle.
@@ -50,27 +59,6 @@ class Edges(NamedTuple):
 
 
 @inlined
-def _sort_by_parity(
-    weights: tuple,
-    offsets: tuple,
-    parities: tuple,
-    slot: int,
-    tolerance: Lanes,
-    conductances: Array,
-    at: int,
-    sorted_offsets: Array,
-) -> int:
-    """Store each voxel's edge of parity slot + 1. Return the lanes that have one."""
-    weight, offset = like(tolerance, 0.0), offsets[0]
-    for i in range(len(weights)):
-        match = parities[i] == slot + 1
-        weight, offset = where(match, weights[i], weight), where(match, offsets[i], offset)
-    store(conductances, at + slot * LANES, weight * 0.5)
-    store(sorted_offsets, slot * LANES, where(weight > tolerance, offset, 0))
-    return to_bits(weight > tolerance)
-
-
-@inlined
 def lanes_inside(x: int, width: int) -> int:
     """The lanes of a segment starting at column x that lie within 0..width."""
     below = ALL_LANES << min(max(-x, 0), LANES)
@@ -78,64 +66,157 @@ def lanes_inside(x: int, width: int) -> int:
 
 
 @inlined
-def _valid_ends(field: tuple, z: int, y: int, x: int) -> int:
+def _valid_ends(field: Field, z: int, y: int, x: int) -> int:
     """The lanes from (z, y, x) on that lie in the box and are not NaN."""
-    values, (depth, height, width), stride, masked = field
-    if not (0 <= z < depth and 0 <= y < height):
+    values, (depth, height, width), (plane, stride), masked = field
+    if np.uintp(z) >= np.uintp(depth) or np.uintp(y) >= np.uintp(height):
         return 0
     lanes = ALL_LANES if 0 <= x <= width - LANES else lanes_inside(x, width)
     if masked and lanes:
-        value = load(values, LANES + (z * height + y) * stride + x)
+        value = load(values, LANES + z * plane + y * stride + x)
         lanes &= to_bits(value == value)
     return lanes
 
 
 @inlined
-def _decompose(
-    tensors: Array,
-    at: int,
-    metric: Array,
-    verify: bool,
-    conductances: Array,
-    to: int,
-    offsets: Array,
-) -> tuple[int, int, int]:
-    """Fill one segment's conductances and offsets.
+def _sort_by_parity(
+    weights: tuple, offsets: tuple, count: int, tolerance: Lanes, slots: Slots
+) -> None:
+    for slot in range(count):
+        weight, offset = like(tolerance, 0.0), offsets[0]
+        odd = ((slot + 1) & 1) * X + ((slot + 1) >> 1 & 1) * Y + ((slot + 1) >> 2) * Z
+        for i in range(len(weights)):
+            match = offsets[i] & (X + Y + Z) == odd
+            weight, offset = where(match, weights[i], weight), where(match, offsets[i], offset)
+        store(slots[0], slot * LANES, weight * 0.5)
+        store(slots[1], slot * LANES, where(weight > tolerance, offset, 0))
 
-    Returns the lanes that have an edge, 16 bits a slot, for slots 0 to 3 and 4 to 6. Then the
-    lanes whose stencil is wrong.
-    """
-    width = tensors.shape[3]
-    m0, m1 = load(tensors, at) * metric[0], load(tensors, at + width) * metric[1]
-    m2 = load(tensors, at + 2 * width) * metric[2]
-    low = high = wrong = 0
+
+@inlined
+def _entry(tensors: Array, at: int, metric: Array, i: int) -> Lanes:
+    return load(tensors, at + i * tensors.shape[3]) * metric[i]
+
+
+@inlined
+def _decompose(tensors: Array, at: int, metric: Array, verify: bool, slots: Slots) -> int:
+    """Fill the slots from one segment's tensors. Returns the lanes whose stencil is wrong."""
+    m0, m1 = _entry(tensors, at, metric, 0), _entry(tensors, at, metric, 1)
+    m2 = _entry(tensors, at, metric, 2)
     if len(metric) == 3:
         tolerance = tolerance_of(m0 + m1)
         w2, e2 = decompose_2d(m0, m1, m2, tolerance)
-        if verify:
-            wrong = to_bits(misses_trace(w2, e2, m0 + m1, tolerance))
-        p2 = parity(e2[0]), parity(e2[1]), parity(e2[2])
-        for slot in range(3):
-            lanes = _sort_by_parity(w2, e2, p2, slot, tolerance, conductances, to, offsets)
-            low |= lanes << slot * LANES
-    else:
-        m3, m4 = (
-            load(tensors, at + 3 * width) * metric[3],
-            load(tensors, at + 4 * width) * metric[4],
-        )
-        m5 = load(tensors, at + 5 * width) * metric[5]
-        tolerance = tolerance_of(m0 + m1 + m2)
-        w, e = decompose_3d(m0, m1, m2, m3, m4, m5, tolerance)
-        if verify:
-            wrong = to_bits(misses_trace(w, e, m0 + m1 + m2, tolerance))
-        p = parity(e[0]), parity(e[1]), parity(e[2]), parity(e[3]), parity(e[4]), parity(e[5])
-        for slot in range(4):
-            lanes = _sort_by_parity(w, e, p, slot, tolerance, conductances, to, offsets)
-            low |= lanes << slot * LANES
-        for slot in range(3):
-            lanes = _sort_by_parity(w, e, p, slot + 4, tolerance, conductances, to, offsets)
-            high |= lanes << slot * LANES
-    return low, high, wrong
+        _sort_by_parity(w2, e2, 3, tolerance, slots)
+        return to_bits(misses_trace(w2, e2, m0 + m1, tolerance)) if verify else 0
+    m3, m4 = _entry(tensors, at, metric, 3), _entry(tensors, at, metric, 4)
+    tolerance = tolerance_of(m0 + m1 + m2)
+    w, e = decompose_3d(m0, m1, m2, m3, m4, _entry(tensors, at, metric, 5), tolerance)
+    _sort_by_parity(w, e, 7, tolerance, slots)
+    return to_bits(misses_trace(w, e, m0 + m1 + m2, tolerance)) if verify else 0
+
+
+@inlined
+def _write_bundle(
+    bundle: np.void, offset: int, slot: int, forward: int, backward: int, stride: int
+) -> None:
+    ez, ey, ex = unpack(offset)
+    bundle["sideways"], bundle["rise_and_slot"] = ey * stride + ex, 8 * ez + slot
+    bundle["forward"], bundle["backward"] = forward, backward
+
+
+@inlined
+def _take_near(free: int, e: int, segment: tuple) -> int:
+    """Bundle the edges of offset e, and take them out of the slots."""
+    bundles, offsets, owners, (left, right), stride = segment
+    slot, ex = parity(BIAS + e) - 1, unpack(BIAS + e)[2]
+    found = load(offsets, slot * LANES)
+    store(offsets, slot * LANES, where(found == BIAS + e, 0, found))
+    lanes = to_bits(found == BIAS + e) & owners
+    forward = lanes & (right if ex > 0 else left if ex < 0 else lanes)
+    backward = lanes & (left if ex > 0 else right if ex < 0 else lanes)
+    _write_bundle(bundles[np.uintp(free)], BIAS + e, slot, forward, backward, stride)
+    return free + (lanes != 0)
+
+
+@inlined
+def _bundle_near(
+    bundles: Array,
+    first: int,
+    in_3d: bool,
+    offsets: Array,
+    owners: int,
+    here: Segment,
+    field: Field,
+) -> int:
+    """Bundle the edges to direct neighbours. They are most edges, and need no search.
+
+    Those that end in the same row are kept apart, since in a step a load must wait for any
+    recent store that it overlaps.
+    """
+    (z, y, x), (z_room, y_room, _) = here
+    width, stride = field[1][2], field[2][1]
+    sides = lanes_inside(x - 1, width), lanes_inside(x + 1, width)
+    segment = bundles, offsets, owners, sides, stride
+    free = _take_near(first, Y - X, segment)
+    if in_3d:
+        free = _take_near(free, Z - X, segment)
+        free = _take_near(free, Z + Y - X, segment)
+        free = _take_near(free, Z - Y - X, segment)
+    free = _take_near(free, X, segment)
+    free = _take_near(free, Y, segment)
+    if in_3d:
+        free = _take_near(free, Z, segment)
+        free = _take_near(free, Z + Y, segment)
+        free = _take_near(free, Z - Y, segment)
+    free = _take_near(free, Y + X, segment)
+    if in_3d:
+        free = _take_near(free, Z + X, segment)
+        free = _take_near(free, Z + Y + X, segment)
+        free = _take_near(free, Z - Y + X, segment)
+    if y_room < 1 or (in_3d and z_room < 1):
+        for bundle in bundles[first:free]:
+            ez, ey = bundle["rise_and_slot"] >> 3, (bundle["sideways"] + stride // 2) // stride
+            ex = bundle["sideways"] - ey * stride
+            bundle["forward"] &= _valid_ends(field, z + ez, y + ey, x + ex)
+            bundle["backward"] &= _valid_ends(field, z - ez, y - ey, x - ex)
+    return free
+
+
+@inlined
+def _bundle_far(
+    bundles: Array,
+    free: int,
+    first_slot: int,
+    slots: Slots,
+    owners: int,
+    here: Segment,
+    field: Field,
+    heaviest: Array,
+) -> int:
+    """Bundle the edges that are left in four slots, in the order of their first lanes."""
+    (conductances, offsets), ((z, y, x), room), first = slots, here, first_slot * LANES
+    waiting = 0
+    for at in range(0, 4 * LANES, LANES):
+        waiting |= (to_bits(load(offsets, first + at) > 0) & owners) << at
+    while waiting:
+        lane = lowest_bit(waiting)
+        at, offset = first + (lane & -LANES), np.int64(offsets[np.uintp(first + lane)])
+        same = load(offsets, at) == offset
+        lanes = to_bits(same) & owners
+        waiting &= ~(lanes << (lane & -LANES))
+        ez, ey, ex = unpack(offset)
+        forward = backward = lanes
+        if (room[0] - ez) | (room[1] - abs(ey)) | (room[2] - abs(ex)) < 0:
+            forward &= _valid_ends(field, z + ez, y + ey, x + ex)
+            backward &= _valid_ends(field, z - ez, y - ey, x - ex)
+        _write_bundle(bundles[np.uintp(free)], offset, at >> 4, forward, backward, field[2][1])
+        free += 1
+        nz, ny, nx = np.uintp(ez), np.uintp(abs(ey)), np.uintp(abs(ex))
+        lightest = min(heaviest[0, nz], heaviest[1, ny], heaviest[2, nx])
+        if to_bits(load(conductances, at) > lightest) & lanes:
+            most = largest(where(to_mask(lanes), load(conductances, at), 0.0))
+            for axis, length in (0, nz), (1, ny), (2, nx):
+                heaviest[axis, length] = max(heaviest[axis, length], most)
+    return free
 
 
 @kernel
@@ -146,50 +227,39 @@ def build_stencils(
     tensors: Array,
     corner: tuple[int, int, int],
     metric: Array,
-    field: tuple,
+    field: Field,
     verify: bool,
     heaviest: Array,
-    offsets: Array,
+    slots: Slots,
 ) -> int:
     """Build the edges that `tensors` own, in bundles free..room. Return the next free bundle.
 
-    `corner` is the first tensor's place in the box, and `metric` holds 1 / (h_a h_b).
+    `corner` is the first tensor's place in the box, and `metric` holds 1 / (h_a h_b). For n > 1,
     heaviest[axis, n] rises to the largest conductance of an edge n voxels long on that axis.
     """
     depth, height, components, width = tensors.shape
     conductances, spans, bundles = edges
-    _, rows, segments, slots, _ = conductances.shape
+    planes, rows, segments, count, _ = conductances.shape
     for row in range(depth * height):
         z, y = corner[0] + row // height, corner[1] + row % height
+        z_room, y_room = min(z, planes - 1 - z), -1 if field[3] else min(y, rows - 1 - y)
         for column in range(0, width, LANES):
-            if free + MOST_BUNDLES > room:
+            if free + MOST_BUNDLES >= room:
                 return OUT_OF_ROOM
             x, first = corner[2] + column, free
+            here = (z, y, x), (z_room, y_room, min(x, field[1][2] - LANES - x))
             owners = _valid_ends(field, z, y, x)
-            to = ((z * rows + y) * segments + x // LANES) * slots * LANES
-            at = row * components * width + column
-            low, high, wrong = _decompose(tensors, at, metric, verify, conductances, to, offsets)
-            if wrong & owners:
+            segment = (z * rows + y) * segments + (x >> 4)
+            if (
+                _decompose(tensors, row * components * width + column, metric, verify, slots)
+                & owners
+            ):
                 return TOO_ANISOTROPIC
-            owners *= 0x0001000100010001
-            for half in range(2):
-                waiting = (high if half else low) & owners
-                while waiting:
-                    lane = lowest_bit(waiting)
-                    shift = lane & -LANES
-                    slot_start = half * 4 * LANES + shift
-                    offset = np.int64(offsets[np.uintp(half * 4 * LANES + lane)])
-                    lanes = to_bits(load(offsets, slot_start) == offset) & owners
-                    waiting &= ~(lanes << shift)
-                    ez, ey, ex = unpack(offset)
-                    forward = lanes & _valid_ends(field, z + ez, y + ey, x + ex)
-                    backward = lanes & _valid_ends(field, z - ez, y - ey, x - ex)
-                    bundle = offset | forward << FORWARD_SHIFT | backward << BACKWARD_SHIFT
-                    bundles[np.uintp(free)] = bundle
-                    free += 1
-                    most = largest(where(to_mask(lanes), load(conductances, to + slot_start), 0.0))
-                    heaviest[0, abs(ez)] = max(heaviest[0, abs(ez)], most)
-                    heaviest[1, abs(ey)] = max(heaviest[1, abs(ey)], most)
-                    heaviest[2, abs(ex)] = max(heaviest[2, abs(ex)], most)
-            spans[z, y, x // LANES] = first * 256 + free - first
+            # The operator is far larger than the caches, and must not push the Gaussians out.
+            for at in range(0, count * LANES, LANES):
+                stream(conductances, segment * count * LANES + at, load(slots[0], at))
+            free = _bundle_near(bundles, free, count == 7, slots[1], owners, here, field)
+            for slot in range(0, count, 4):
+                free = _bundle_far(bundles, free, slot, slots, owners, here, field, heaviest)
+            spans[z, y, x >> 4] = first * 256 + free - first
     return free

@@ -10,13 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdiffuse.kernels.compiling import inlined, kernel
-from bigdiffuse.kernels.lanes import fma, largest, like, load, maximum, store, to_mask, where
+from bigdiffuse.kernels.lanes import (
+    fma,
+    largest,
+    like,
+    load,
+    maximum,
+    prefetch,
+    store,
+    to_mask,
+    where,
+)
 from bigdiffuse.kernels.layout import LANES
-from bigdiffuse.kernels.selling import parity, unpack
 from bigdiffuse.kernels.stencils import (
-    ALL_LANES,
-    BACKWARD_SHIFT,
-    FORWARD_SHIFT,
     Edges,
     lanes_inside,
 )
@@ -24,6 +30,11 @@ from bigdiffuse.kernels.stencils import (
 Array = np.ndarray
 # The start and the stop of a box, each as (z, y, x).
 Corners = tuple[tuple[int, int, int], tuple[int, int, int]]
+# Where a channel's first plane starts in a flat array, and the distance to the next.
+Place = tuple[int, int]
+
+# Hardware cannot foresee the rows that long edges touch, so these are asked for in advance.
+_PLANES_AHEAD, _ROWS_AHEAD = 4, 5
 
 
 class Ring(NamedTuple):
@@ -52,29 +63,33 @@ def _clear_oldest(ring: Ring, stride: int) -> None:
 
 @inlined
 def _gather_plane(
-    ring: Ring, edges: Edges, z: int, owners: Corners, values: Array, origin: int, diagonal: bool
+    ring: Ring, edges: Edges, z: int, owners: Corners, values: Array, place: Place, diagonal: bool
 ) -> None:
     """Add conductance * (u(other end) - u(x)), or the conductance alone, at both ends."""
     conductances, spans, bundles = edges
     sums, planes = ring.sums, ring.planes
     _, rows, segments, slots, _ = conductances.shape
     stride, radius = segments * LANES, len(planes) // 2
+    near = min(radius, _PLANES_AHEAD)
     (_, y0, x0), (_, y1, x1) = owners
     for y in range(y0, y1):
         for x in range(x0, x1, LANES):
             span = spans[z, y, x // LANES]
             voxel, in_plane = (z * rows + y) * stride + x, y * stride + x
-            centre = load(values, 0 if diagonal else origin + voxel)
+            at = place[0] + z * place[1] + in_plane
+            for ez in range(-near, near + 1):
+                prefetch(sums, planes[np.uintp(radius + ez)] + in_plane + _ROWS_AHEAD * stride)
+                if not diagonal:
+                    prefetch(values, at + ez * place[1] + _ROWS_AHEAD * stride)
+            centre = load(values, 0 if diagonal else at)
             total = like(centre, 0.0)
             for index in range(span >> 8, (span >> 8) + (span & 255)):
                 bundle = bundles[np.uintp(index)]
-                ez, ey, ex = unpack(bundle)
-                sideways = ey * stride + ex
-                across = ez * rows * stride + sideways
-                slot = voxel * slots + (parity(bundle) - 1) * LANES
+                sideways, ez = np.int64(bundle.sideways), np.int64(bundle.rise_and_slot) >> 3
+                across = ez * place[1] + sideways
+                slot = voxel * slots + (bundle.rise_and_slot & 7) * LANES
                 conductance = like(centre, load(conductances, slot))
-                for sign, shift in (1, FORWARD_SHIFT), (-1, BACKWARD_SHIFT):
-                    lanes = (bundle >> shift) & ALL_LANES
+                for sign, lanes in (1, bundle.forward), (-1, bundle.backward):
                     if not lanes:
                         continue
                     end = planes[np.uintp(radius + sign * ez)] + in_plane + sign * sideways
@@ -82,7 +97,7 @@ def _gather_plane(
                         flow = where(to_mask(lanes), conductance, 0.0)
                         store(sums, end, load(sums, end) + flow)
                     else:
-                        difference = load(values, origin + voxel + sign * across) - centre
+                        difference = load(values, at + sign * across) - centre
                         flow = where(to_mask(lanes), conductance * difference, 0.0)
                         store(sums, end, load(sums, end) - flow)
                     total += flow
@@ -94,7 +109,7 @@ def _gather_plane(
 def step(
     result: Array,
     values: Array,
-    origin: int,
+    place: Place,
     dt: float,
     edges: Edges,
     owners: Corners,
@@ -102,14 +117,13 @@ def step(
     ring: Ring,
 ) -> None:
     """result = values + dt * flow, on the whole rows of `targets`. They may be one array."""
-    _, rows, segments, _, _ = edges.conductances.shape
-    stride, radius = segments * LANES, len(ring.planes) // 2
+    stride, radius = edges.conductances.shape[2] * LANES, len(ring.planes) // 2
     for z in range(owners[0][0], owners[1][0] + 2 * radius):
         _turn_to(ring, z, stride)
         if z < owners[1][0]:
-            _gather_plane(ring, edges, z, owners, values, origin, False)
+            _gather_plane(ring, edges, z, owners, values, place, False)
         if targets[0][0] <= z - radius < targets[1][0]:
-            plane, sums = origin + (z - radius) * rows * stride, ring.planes[0]
+            plane, sums = place[0] + (z - radius) * place[1], ring.planes[0]
             for at in range(targets[0][1] * stride, targets[1][1] * stride, LANES):
                 flow = load(ring.sums, sums + at)
                 store(result, plane + at, fma(flow, dt, load(values, plane + at)))
@@ -125,7 +139,7 @@ def largest_diagonal(edges: Edges, owners: Corners, targets: Corners, ring: Ring
     for z in range(owners[0][0], owners[1][0] + 2 * radius):
         _turn_to(ring, z, stride)
         if z < owners[1][0]:
-            _gather_plane(ring, edges, z, owners, ring.sums, 0, True)
+            _gather_plane(ring, edges, z, owners, ring.sums, (0, 0), True)
         if z0 <= z - radius < z1:
             for x in range(x0 - x0 % LANES, x1, LANES):
                 inside = to_mask(lanes_inside(x - x0, x1 - x0))

@@ -15,6 +15,8 @@ from bigdiffuse.kernels.lanes import (
     Lanes,
     absolute,
     fma,
+    halves,
+    joined,
     load,
     maximum,
     minimum,
@@ -28,6 +30,8 @@ Array = np.ndarray
 Vector = tuple[Lanes, Lanes, Lanes]
 # The entries zz, yy, xx, zy, zx, yx.
 Tensor = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
+# The addresses of the first components of two segments, which are worked on together.
+Place = tuple[int, int]
 # Method, 1 / threshold, exponent, alpha.
 Law = tuple[int, float, float, float]
 
@@ -109,27 +113,51 @@ def _compose_2d(low: Lanes, high: Lanes, cosine: Lanes, sine: Lanes) -> Vector:
 
 
 @inlined
-def _load_2d(tensors: Array, at: int, width: int) -> tuple:
+def _place(array: Array, row: int, x: int) -> Place:
+    """At the end of a row with an odd number of segments, the last one is taken twice."""
+    _, _, components, width = array.shape
+    at = row * components * width + x
+    return at, at + LANES if x + LANES < width else at
+
+
+@inlined
+def _get(array: Array, at: Place, component: int) -> Lanes:
+    shift = component * array.shape[3]
+    return joined(load(array, at[0] + shift), load(array, at[1] + shift))
+
+
+@inlined
+def _put(array: Array, at: Place, component: int, value: Lanes) -> None:
+    first, second = halves(value)
+    store(array, at[0] + component * array.shape[3], first)
+    store(array, at[1] + component * array.shape[3], second)
+
+
+@inlined
+def _get_three(array: Array, at: Place, first: int) -> Vector:
+    return _get(array, at, first), _get(array, at, first + 1), _get(array, at, first + 2)
+
+
+@inlined
+def _put_three(array: Array, at: Place, first: int, values: Vector) -> None:
+    _put(array, at, first, values[0])
+    _put(array, at, first + 1, values[1])
+    _put(array, at, first + 2, values[2])
+
+
+@inlined
+def _load_2d(tensors: Array, at: Place) -> tuple:
     """The trace of S, then the result of `_eigen_2d` for S / trace."""
-    s = load(tensors, at), load(tensors, at + width), load(tensors, at + 2 * width)
+    s = _get_three(tensors, at, 0)
     trace = maximum(s[0] + s[1], _TINY)
     yy, xx, yx = _scaled(s, 1 / trace)
     return trace, _eigen_2d(yy, xx, yx)
 
 
 @inlined
-def _store_three(tensors: Array, at: int, width: int, values: Vector) -> None:
-    store(tensors, at, values[0])
-    store(tensors, at + width, values[1])
-    store(tensors, at + 2 * width, values[2])
-
-
-@inlined
-def _load_3d(tensors: Array, at: int, width: int) -> tuple:
+def _load_3d(tensors: Array, at: Place) -> tuple:
     """The trace of S, and of S / trace: the isolated eigenvalue, the plane's, and the frame."""
-    diagonal = load(tensors, at), load(tensors, at + width), load(tensors, at + 2 * width)
-    at += 3 * width
-    rest = load(tensors, at), load(tensors, at + width), load(tensors, at + 2 * width)
+    diagonal, rest = _get_three(tensors, at, 0), _get_three(tensors, at, 3)
     trace = maximum(diagonal[0] + diagonal[1] + diagonal[2], _TINY)
     inverse = 1 / trace
     s = _scaled(diagonal, inverse) + _scaled(rest, inverse)
@@ -141,16 +169,14 @@ def _load_3d(tensors: Array, at: int, width: int) -> tuple:
 
 
 @inlined
-def _store_3d(
-    tensors: Array, at: int, width: int, isolated: Lanes, plane: Vector, frame: tuple
-) -> None:
+def _store_3d(tensors: Array, at: Place, isolated: Lanes, plane: Vector, frame: tuple) -> None:
     """Store F B F^T, with the frame as F's columns, and B = diag(isolated, plane)."""
     v, a, b = frame
     z, y, x = (v[0], a[0], b[0]), (v[1], a[1], b[1]), (v[2], a[2], b[2])
     bz, by = _block_times(isolated, plane, z), _block_times(isolated, plane, y)
     xx = _dot(x, _block_times(isolated, plane, x))
-    _store_three(tensors, at, width, (_dot(z, bz), _dot(y, by), xx))
-    _store_three(tensors, at + 3 * width, width, (_dot(y, bz), _dot(x, bz), _dot(x, by)))
+    _put_three(tensors, at, 0, (_dot(z, bz), _dot(y, by), xx))
+    _put_three(tensors, at, 3, (_dot(y, bz), _dot(x, bz), _dot(x, by)))
 
 
 @inlined
@@ -186,29 +212,31 @@ def _threshold_over(trace: Lanes, law: Law) -> Lanes:
 
 @kernel
 def diffusion_tensors_2d(tensors: Array, law: Law) -> None:
-    width = tensors.shape[3]
-    for row in range(0, tensors.size, 3 * width):
-        for at in range(row, row + width, LANES):
-            trace, (low, high, cosine, sine) = _load_2d(tensors, at, width)
+    depth, height, _, width = tensors.shape
+    for row in range(depth * height):
+        for x in range(0, width, 2 * LANES):
+            at = _place(tensors, row, x)
+            trace, (low, high, cosine, sine) = _load_2d(tensors, at)
             unit = _threshold_over(trace, law)
             of_low = _diffusivity(low, low, high, unit, law)
             of_high = _diffusivity(high, low, high, unit, law)
-            _store_three(tensors, at, width, _compose_2d(of_low, of_high, cosine, sine))
+            _put_three(tensors, at, 0, _compose_2d(of_low, of_high, cosine, sine))
 
 
 @kernel
 def diffusion_tensors_3d(tensors: Array, law: Law) -> None:
-    width = tensors.shape[3]
-    for row in range(0, tensors.size, 6 * width):
-        for at in range(row, row + width, LANES):
-            trace, isolated, (low, high, cosine, sine), frame = _load_3d(tensors, at, width)
+    depth, height, _, width = tensors.shape
+    for row in range(depth * height):
+        for x in range(0, width, 2 * LANES):
+            at = _place(tensors, row, x)
+            trace, isolated, (low, high, cosine, sine), frame = _load_3d(tensors, at)
             least, most = minimum(isolated, low), maximum(isolated, high)
             unit = _threshold_over(trace, law)
             of_isolated = _diffusivity(isolated, least, most, unit, law)
             of_low = _diffusivity(low, least, most, unit, law)
             of_high = _diffusivity(high, least, most, unit, law)
             plane = _compose_2d(of_low, of_high, cosine, sine)
-            _store_3d(tensors, at, width, of_isolated, plane, frame)
+            _store_3d(tensors, at, of_isolated, plane, frame)
 
 
 @kernel
@@ -216,17 +244,17 @@ def eigenvalues(values: Array, tensors: Array) -> None:
     """values[z, y, i, x] = S's eigenvalues, ascending."""
     depth, height, dimension, width = values.shape
     for row in range(depth * height):
-        for x in range(0, width, LANES):
-            at, to = row * tensors.shape[2] * width + x, row * dimension * width + x
+        for x in range(0, width, 2 * LANES):
+            at, to = _place(tensors, row, x), _place(values, row, x)
             if dimension == 2:
-                trace, (low, high, _, _) = _load_2d(tensors, at, width)
-                store(values, to, low * trace)
-                store(values, to + width, high * trace)
+                trace, (low, high, _, _) = _load_2d(tensors, at)
+                _put(values, to, 0, low * trace)
+                _put(values, to, 1, high * trace)
             else:
-                trace, isolated, (low, high, _, _), _ = _load_3d(tensors, at, width)
+                trace, isolated, (low, high, _, _), _ = _load_3d(tensors, at)
                 middle = minimum(maximum(isolated, low), high)
                 ascending = minimum(isolated, low), middle, maximum(isolated, high)
-                _store_three(values, to, width, _scaled(ascending, trace))
+                _put_three(values, to, 0, _scaled(ascending, trace))
 
 
 @kernel
@@ -234,18 +262,16 @@ def replace_eigenvalues(tensors: Array, values: Array) -> None:
     """Give S the eigenvalues values[z, y, i, x], in the order of its own ascending ones."""
     depth, height, dimension, width = values.shape
     for row in range(depth * height):
-        for x in range(0, width, LANES):
-            at, of = row * tensors.shape[2] * width + x, row * dimension * width + x
-            first, second = load(values, of), load(values, of + width)
+        for x in range(0, width, 2 * LANES):
+            at, of = _place(tensors, row, x), _place(values, row, x)
+            first, second = _get(values, of, 0), _get(values, of, 1)
             if dimension == 2:
-                _, (_, _, cosine, sine) = _load_2d(tensors, at, width)
-                _store_three(tensors, at, width, _compose_2d(first, second, cosine, sine))
+                _, (_, _, cosine, sine) = _load_2d(tensors, at)
+                _put_three(tensors, at, 0, _compose_2d(first, second, cosine, sine))
             else:
-                third = load(values, of + 2 * width)
-                _, isolated, (low, high, cosine, sine), frame = _load_3d(tensors, at, width)
+                third = _get(values, of, 2)
+                _, isolated, (low, high, cosine, sine), frame = _load_3d(tensors, at)
                 own, of_low, of_high = _choose(
                     isolated * 2 > low + high, (third, first, second), (first, second, third)
                 )
-                _store_3d(
-                    tensors, at, width, own, _compose_2d(of_low, of_high, cosine, sine), frame
-                )
+                _store_3d(tensors, at, own, _compose_2d(of_low, of_high, cosine, sine), frame)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -42,7 +43,7 @@ class Tiling:
         box = on_segments(core.grown(reach), setup.image)
         segments, allowed = segment_count(box.shape), self.tile_voxels // LANES
         if segments <= allowed:
-            most = segments * MOST_BUNDLES[setup.dimension] + MOST_BUNDLES[3]
+            most = segments * MOST_BUNDLES[setup.dimension] + MOST_BUNDLES[3] + 1
             room = min(most, allowed * BUDGETED_BUNDLES[setup.dimension])
             field = Field(box, setup.channels, setup.dtype, space, "values")
             field[box][:] = patch[box][: setup.channels]
@@ -107,9 +108,17 @@ class SurveySweep:
         if _is_blank(patch, core):
             return Survey.union([])
         return Survey.union(
-            replace(survey, diagonal=operator.largest_diagonal(tile, survey.radius, space))
+            _with_diagonal(survey, operator, tile, space)
             for tile, operator, _, survey in self.tiling.operators(patch, core, self.guess, space)
         )
+
+
+class Advanced(NamedTuple):
+    """A core's next values, and what rode along."""
+
+    values: np.ndarray
+    trace: float = 0.0
+    survey: Survey | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -120,6 +129,8 @@ class AdvanceSweep:
     reaches: np.ndarray
     # Also advance the Gaussians' radius around the core, to get the next round's trace.
     with_trace: bool = False
+    # Also survey the operator, for a round whose steps were guessed.
+    with_survey: bool = False
 
     @property
     def margin(self) -> Index:
@@ -129,14 +140,15 @@ class AdvanceSweep:
     def reach(self) -> Index:
         return tuple((self.reaches[-1] + self.margin).tolist())
 
-    def __call__(self, patch: Patch, core: Box, space: Workspace) -> tuple[np.ndarray, float]:
-        """The core's next values, and their largest trace if that was asked for."""
-        setup, trace = self.tiling.setup, 0.0
+    def __call__(self, patch: Patch, core: Box, space: Workspace) -> Advanced:
+        setup, trace, surveys = self.tiling.setup, 0.0, []
         result = np.empty((setup.channels, *core.shape), setup.dtype)
         if _is_blank(patch, core):
             result[:] = np.nan
-            return result, trace
+            return Advanced(result)
         for tile, operator, field, survey in self.tiling.operators(patch, core, self.reach, space):
+            if self.with_survey:
+                surveys.append(_with_diagonal(survey, operator, tile, space))
             wanted = tile.grown(self.margin)
             for left in range(len(self.reaches) - 1, 0, -1):
                 owners, targets = (wanted.grown(self.reaches[n].tolist()) for n in (left, left - 1))
@@ -144,7 +156,11 @@ class AdvanceSweep:
             Patch(result, core)[tile][:] = field[tile]
             if self.with_trace:
                 trace = max(trace, largest_trace(field, tile, setup, space))
-        return result, trace
+        return Advanced(result, trace, Survey.union(surveys) if surveys else None)
+
+
+def _with_diagonal(survey: Survey, operator: Operator, tile: Box, space: Workspace) -> Survey:
+    return replace(survey, diagonal=operator.largest_diagonal(tile, survey.radius, space))
 
 
 def _is_blank(patch: Patch, core: Box) -> bool:

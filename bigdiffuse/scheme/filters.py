@@ -55,6 +55,14 @@ class Filters:
         )
 
     @property
+    def short_kernel(self) -> np.ndarray:
+        """The whole feature kernel along x, padded to 9, 13 or 17 weights, if it fits in those."""
+        half = self.feature[2]
+        whole = np.concatenate([half[:0:-1], half])
+        sizes = [size for size in (9, 13, 17) if 1 < len(whole) <= size]
+        return np.pad(whole, (0, sizes[0] - len(whole))) if sizes else whole[:0]
+
+    @property
     def gradient_radius(self) -> Index:
         return tuple(len(weights) - 1 for weights in self.derivative)
 

@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 
 from bigdiffuse.boxes import Index
-from bigdiffuse.kernels.layout import LANES, PARITY_SLOTS, whole_segments
+from bigdiffuse.kernels.layout import BUNDLE, LANES, PARITY_SLOTS, whole_segments
 
 # Bundles a segment: the most there can be, and what a block has room for on average.
 # Real images need 10 to 30 in 3D.
 MOST_BUNDLES = {2: 3 * LANES, 3: 6 * LANES}
-BUDGETED_BUNDLES = {2: 16, 3: 40}
-_BUNDLE_BYTES = _SPAN_BYTES = 8
+BUDGETED_BUNDLES = {2: 16, 3: 32}
+_SPAN_BYTES = 8
 
 
 def segment_count(shape: Index) -> int:
@@ -19,4 +19,4 @@ def segment_count(shape: Index) -> int:
 
 
 def operator_bytes_per_voxel(dimension: int, bundles: int) -> float:
-    return 4 * PARITY_SLOTS[dimension] + (bundles * _BUNDLE_BYTES + _SPAN_BYTES) / LANES
+    return 4 * PARITY_SLOTS[dimension] + (bundles * BUNDLE.itemsize + _SPAN_BYTES) / LANES

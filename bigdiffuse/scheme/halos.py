@@ -23,7 +23,7 @@ class Survey:
     """What the operator is like, on some box or on the whole image."""
 
     diagonal: float
-    # heaviest[axis][n]: the largest conductance of an edge that spans n voxels of that axis.
+    # heaviest[axis][n]: the largest conductance of an edge that spans n > 1 voxels of that axis.
     heaviest: Sequence[Sequence[float]]
 
     @classmethod
@@ -36,6 +36,14 @@ class Survey:
                 ours += [0.0] * (len(theirs) - len(ours))
                 ours[: len(theirs)] = map(max, ours, theirs)
         return cls(diagonal, heaviest)
+
+    def widened(self, radius: Index) -> Survey:
+        """A generous forecast for the next round: edges twice as heavy, and up to this long."""
+        heaviest = [
+            [2 * axis[min(n, len(axis) - 1)] for n in range(longest + 1)]
+            for axis, longest in zip(self.heaviest, radius, strict=True)
+        ]
+        return Survey(self.diagonal, heaviest)
 
     @property
     def radius(self) -> Index:
@@ -55,9 +63,12 @@ def widest_radius(p: Parameters) -> Index:
     return in_3d(tuple(math.ceil(longest / h**1.7) for h in p.relative_spacing), 0)
 
 
-def first_guess(p: Parameters) -> Index:
-    """The radius to survey with while none has been measured."""
-    return tuple(min(radius, LANES) for radius in widest_radius(p))
+def radius_guess(p: Parameters, last: Survey | None) -> Index:
+    """The radius to survey with. Stencils tend to grow as noise goes, and a repeat is costly."""
+    widest = widest_radius(p)
+    if last is None:
+        return tuple(min(radius, LANES) for radius in widest)
+    return tuple(max(r, min(r + 2, most)) for r, most in zip(last.radius, widest, strict=True))
 
 
 def reaches(survey: Survey, p: Parameters, dt: float, steps: int, tolerance: float) -> np.ndarray:
@@ -68,7 +79,7 @@ def reaches(survey: Survey, p: Parameters, dt: float, steps: int, tolerance: flo
     for axis, h in enumerate(in_3d(p.relative_spacing, 1.0)):
         # The named methods keep D at most 1. A caller's function may not.
         variance = _VARIANCE_ALLOWANCE / h**2 if isinstance(p.method, str) else math.inf
-        chances = dt * _jump_rates(survey.heaviest[axis], variance)
+        chances = np.minimum(dt * _jump_rates(survey.heaviest[axis], variance), 0.5)
         cone[:, axis] = np.minimum(cone[:, axis], _tail_distances(chances, steps, tolerance))
     return cone
 
@@ -76,13 +87,13 @@ def reaches(survey: Survey, p: Parameters, dt: float, steps: int, tolerance: flo
 def _jump_rates(heaviest: Sequence[float], variance: float) -> np.ndarray:
     """The worst rates of jumps by 1, 2, ... voxels one way, given that sum w e^2 <= variance.
 
-    Every voxel is taken to have two of the image's heaviest edges of each length, from the
-    longest down, until its variance is used up. Each also has the edge of its far end.
+    Every voxel is taken to have the image's heaviest edge of each length, from the longest
+    down, until its variance is used up. Each also has the edge of its far end.
     """
     rates = np.zeros(len(heaviest) - 1)
     for length in range(len(rates), 0, -1):
-        edges = 2 if length > 1 else 6
-        rates[length - 1] = min(2 * edges * heaviest[length], variance / length**2)
+        most = 2 * heaviest[length] if length > 1 else math.inf
+        rates[length - 1] = min(most, variance / length**2)
         variance = max(0.0, variance - rates[length - 1] * length**2)
     return rates
 

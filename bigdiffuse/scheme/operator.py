@@ -11,11 +11,13 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels import stencils, steps
 from bigdiffuse.kernels.layout import (
+    BUNDLE,
     COMPONENTS,
     LANES,
     LONGEST_OFFSET,
     OFFSET_BITS,
     PARITY_SLOTS,
+    plane_stride,
     whole_segments,
 )
 from bigdiffuse.scheme.halos import Survey
@@ -38,12 +40,22 @@ class Field(Patch):
     padded: np.ndarray
 
     def __init__(self, box: Box, channels: int, dtype: np.dtype, space: Workspace, name: str):
-        shape = (channels, *box.shape[:2], whole_segments(box.shape[2]))
-        padded = space.array(name, [math.prod(shape) + 2 * LANES], dtype)
-        super().__init__(padded[LANES:-LANES].reshape(shape), box)
+        depth, height, width = *box.shape[:2], whole_segments(box.shape[2])
+        padded = space.array(
+            name, [channels * depth * plane_stride(height * width) + 2 * LANES], dtype
+        )
+        planes = padded[LANES:-LANES].reshape(channels, depth, -1)
+        super().__init__(planes[..., : height * width].reshape(channels, depth, height, width), box)
         object.__setattr__(self, "padded", padded)
         # No edge reaches the padding, but stray subnormal numbers there would slow the lanes.
-        self.values[..., box.shape[2] :] = padded[:LANES] = padded[-LANES:] = 0
+        self.values[..., box.shape[2] :] = planes[..., height * width :] = 0
+        padded[:LANES] = padded[-LANES:] = 0
+
+    @property
+    def strides(self) -> tuple[int, int]:
+        """From one plane to the next, and from one row to the next."""
+        _, _, height, width = self.values.shape
+        return plane_stride(height * width), width
 
 
 class Operator:
@@ -55,7 +67,7 @@ class Operator:
         self.edges = stencils.Edges(
             space.array("conductances", (*segments, PARITY_SLOTS[setup.dimension], LANES)),
             space.array("spans", segments, np.int64),
-            space.array("bundles", [bundles], np.int64),
+            space.array("bundles", [bundles], BUNDLE),
         )
 
     def build(
@@ -74,11 +86,12 @@ class Operator:
         setup, p = self.setup, self.setup.parameters
         h = setup.spacing
         metric = np.array([1 / (h[a] * h[b]) for a, b in COMPONENTS[setup.dimension]], np.float32)
-        validity = field.padded, self.box.shape, field.values.shape[3], setup.values.masked
+        validity = field.padded, self.box.shape, field.strides, setup.values.masked
         named = isinstance(p.method, str) and not setup.linear
         verify = not named or max(h) / math.sqrt(p.alpha) > _SAFE_ANISOTROPY
         heaviest = np.zeros((3, 1 << OFFSET_BITS), np.float32)
-        offsets = space.array("offsets", [8 * LANES], np.int32)
+        slots = space.array("weights", [8 * LANES]), space.array("offsets", [8 * LANES], np.int32)
+        slots[1][:] = 0
         free = room.start
         for batch, tensors in diffusion_tensors(source, part, setup, trace, space):
             corner = batch.relative_to(self.box).start
@@ -92,7 +105,7 @@ class Operator:
                 validity,
                 verify,
                 heaviest,
-                offsets,
+                slots,
             )
             if free == stencils.OUT_OF_ROOM:
                 raise OutOfRoom
@@ -102,7 +115,11 @@ class Operator:
                     "voxels. Keep its smallest eigenvalue above 1e-4 of its largest, and higher "
                     "for unequal spacing."
                 )
-        return Survey(0.0, [np.trim_zeros(axis, "b").tolist() or [0.0] for axis in heaviest])
+        # Edges between direct neighbours are taken for granted, and not weighed.
+        heaviest[:, :2] = 0
+        lengths = [max(len(np.trim_zeros(axis, "b")), 2) for axis in heaviest]
+        lengths[0] = lengths[0] if setup.dimension == 3 else 1
+        return Survey(0.0, [axis[:n].tolist() for axis, n in zip(heaviest, lengths, strict=True)])
 
     def largest_diagonal(self, targets: Box, radius: Sequence[int], space: Workspace) -> float:
         owners = targets.grown(radius) & self.box
@@ -126,8 +143,8 @@ class Operator:
         ring = self._ring(owners, radius, field.values.dtype, space)
         boxes = self._rows(owners), self._corners(targets & self.box)
         for channel in range(self.setup.channels):
-            origin = LANES + channel * field.values[0].size
-            steps.step(result.padded, field.padded, origin, dt, self.edges, *boxes, ring)
+            planes = LANES + channel * self.box.shape[0] * field.strides[0], field.strides[0]
+            steps.step(result.padded, field.padded, planes, dt, self.edges, *boxes, ring)
 
     def _corners(self, box: Box) -> steps.Corners:
         local = box.relative_to(self.box)
@@ -141,7 +158,7 @@ class Operator:
     ) -> steps.Ring:
         reached = (owners.grown(radius) & self.box).relative_to(self.box)
         planes = 2 * min(radius[0], self.box.shape[0] - 1) + 1
-        plane_size = int(reached.shape[1]) * whole_segments(self.box.shape[2]) + LANES
+        plane_size = plane_stride(int(reached.shape[1]) * whole_segments(self.box.shape[2]) + LANES)
         sums = space.array("sums", [planes * plane_size + 2 * LANES], dtype)
         sums[:] = 0
         return steps.Ring(sums, int(reached.start[1]), plane_size, np.empty(planes, np.int64))

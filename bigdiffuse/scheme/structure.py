@@ -8,7 +8,7 @@ import numpy as np
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.kernels import gaussians
-from bigdiffuse.kernels.layout import COMPONENTS, LANES, whole_segments
+from bigdiffuse.kernels.layout import COMPONENTS, plane_stride, whole_segments
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.strips import BATCH, strips
@@ -18,8 +18,6 @@ from bigdiffuse.scheme.workspace import Workspace
 Batches = Iterator[tuple[Box, np.ndarray]]
 
 _PLANES_PER_GRADIENT = 4
-# Keeps a ring's planes from all falling on the same cache sets.
-_RING_SKEW = 5 * LANES
 
 
 def structure_tensors(patch: Patch, box: Box, setup: Setup, space: Workspace) -> Batches:
@@ -71,7 +69,7 @@ def _smoothed_strip(
     gradients = _gradient_planes(patch, region, left, columns, setup, space)
 
     slots = min(region.shape[0], 2 * rz + BATCH)
-    ring = space.array("products", (len(pairs), slots, height * width + _RING_SKEW))
+    ring = space.array("products", (len(pairs), slots, plane_stride(height * width)))
     planes = _clamped(strip, region, 0, rz)
     z_taps = planes % slots * ring.shape[2]
     taps = _clamped(strip, region, 1, ry) * width, np.arange(2 * rx + 1)
@@ -81,6 +79,8 @@ def _smoothed_strip(
         space.array("row", [columns]),
     )
 
+    kernels = *feature[1:], setup.filters.short_kernel
+
     filled = 0
     for first in range(0, strip.shape[0], BATCH):
         stop = min(first + BATCH, strip.shape[0])
@@ -88,7 +88,7 @@ def _smoothed_strip(
             gradient = next(gradients)
             for slot, pair in zip(ring[:, filled % slots], pairs, strict=True):
                 target = slot[: height * width].reshape(height, width)
-                gaussians.smooth_product(target, gradient, pair, inside, taps, feature, work, row)
+                gaussians.smooth_product(target, gradient, pair, inside, taps, kernels, work, row)
             filled += 1
         sums = space.array("tensors", (stop - first, height, len(pairs), width))
         gaussians.smooth_across_planes(sums, ring, z_taps[first:], feature[0])
@@ -119,9 +119,12 @@ def _gradient_planes(
     for z in range(region.shape[0]):
         while filled <= planes[z + 2 * rz]:
             for channel in range(setup.channels):
-                target, corner = ring[channel, filled % slots], (channel, z0 + filled, y0, x0)
+                target, plane = (
+                    ring[channel, filled % slots],
+                    patch.values[channel, z0 + filled, y0:],
+                )
                 gaussians.normalise_plane(
-                    target, patch.values, corner, first, stop, values.offset, values.scale
+                    target, plane, x0, first, stop, values.offset, values.scale
                 )
                 if values.masked:
                     gaussians.split_validity(target, ring[-1, filled % slots])

@@ -55,7 +55,15 @@ def test_windows_give_each_block_its_halo_exactly_once(done):
         wanted = core.grown(fit.halo) & whole.box
         return patch.box == wanted and np.array_equal(patch.values, whole[wanted])
 
-    task = WindowTask(lambda box: whole[box].copy(), grid, fit, has_halo, lambda *kept: kept)
+    task = WindowTask(
+        lambda to, box: np.copyto(to, whole[box]),
+        1,
+        values.dtype,
+        grid,
+        fit,
+        has_halo,
+        lambda *kept: kept,
+    )
     waiting = [block for block in grid if block not in done]
     windows = list(in_windows(waiting, grid, fit))
     assert max(map(len, windows)) == 8
@@ -75,11 +83,18 @@ def test_a_task_allocates_no_more_than_the_layout_says(tmp_path, window, memory)
     reach = np.outer(range(3), (8, 8, 8))
     fit = plan.fit((16, 16, 16))
     assert math.prod(fit.window) == 2 if memory > GIB else fit.tile_voxels < 96**3
-    fit = replace(fit, window=window)
-    allowed = fit.workspace_bytes + plan._task_bytes(window, fit.halo)
+    planned, fit = fit.window, replace(fit, window=window)
+    allowed = (
+        fit.peak
+        - PROCESS_BYTES
+        + plan._task_bytes(window, fit.halo)
+        - plan._task_bytes(planned, fit.halo)
+    )
     sweep = AdvanceSweep(Tiling(setup, None, fit.tile_voxels), 0.1, reach)
     sweep(Patch.whole(values), plan.grid.box((0, 0, 0)), Workspace())
-    task = WindowTask(source.read, plan.grid, fit, sweep, lambda b, r: target.write(b, r[0]))
+    task = WindowTask(
+        source.read_into, 1, values.dtype, plan.grid, fit, sweep, lambda b, r: target.write(b, r[0])
+    )
     drop_buffers()
     tracemalloc.start()
     try:

@@ -47,7 +47,7 @@ def test_only_unfinished_work_is_repeated(scheduler, moment):
     assert not Path("out.zarr").exists()
     seen = []
     run_watched(settings, lambda label, done: seen.append(label))
-    assert moment in seen[0]
+    assert moment in seen[0], seen
     np.testing.assert_array_equal(read(), undisturbed(settings))
     np.testing.assert_array_equal(read("out_t0.3.zarr"), read("expected_t0.3.zarr"))
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 from bigdiffuse.api.tensor_fields import to_components
-from bigdiffuse.kernels import selling
 from bigdiffuse.kernels.layout import LANES, LONGEST_OFFSET
 from bigdiffuse.scheme.footprint import MOST_BUNDLES, segment_count
 from bigdiffuse.scheme.operator import Field, Operator
@@ -37,15 +36,18 @@ def stencils(matrices):
     All matrices of a segment are equal here, so that each bundle serves all of its lanes.
     """
     count, d, _ = matrices.shape
-    image = np.zeros((*(1,) * (d - 2), count, LANES), np.float32)
-    tensors = np.repeat(matrices, LANES, axis=0).reshape(*image.shape, d, d)
+    # Rows so wide that an offset's y and x can be told apart.
+    width = 2 * LONGEST_OFFSET + 2 * LANES
+    image = np.zeros((*(1,) * (d - 2), count, width), np.float32)
+    tensors = np.repeat(matrices, width, axis=0).reshape(*image.shape, d, d)
     conductances, spans, bundles = built(image, tensors)[0].edges
     weights, offsets = np.zeros((count, 7)), np.zeros((count, 7, 3), int)
-    for n, span in enumerate(spans.flat):
+    for n, span in enumerate(spans[0, :, 0]):
         for bundle in bundles[span >> 8 :][: span & 255]:
-            slot = selling.parity.py_func(bundle) - 1
+            ez, slot = divmod(int(bundle["rise_and_slot"]), 8)
             weights[n, slot] = 2 * conductances[0, n, 0, slot, 0]
-            offsets[n, slot] = selling.unpack.py_func(bundle)
+            ey, ex = divmod(int(bundle["sideways"]) + width // 2, width)
+            offsets[n, slot] = ez, ey, ex - width // 2
     return weights, offsets[..., 3 - d :]
 
 
