@@ -16,8 +16,8 @@ RIDING_LIMIT = 1.1
 _OPERATOR_SECONDS = {2: 50e-9, 3: 150e-9}
 _MOVING_SECONDS = 12e-9
 _BLOCK_SECONDS = 0.02
-# Well below what the scheduler can do, so that it is never the limit.
-_TASKS_PER_SECOND = 250
+# Below what the driver and its scheduler can do, so that they are not the limit.
+_TASKS_PER_SECOND = 200
 
 
 def block_seconds(field_voxels: int, values_read: int, dimension: int) -> float:

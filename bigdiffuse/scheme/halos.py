@@ -94,7 +94,8 @@ def _jump_rates(heaviest: Sequence[float], variance: float) -> np.ndarray:
     for length in range(len(rates), 0, -1):
         most = 2 * heaviest[length] if length > 1 else math.inf
         rates[length - 1] = min(most, variance / length**2)
-        variance = max(0.0, variance - rates[length - 1] * length**2)
+        if length > 1:
+            variance = max(0.0, variance - rates[length - 1] * length**2)
     return rates
 
 

@@ -38,6 +38,10 @@ def traces(patch: Patch, box: Box, setup: Setup, space: Workspace) -> Batches:
 
 
 def _smoothed(patch: Patch, box: Box, setup: Setup, products: list, space: Workspace) -> Batches:
+    needed = box.grown(setup.filters.radius) & setup.image
+    if needed & patch.box != needed:
+        # The filters would take the patch's face for the image's border, and leave a seam.
+        raise AssertionError(f"{box} needs the halo {needed}, but has {patch.box}")
     if setup.values.masked:
         validity = setup.channels * _PLANES_PER_GRADIENT + 3
         products = [*products, [(validity, validity)]]

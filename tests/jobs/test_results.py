@@ -1,5 +1,6 @@
 """A stored run gives what the NumPy call gives, however it is cut up."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,9 @@ import tifffile
 import zarr
 
 import bigdiffuse
-from tests.jobs.support import blocks, job, names, noisy, read, save
+from bigdiffuse.engine import costs
+from bigdiffuse.scheme.halos import Survey
+from tests.jobs.support import blocks, job, names, noisy, read, run_watched, save
 
 SHAPE = (33, 40, 49)
 OPTIONS = {"time": 1.5, "threshold": 0.05}
@@ -54,12 +57,28 @@ def test_one_bright_voxel_sets_the_trace_for_any_number_of_workers(workers):
 
 
 @pytest.mark.parametrize("tolerance", [0, 1e-6])
-def test_windows_and_a_riding_trace(scheduler, tolerance):
-    values = save(noisy((1300, 1409)))
+def test_windows_and_a_riding_trace(scheduler, monkeypatch, tolerance):
+    monkeypatch.setattr(costs, "RIDING_LIMIT", 2)
+    values, seen = save(noisy((900, 1025))), set()
     settings = job(blocks(scheduler, (128, 128), halo_tolerance=tolerance))
-    bigdiffuse.run(settings)
+    run_watched(settings, lambda label, _: seen.add(label))
+    assert [label for label in seen if "trace" in label] == ["round 1 of about 2, trace"]
     atol = 1e-5 * np.ptp(values) if tolerance else 0
     np.testing.assert_allclose(read(), bigdiffuse.diffuse(values, **OPTIONS), rtol=0, atol=atol)
+
+
+@pytest.mark.parametrize("error", [0.3, 1, 3])
+def test_a_guess_at_the_last_rounds_steps_never_shows(scheduler, monkeypatch, error):
+    widened = Survey.widened
+    monkeypatch.setattr(
+        Survey, "widened", lambda s, r: replace(widened(s, r), diagonal=s.diagonal * error)
+    )
+    values, seen = save(noisy((18, 20, 40))), set()
+    run_watched(
+        job(blocks(scheduler, halo_tolerance=0), time=1.3), lambda label, _: seen.add(label)
+    )
+    assert "round 3 of about 3, survey" not in seen
+    np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, time=1.3, threshold=0.05))
 
 
 @pytest.fixture(params=["memory", "blocks"])

@@ -41,9 +41,9 @@ def undisturbed(settings):
     "moment", ["reading", "round 1 of about 3, survey", "round 2 of about 3, advance", "writing"]
 )
 def test_only_unfinished_work_is_repeated(scheduler, moment):
-    save(noisy(SHAPE))
+    save(noisy(SHAPE), chunks=(8, 8, 16))
     settings = job(blocks(scheduler), output={"chunks": 16, "shards": 16, "snapshots": [0.3]})
-    run_until(settings, moment, skip=0 if moment == "writing" else 2)
+    run_until(settings, moment, skip=2 if "round" in moment else 0)
     assert not Path("out.zarr").exists()
     seen = []
     run_watched(settings, lambda label, done: seen.append(label))
