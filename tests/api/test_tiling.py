@@ -29,7 +29,7 @@ def check_tiles(values, tile_voxels, dimension=3, **options):
     tiling, patch, space = Tiling(setup, trace, tile_voxels), Patch.whole(values), Workspace()
     assert SurveySweep(tiling, survey.radius)(patch, setup.image, space) == survey
     sweep = AdvanceSweep(tiling, move.dt, reaches(survey, setup.parameters, move.dt, 2, 0), True)
-    result, riding_trace = sweep(patch, setup.image, space)
+    result, riding_trace, _ = sweep(patch, setup.image, space)
     assert_identical(result, state.values)
     assert riding_trace == next_trace
     return len(list(tiling.operators(patch, setup.image, sweep.reach, space)))
