@@ -19,7 +19,10 @@ Buffer = Any
 
 _S3_ATTEMPTS = 10
 _GAP_BYTES = 2**20
-_CREDENTIALS_IN_URL = re.compile(r"(?<=://)[^/\s]*@|(?<=[^\s?])\?[^\s]*=[^\s]*")
+# A password, which can hold a slash as a port cannot; a user alone; or a query.
+_CREDENTIALS_IN_URL = re.compile(
+    r"(?<=://)[^/\s:]*:(?!\d+/)\S*@|(?<=://)[^/\s]*@|(?<=[^\s?])\?[^\s]*=[^\s]*"
+)
 
 
 def redact(text: str) -> str:

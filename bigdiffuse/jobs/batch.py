@@ -71,10 +71,11 @@ def run_batch(
             with _outcome(batch, job, reports, number):
                 plan = make_plan(job, batch.compute, resources)
 
-    from bigdiffuse.jobs.running import JobRun, RunOptions
+    from bigdiffuse.jobs.resuming import Permissions
+    from bigdiffuse.jobs.running import JobRun
     from bigdiffuse.jobs.workers import SharedWorkers
 
-    options = RunOptions(overwrite, restart, listener)
+    may = Permissions(overwrite, restart, batch.is_batch)
     with stop_when_safe() as check_stop, SharedWorkers(check_stop, batch.is_batch) as workers:
         for number, job in enumerate(batch.jobs):
             if number in reports:
@@ -84,7 +85,7 @@ def run_batch(
                 if batch.is_batch:
                     logger.info("Job %d of %d: %s", number + 1, len(batch.jobs), job.input.path)
                     plan = make_plan(job, batch.compute, resources)
-                reports[number] = JobRun(plan, options, workers, check_stop).run()
+                reports[number] = JobRun(plan, may, listener, workers, check_stop).run()
     return _summary([reports[n] for n in sorted(reports)]) if batch.is_batch else reports[0]
 
 

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import asdict
 
 import numpy as np
@@ -33,6 +35,9 @@ class InMemory:
     def run(self) -> list[list[Json]]:
         for index in range(len(self._work.parameters)):
             self._work.pool.check()
+            if time.monotonic() - self._saved_at > CHECKPOINT_SECONDS:
+                with self._saving():
+                    self.save()
             results, rounds = self._saved_results(index) or self._filter(index)
             self._results.append(results)
             self._rounds.append(rounds)
@@ -93,19 +98,23 @@ class InMemory:
     def _checkpoint(self, index: int, whole: WholeImage) -> None:
         state, journal = whole.state, self._work.journal / f"image-{index}"
         before = journal.get("checkpoint")
-        try:
+        with self._saving():
             self.save()
             self._store(index, whole, f"generation-{len(state.moves)}").write_whole(state.values)
             for moment, values in state.snapshots.items():
                 self._store(index, whole, f"unrounded-{moment!r}").write_whole(values)
             moves = [asdict(move) for move in state.moves]
             journal.put("checkpoint", {"moves": moves, "snapshots": list(state.snapshots)})
+            if before and len(before["moves"]) != len(state.moves):
+                self._store(index, whole, f"generation-{len(before['moves'])}").location.remove()
+
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
+        try:
+            yield
         except OSError as error:
             # The run itself needs no scratch, so it goes on.
             logger.warning("The state could not be saved: %s", error)
-        else:
-            if before and len(before["moves"]) != len(state.moves):
-                self._store(index, whole, f"generation-{len(before['moves'])}").location.remove()
         self._saved_at = time.monotonic()
 
     def _restore(self, index: int, whole: WholeImage) -> None:

@@ -11,7 +11,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.outputs import refuse_existing
 from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.jobs.records import Json, diffusion_section
-from bigdiffuse.jobs.run_folder import RunFolder, scratch_of
+from bigdiffuse.jobs.run_folder import RunFolder
 from bigdiffuse.jobs.series import in_file_order
 from bigdiffuse.sizes import in_bytes, in_time
 
@@ -66,7 +66,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
         "blocks": len(layout.grid) if fit else 1,
         "halo": in_file_order(fit.halo if fit else (0, 0, 0), volume),
         "window": in_file_order(fit.window if fit else (1, 1, 1), volume),
-        "scratch": str(scratch_of(plan.output, plan.compute.scratch)),
+        "scratch": str(plan.scratch_root),
         "scratch_bytes": plan.scratch_bytes,
         "output_bytes": plan.output_bytes,
         "rounds": rounds,

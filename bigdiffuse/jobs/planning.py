@@ -19,7 +19,7 @@ from bigdiffuse.engine.layout import PROCESS_BYTES, Layout, Workers
 from bigdiffuse.engine.staging import check_room, staging_bytes, staging_piece
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.outputs import Target, plan_targets, refuse_overlaps
-from bigdiffuse.jobs.run_folder import RunState, scratch_of
+from bigdiffuse.jobs.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.series import Series, in_zyx_order
 from bigdiffuse.locations import Location
 from bigdiffuse.scheme.filters import Filters, in_3d
@@ -58,6 +58,10 @@ class Plan:
     @property
     def notices(self) -> tuple[str, ...]:
         return self.series.volume.notices + self.targets[-1].plan.notices
+
+    @property
+    def scratch_root(self) -> Location:
+        return RunFolder(self.output, self.compute.scratch).scratch_root
 
     @property
     def result_bytes(self) -> int:
@@ -109,7 +113,7 @@ class Plan:
 
     def shortages(self) -> list[str]:
         """The file systems that have less room than the run needs."""
-        scratch = scratch_of(self.output, self.compute.scratch)
+        scratch = self.scratch_root / "scratch"
         needs: Counter[int] = Counter()
         folders: dict[int, Path] = {}
         for place, size in (self.output, self.output_bytes), (scratch, self.scratch_bytes):
@@ -140,6 +144,13 @@ class Plan:
             return workers.slots * self.image_bytes(1) <= workers.free
         here = self.compute.cluster_settings().kind == "local"
         return here and replace(self, mode="memory").peak_memory <= workers.count * workers.memory
+
+    def _images_are_faster(self) -> bool:
+        """Whole images leave workers idle if they are few. Blocks make all wait for each sweep."""
+        layout, count = self.layout, len(self.series)
+        turns = math.ceil(count / (layout.workers.count * layout.workers.slots))
+        each = costs.in_memory_seconds(math.prod(layout.shape), layout.parameters.dimension)
+        return turns * each <= count * layout.with_best_block().round_seconds()
 
     def _check_memory(self) -> None:
         written, workers = self.targets[-1].plan, self.layout.workers
@@ -176,7 +187,7 @@ def make_plan(job: Job, compute: Compute, resources: Resources) -> Plan:
     if block is None:
         if plan._fits("memory"):
             plan = replace(plan, mode="memory")
-        elif len(series) >= workers.count * workers.slots and plan._fits("images"):
+        elif len(series) > 1 and plan._fits("images") and plan._images_are_faster():
             plan = replace(plan, mode="images")
         else:
             plan = replace(plan, layout=layout.with_best_block())

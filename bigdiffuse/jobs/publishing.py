@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bigdiffuse.jobs.outputs import Target, refuse_existing
+from bigdiffuse.jobs.outputs import Target
 from bigdiffuse.jobs.run_folder import RunFolder
 from bigdiffuse.locations import Location, make_folder, sync
 
@@ -19,9 +19,6 @@ def publish(target: Target, folder: RunFolder) -> None:
 
 def _rename(target: Target, folder: RunFolder) -> None:
     waiting = [entry for entry in target.entries if (folder.staged / entry.name).exists()]
-    if waiting and target.location.exists():
-        # The run was allowed to replace a volume, but time may have passed since.
-        refuse_existing(target, overwrite=True)
     make_folder(folder.replaced.local_path)
     # The main entry leaves first and arrives last, so old and new parts are never seen together.
     for entry in filter(Location.exists, reversed(waiting)):

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import hashlib
 import json
 from contextlib import suppress
 from dataclasses import asdict, dataclass
@@ -24,15 +23,6 @@ def run_folder_of(output: Location) -> Location:
     return output.parent / f"{output.name}.bigdiffuse"
 
 
-def scratch_of(output: Location, root: Location | None) -> Location:
-    """A folder of the run's own, so that nothing else in `root` is ever touched."""
-    if root is None:
-        return run_folder_of(output) / "scratch"
-    return (
-        root / f"{output.name}-{hashlib.sha256(str(output).encode()).hexdigest()[:12]}.bigdiffuse"
-    )
-
-
 @dataclass
 class RunState:
     job: dict[str, Any]
@@ -41,8 +31,11 @@ class RunState:
     block: list[int]
     halo_tolerance: float
     # The folder that compute.scratch named, and whether the run made it.
-    scratch: str | None
-    made_scratch: bool
+    scratch: str | None = None
+    made_scratch: bool = False
+    # Random, so that no other run's blocks are ever taken for this one's.
+    scratch_id: str = ""
+    may_overwrite: bool = False
     # "filtering", then "publishing" once the staged output is whole, then "published".
     phase: str = "filtering"
     format: int = RUN_FORMAT
@@ -52,6 +45,8 @@ class RunState:
 @dataclass(frozen=True)
 class RunFolder:
     output: Location
+    # compute.scratch
+    given_scratch: Location | None = None
 
     @property
     def location(self) -> Location:
@@ -68,6 +63,21 @@ class RunFolder:
     @property
     def replaced(self) -> Location:
         return self.location / "replaced"
+
+    @property
+    def scratch_root(self) -> Location:
+        return self.given_scratch or self.location / "scratch"
+
+    def scratch(self, state: RunState) -> Location:
+        """A folder of the run's own, so that nothing else in its root is ever touched."""
+        root = self.location / "scratch"
+        if state.scratch:
+            given = self.given_scratch
+            options = given.storage_options if given else {}
+            root = (
+                given if given and str(given) == state.scratch else Location(state.scratch, options)
+            )
+        return root / f"scratch-{state.scratch_id}.bigdiffuse"
 
     def refuse_foreign(self) -> None:
         own = (_STATE, LOCK, LEASE, *_PARTS)
@@ -100,14 +110,14 @@ class RunFolder:
     def save(self, state: RunState) -> None:
         (self.location / _STATE).write(json.dumps(asdict(state), indent=1).encode())
 
-    def clear(self, state: RunState | None, storage_options: dict[str, Any]) -> None:
+    def clear(self, state: RunState | None) -> None:
         """Remove all but the lock. The state goes last, so that a kill leaves nothing unowned."""
         # First the journal: it must never speak of data that is gone.
         for part in _PARTS:
             (self.location / part).remove()
         if state and state.scratch:
-            root = Location(state.scratch, storage_options)
-            scratch_of(self.output, root).remove()
+            self.scratch(state).remove()
+            root = self.scratch(state).parent
             if state.made_scratch and root.is_local:
                 with suppress(OSError):
                     root.local_path.rmdir()

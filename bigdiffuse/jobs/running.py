@@ -6,7 +6,7 @@ import logging
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 from bigdiffuse.engine.block_store import DamagedScratch
 from bigdiffuse.engine.journal import Journal
@@ -16,23 +16,21 @@ from bigdiffuse.jobs.choosing import choose_all
 from bigdiffuse.jobs.filtering import ByBlocks, ByImages, Filtering, Work
 from bigdiffuse.jobs.in_memory import InMemory
 from bigdiffuse.jobs.lock import Lock
-from bigdiffuse.jobs.outputs import refuse_existing
 from bigdiffuse.jobs.plan_report import as_text, describe
 from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.jobs.publishing import publish
 from bigdiffuse.jobs.records import (
     Json,
-    differences,
     job_identity,
     make_record,
     refuse_changed_input,
     stored_record,
 )
-from bigdiffuse.jobs.run_folder import RunFolder, RunState, scratch_of
+from bigdiffuse.jobs.resuming import History, Permissions
+from bigdiffuse.jobs.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.series import in_file_order
 from bigdiffuse.jobs.workers import SharedWorkers
 from bigdiffuse.jobs.writing import write_staged
-from bigdiffuse.locations import Location
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -45,164 +43,60 @@ _FILTERING_SHARE = 0.93
 _STATUS_SECONDS = 2.0
 
 
-@dataclass(frozen=True)
-class RunOptions:
-    overwrite: bool = False
-    restart: bool = False
-    listener: Listener = Progress.listener
-
-
 class JobRun:
     def __init__(
         self,
         plan: Plan,
-        options: RunOptions,
+        may: Permissions,
+        listener: Listener,
         workers: SharedWorkers,
         check_stop: Callable[[], None],
     ) -> None:
-        self._plan, self._options, self._workers = plan, options, workers
+        self._plan, self._listener, self._workers = plan, listener, workers
         self._check_stop = check_stop
-        self._folder = RunFolder(plan.output)
+        self._folder = RunFolder(plan.output, plan.compute.scratch)
         self._lock = Lock(self._folder.location, plan.output, check_stop)
         self._identity = job_identity(plan.job, plan.series)
+        self._history = History(plan, self._identity, self._folder, may)
 
     def run(self) -> Json:
         """Return the output's record, with the run's status and the output's path."""
-        if not self._folder.location.exists() and (finished := self._finished_before()):
-            return finished
+        # Without the lock if possible: a refusal or a finished job then writes nothing at all.
+        if not self._folder.location.exists() and self._history.is_finished():
+            return self._report("already finished")
         self._folder.refuse_foreign()
         with self._lock:
-            state = self._unfinished()
-            if state is None:
-                if finished := self._finished_before():
-                    return finished
-                state = self._begin()
-            if state.phase == "filtering":
-                self._filter_or_discard(state)
-                self._lock.confirm()
-                for target in self._plan.targets:
-                    refuse_existing(target, self._options.overwrite)
-                self._folder.save(state := replace(state, phase="publishing"))
+            if unfinished := self._history.unfinished():
+                self._plan, state = unfinished
+                if state.phase == "filtering":
+                    self._filter(state)
+            elif self._history.is_finished():
+                self._folder.clear(None)
+                return self._report("already finished")
+            else:
+                self._filter_anew(state := self._history.begin())
             self._publish(state)
-        logger.info("Finished %s", self._plan.output)
         return self._report("finished")
 
     def _report(self, status: str) -> Json:
+        logger.info("%s is %s.", self._plan.output, status)
         record = stored_record(self._plan.output) or {}
         return {"status": status, "output": str(self._plan.output)} | record
-
-    def _finished_before(self) -> Json | None:
-        """The report, if this job's outputs are there. Raises if anything else is in the way."""
-        if not self._options.overwrite:
-            records = [stored_record(target.location) for target in self._plan.targets]
-            if all(record and record["job"] == self._identity for record in records):
-                logger.info("%s is already finished. Nothing to do.", self._plan.output)
-                return self._report("already finished")
-            if records[-1] and (changed := differences(records[-1]["job"], self._identity)):
-                raise InputError(
-                    f"{self._plan.output} exists, from a different job: {'; '.join(changed)}. "
-                    "Choose another output, or add --overwrite."
-                )
-        for target in self._plan.targets:
-            refuse_existing(target, self._options.overwrite)
-        return None
-
-    def _unfinished(self) -> RunState | None:
-        """The earlier run that this one continues."""
-        state = None
-        with suppress(*([InputError] if self._options.restart else [])):
-            state = self._folder.load()
-        if state is None:
-            return None
-        if state.phase == "published" and state.job != self._identity:
-            self._clear(state)
-            return None
-        if self._options.restart and state.phase == "filtering":
-            self._finished_before()
-            self._clear(state)
-            return None
-        if changed := differences(state.job, self._identity) + self._compute_changes(state):
-            if self._options.restart:
-                self._clear(state)
-                return None
-            raise InputError(
-                f"{self._plan.output} has an unfinished run with other settings: "
-                f"{'; '.join(changed)}. Restore them to continue, or add --restart to discard it."
-            )
-        return self._continue(state) if state.phase == "filtering" else state
-
-    def _compute_changes(self, state: RunState) -> list[str]:
-        plan, volume = self._plan, self._plan.series.volume
-        before: Json = {"compute.halo_tolerance": state.halo_tolerance}
-        now: Json = {"compute.halo_tolerance": plan.compute.halo_tolerance}
-        if plan.compute.block is not None:
-            before["compute.block"] = in_file_order(tuple(state.block), volume)
-            now["compute.block"] = in_file_order(plan.layout.block, volume)
-        return differences(before, now) if state.mode == "blocks" else []
-
-    def _continue(self, state: RunState) -> RunState | None:
-        for target in self._plan.targets:
-            refuse_existing(target, self._options.overwrite)
-        self._plan = plan = self._plan.resuming(state)
-        if plan.mode != state.mode:
-            logger.warning("The unfinished run needs more memory than this one has. Starting anew.")
-            self._clear(state)
-            return None
-        logger.info("Continuing the unfinished run of %s", plan.output)
-        if not self._scratch(state).exists():
-            # Such as a node's own disk, in another job. What it held is computed again.
-            state = self._with_scratch(state)
-            self._folder.save(state)
-        return state
-
-    def _begin(self) -> RunState:
-        plan = self._plan
-        if plan.compute.check_space and (shortages := plan.shortages()):
-            raise InputError(" ".join(shortages))
-        block, tolerance = list(plan.layout.block), plan.compute.halo_tolerance
-        state = self._with_scratch(
-            RunState(self._identity, plan.mode, block, tolerance, None, False)
-        )
-        self._clear(state)
-        self._folder.save(state)
-        for line in as_text(describe(plan, brief=True)).splitlines():
-            logger.info(line)
-        return state
-
-    def _with_scratch(self, state: RunState) -> RunState:
-        root = self._plan.compute.scratch
-        return replace(
-            state,
-            scratch=str(root) if root else None,
-            made_scratch=bool(root and not root.exists()),
-        )
-
-    def _scratch(self, state: RunState) -> Location:
-        root = self._plan.compute.scratch
-        if state.scratch != (root and str(root)):
-            root = Location(state.scratch, self._storage_options) if state.scratch else None
-        return scratch_of(self._plan.output, root)
-
-    @property
-    def _storage_options(self) -> Json:
-        root = self._plan.compute.scratch
-        return dict(root.storage_options if root else self._plan.compute.storage_options)
-
-    def _clear(self, state: RunState) -> None:
-        self._folder.clear(state, self._storage_options)
 
     def _check(self) -> None:
         self._check_stop()
         self._lock.check()
 
-    def _filter_or_discard(self, state: RunState) -> None:
+    def _filter_anew(self, state: RunState) -> None:
         try:
+            for line in as_text(describe(self._plan, brief=True)).splitlines():
+                logger.info(line)
             self._filter(state)
         except InputError:
             # With nothing worth keeping, the corrected job should not need --restart.
             if not self._has_results():
                 self._workers.close(keep_logs=False)
-                self._clear(state)
+                self._folder.clear(state)
             raise
 
     def _has_results(self) -> bool:
@@ -212,11 +106,11 @@ class JobRun:
         return any(entry is not None for entry in entries) or bool((journal / "images").results())
 
     def _filter(self, state: RunState) -> None:
-        plan, journal, scratch = self._plan, self._folder.journal, self._scratch(state)
+        plan, journal, scratch = self._plan, self._folder.journal, self._folder.scratch(state)
         parameters = choose_all(plan, journal, self._check)
         if plan.mode != "memory":
             (scratch / "README").write(f"Scratch of the unfinished run of {plan.output}\n".encode())
-        progress = Progress(_also_journalled(self._options.listener, journal))
+        progress = Progress(_also_journalled(self._listener, journal))
         with self._workers.pool(
             plan, [scratch / "README", self._folder.location], self._check
         ) as pool:
@@ -264,11 +158,16 @@ class JobRun:
                 write_staged(*arguments)
 
     def _publish(self, state: RunState) -> None:
+        self._lock.confirm()
+        if state.phase == "filtering":
+            self._history.refuse_outputs_in_the_way()
+            state = replace(state, phase="publishing", may_overwrite=self._history.may.overwrite)
+            self._folder.save(state)
         if state.phase == "publishing":
             for target in self._plan.targets:
                 publish(target, self._folder)
             self._folder.save(replace(state, phase="published"))
-        self._clear(state)
+        self._folder.clear(state)
 
 
 def _also_journalled(listener: Listener, journal: Journal) -> Listener:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -77,8 +78,11 @@ class SharedWorkers:
             self._cluster.require(must_see)
             return self._cluster
         # Job scripts and their logs need a file system, even if the output is in an object store.
-        beside = plan.output.parent if plan.output.is_local else Location(str(Path.cwd()))
-        self._folder = beside / f"{plan.output.name}.cluster.bigdiffuse"
+        name, beside = plan.output.name, plan.output.parent
+        if not plan.output.is_local:
+            name += f"-{hashlib.sha256(str(plan.output).encode()).hexdigest()[:8]}"
+            beside = Location(str(Path.cwd()))
+        self._folder = beside / f"{name}.cluster.bigdiffuse"
         starting = start_cluster(
             plan.compute.cluster_settings(),
             folder=self._folder.local_path,

@@ -96,7 +96,7 @@ def test_one_bad_volume_does_not_stop_a_batch(capsys, batch):
     assert main(["status", "job.yaml"]) == 0
     assert "a.zarr is not started" in capsys.readouterr().out
     save(noisy(SHAPE), "raw/a.zarr")
-    statuses = [each["status"] for each in bigdiffuse.run(batch)["jobs"]]
+    statuses = [each["status"] for each in bigdiffuse.run(batch, overwrite=True)["jobs"]]
     assert statuses == ["finished", "already finished", "already finished"]
 
 

@@ -32,6 +32,11 @@ SHAPE = (40, 40, 64)
 RUN = Path("out.zarr.bigdiffuse")
 
 
+def scratch(root=RUN / "scratch"):
+    (folder,) = Path(root).iterdir()
+    return folder
+
+
 def undisturbed(settings):
     bigdiffuse.run(settings | {"output": settings["output"] | {"path": "expected.zarr"}})
     return read("expected.zarr")
@@ -84,7 +89,7 @@ def test_damaged_scratch_is_computed_again(scheduler, caplog, moment, store, dam
     settings = job(blocks(scheduler), input={"mask": "mask.zarr"} if masked else {})
     run_until(settings, moment, skip=4)
     for each in [store, "generation-2"] if store == "mask" else [store]:
-        for file in (RUN / "scratch/image-0" / each / "c/0/0").glob("*/[0-9]"):
+        for file in (scratch() / "image-0" / each / "c/0/0").glob("*/[0-9]"):
             damage(file)
     bigdiffuse.run(settings)
     assert "Computing it again" in caplog.text
@@ -117,7 +122,7 @@ def test_a_damaged_result_among_many_images_is_computed_again(scheduler):
     save(noisy((3, 30, 40)))
     settings = job({"cluster": scheduler}, input={"axes": "tyx"}, output={"path": "out.npy"})
     run_until(settings, "writing", skip=0)
-    flip_a_bit(Path("out.npy.bigdiffuse/scratch/image-1/final/c/0/0/0/0"))
+    flip_a_bit(scratch("out.npy.bigdiffuse/scratch") / "image-1/final/c/0/0/0/0")
     bigdiffuse.run(settings)
     np.testing.assert_array_equal(np.load("out.npy"), undisturbed(settings))
 
@@ -135,7 +140,7 @@ def test_a_run_in_memory_saves_its_state_when_it_is_stopped(damaged):
     with pytest.raises(Stopped):
         run_watched(settings, stop_in_second_image)
     if damaged:
-        flip_a_bit(RUN / "scratch/image-1/generation-1/c/0/0/0/0")
+        flip_a_bit(scratch() / "image-1/generation-1/c/0/0/0/0")
     seen = []
     run_watched(settings, lambda label, done: seen.append(label))
     assert seen[0] == f"image 2 of 2, round {1 if damaged else 3} of about 3"
@@ -167,7 +172,91 @@ def test_a_run_of_a_later_format_is_left_alone(scheduler):
     (RUN / "run.json").write_text(json.dumps(state | {"format": state["format"] + 1}))
     with pytest.raises(InputError, match="newer than this one"):
         bigdiffuse.run(job(blocks(scheduler)))
-    assert (RUN / "scratch/image-0/generation-1").exists()
+    assert (scratch() / "image-0/generation-1").exists()
+
+
+def test_another_runs_scratch_is_never_taken_for_this_ones(scheduler):
+    save(noisy(SHAPE))
+    settings = job(blocks(scheduler, scratch="work"), threshold=0.001)
+    run_until(job(blocks(scheduler, scratch="work")), "round 2")
+    Path("work").rename("first-node")
+    shutil.rmtree(RUN)
+    run_until(settings, "round 2")
+    shutil.rmtree("work")
+    Path("first-node").rename("work")
+    bigdiffuse.run(settings)
+    np.testing.assert_array_equal(read(), undisturbed(settings))
+
+
+def test_scratch_can_be_moved(scheduler, caplog):
+    save(noisy(SHAPE))
+    settings = job(blocks(scheduler, scratch="larger"))
+    run_until(job(blocks(scheduler, scratch="work")), "round 2")
+    run_until(settings, "round 3")
+    assert "move it to" in caplog.text
+    Path("work").rename("larger")
+    bigdiffuse.run(settings)
+    assert "Computing it again" not in caplog.text
+    np.testing.assert_array_equal(read(), undisturbed(settings))
+
+
+def test_a_mistake_in_continuing_costs_no_work(scheduler):
+    save(noisy(SHAPE))
+    run_until(job(blocks(scheduler)), "round 1 of about 3, advance")
+    with pytest.raises(InputError, match="qsub"):
+        bigdiffuse.run(job(blocks("pbs", host="127.0.0.1")))
+    assert (scratch() / "image-0/generation-1").exists()
+
+
+@pytest.fixture
+def stopped_in_publishing(monkeypatch):
+    def stop(*_):
+        raise Stopped("stopped by the test")
+
+    values = save(noisy(SHAPE))
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr("bigdiffuse.jobs.running.publish", stop)
+        bigdiffuse.run(job())
+    return bigdiffuse.diffuse(values, time=1.5, threshold=0.05)
+
+
+def test_publishing_spares_a_volume_that_has_appeared(stopped_in_publishing):
+    other = save(noisy(SHAPE, seed=1), "out.zarr")
+    with pytest.raises(InputError, match="--overwrite"):
+        bigdiffuse.run(job())
+    np.testing.assert_array_equal(read(), other)
+    bigdiffuse.run(job(), overwrite=True)
+    np.testing.assert_array_equal(read(), stopped_in_publishing)
+
+
+def test_a_lost_staged_output_is_made_again(stopped_in_publishing):
+    shutil.rmtree(RUN / "staged")
+    bigdiffuse.run(job())
+    np.testing.assert_array_equal(read(), stopped_in_publishing)
+
+
+def test_a_rougher_result_does_not_count_as_finished(scheduler):
+    save(noisy((18, 20, 40)))
+    bigdiffuse.run(job(blocks(scheduler, halo_tolerance=0.001)))
+    with pytest.raises(InputError, match=r"halo_tolerance was 0\.001"):
+        bigdiffuse.run(job(blocks(scheduler, halo_tolerance=0)))
+
+
+def test_a_series_in_memory_is_saved_now_and_then(monkeypatch):
+    monkeypatch.setattr("bigdiffuse.jobs.in_memory.CHECKPOINT_SECONDS", 0)
+    save(noisy((3, 30, 40)))
+    settings, seen = job(input={"axes": "tyx"}, time=0.1), []
+
+    def crash(label, _):
+        seen.append(label)
+        if len(seen) == 3:
+            raise SystemExit
+
+    with pytest.raises(SystemExit):
+        run_watched(settings, crash)
+    run_watched(settings, crash)
+    assert seen[3].startswith("image 3 of 3")
+    np.testing.assert_array_equal(read(), undisturbed(settings))
 
 
 def status(capsys):
