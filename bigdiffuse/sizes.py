@@ -10,6 +10,10 @@ def in_bytes(count: float) -> str:
     return f"{count / 2**10:.4g} KiB"
 
 
+def in_core_hours(hours: float) -> str:
+    return f"{max(float(f'{hours:.2g}'), 0.01):,g} core-hours"
+
+
 def in_time(seconds: float) -> str:
     if seconds < 90:
         return f"{seconds:.0f} s"

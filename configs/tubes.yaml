@@ -1,5 +1,5 @@
 # A method of your own: the function `tubes` in tubes.py, which lies beside this file.
-#   bigdiffuse run configs/tubes.yaml --set input=vessels.tif
+#   bigdiffuse run configs/tubes.yaml --set input=vessels.tif --set output=tubes.ome.zarr
 input: raw.ome.zarr
 output: tubes.ome.zarr
 diffusion:

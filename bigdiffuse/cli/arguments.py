@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import argparse
+import difflib
+import re
+from collections.abc import Sequence
 
 from bigdiffuse.version import __version__
 
@@ -10,7 +13,7 @@ from bigdiffuse.version import __version__
 SETTINGS = (
     ("--method", "diffusion.method", "cEED (default), EED, cCED, CED, isotropic or FILE.py:NAME"),
     ("--time", "diffusion.time", "how long to diffuse (default 2), or auto"),
-    ("--threshold", "diffusion.threshold", "what counts as structure, or auto (default)"),
+    ("--threshold", "diffusion.threshold", "auto (default), or ITK's lambda, such as 0.02"),
     ("--noise-scale", "diffusion.noise_scale", "smoothing before the gradient (default 0.5)"),
     ("--feature-scale", "diffusion.feature_scale", "averaging of orientation (default 2)"),
     ("--exponent", "diffusion.exponent", "sharpness of the threshold (default 2)"),
@@ -38,13 +41,45 @@ SWITCHES = (
     ("--rescale-trace", "diffusion.rescale_trace", "make the threshold relative, as ITK does"),
     ("--adimensionize", "diffusion.adimensionize", "count lengths in the finest voxel side"),
 )
+_PLAIN = ["--set", "--overwrite", "--restart", "--index", "--quiet", "--json", "--picture"]
 
 _EXIT_STATUS = """exit status:
   0 done; 2 the configuration or input is at fault; 75 stopped early, run again to continue;
   130 interrupted; 1 anything else"""
 
 
-def parser() -> argparse.ArgumentParser:
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    top = _parser()
+    arguments, rest = top.parse_known_args(argv)
+    for word in (word.partition("=")[0] for word in rest if word.startswith("-")):
+        close = difflib.get_close_matches(
+            word, [flag for flag, *_ in SETTINGS + SWITCHES] + _PLAIN, 1
+        )
+        hint = f" Did you mean {close[0]}?" if close and close[0] != word else ""
+        top.error(f"{arguments.command} has no option {word}.{hint}")
+    # argparse gives up on OUTPUT once an option follows INPUT.
+    if len(rest) == 1 and arguments.output is None:
+        arguments.output = rest.pop()
+    if rest:
+        top.error(f"too many paths, from {rest[0]} on. Put a pattern of slices in quotes.")
+    return arguments
+
+
+def with_flags(message: str, arguments: argparse.Namespace) -> str:
+    """Messages name configuration keys. Add the flags that stand for them."""
+    for flag, key, _ in SETTINGS:
+        if getattr(arguments, key, None) is not None:
+            message = message.replace(f"--set {key}:", f"{flag}:")
+    named = [
+        f"{key} is {flag}"
+        for flag, key, _ in SETTINGS
+        if re.search(rf"(?<![\w.]){re.escape(key)}\b", message) and flag not in message
+    ]
+    direct = arguments.command == "preview" or (hasattr(arguments, "source") and arguments.output)
+    return f"{message} (On the command line, {'; '.join(named)}.)" if named and direct else message
+
+
+def _parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="bigdiffuse",
         description="Remove noise from volumes of any size, and keep edges, membranes and fibres.",
@@ -70,7 +105,9 @@ def parser() -> argparse.ArgumentParser:
 
 def _add_job(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     command.add_argument("source", metavar="CONFIG.yaml | INPUT")
-    command.add_argument("output", metavar="OUTPUT", nargs="?")
+    command.add_argument(
+        "output", metavar="OUTPUT", nargs="?", help="its ending is its format; FOLDER/ gets slices"
+    )
     add = command.add_argument
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="any configuration key")
     add("--overwrite", action="store_true", help="replace the output once the new one is whole")

@@ -48,6 +48,8 @@ def _batch(arguments: Namespace) -> Batch:
             raise InputError(
                 f"{Location.parse(source)} is no .yaml file, so OUTPUT must follow it."
             )
+    elif output and output.endswith("/") and not Path(output).suffix and ".zarr/" not in output:
+        overrides.append("output.format=slices")
     settings = source if output is None else {"input": source, "output": output}
     return selected(load(settings, overrides + arguments.set), arguments.index)
 

@@ -6,7 +6,7 @@ import gc
 import logging
 from collections.abc import Sequence
 
-from bigdiffuse.cli.arguments import parser
+from bigdiffuse.cli.arguments import parse, with_flags
 from bigdiffuse.cli.display import displayed
 from bigdiffuse.errors import BigdiffuseError, Stopped
 from bigdiffuse.jobs.stopping import stop_at_once
@@ -26,7 +26,7 @@ def command() -> int:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    arguments = parse(argv)
     with displayed(getattr(arguments, "quiet", False)) as display, stop_at_once():
         try:
             from bigdiffuse.cli.commands import COMMANDS
@@ -36,7 +36,9 @@ def main(argv: Sequence[str] | None = None) -> int:
                 return COMMANDS[arguments.command](arguments, display)
         except BigdiffuseError as error:
             logger.log(
-                logging.WARNING if isinstance(error, Stopped) else logging.ERROR, "%s", error
+                logging.WARNING if isinstance(error, Stopped) else logging.ERROR,
+                "%s",
+                with_flags(str(error), arguments),
             )
             return error.exit_status
         except KeyboardInterrupt:

@@ -53,6 +53,8 @@ def _input_format(location: Location, options: ReadOptions) -> str:
         return named
     if options.shape is not None:
         return "raw"
+    if location.name.lower().endswith(".zraw"):
+        raise InputError(f"{location} is the data of a MetaImage. Give its .mhd header as input.")
     raise InputError(
         f"The ending of {location} names no known format. Set input.format to one of "
         f"{', '.join(FORMATS)}; headerless data needs input.shape and input.dtype."

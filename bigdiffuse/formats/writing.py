@@ -38,6 +38,11 @@ def plan_output(
 
 
 def _output_format(volume: Volume, target: Location, options: WriteOptions) -> str:
+    if "*" in target.name:
+        raise InputError(
+            f"The output {target} is a pattern. For slices, name their folder and set "
+            "output.format: slices."
+        )
     if options.format is not None:
         return by_name(options.format, "output.format")
     name = by_ending(target.name)
@@ -46,7 +51,8 @@ def _output_format(volume: Volume, target: Location, options: WriteOptions) -> s
     if name is None:
         raise InputError(
             f"The ending of {target} names no known format. Use one such as .ome.zarr, .zarr or "
-            f".tif, or set output.format to one of {', '.join(FORMATS)}."
+            f".tif, or set output.format: slices for a folder of TIFF slices. The formats are "
+            f"{', '.join(FORMATS)}."
         )
     return "ome-zarr" if name == "zarr" and volume.format == "ome-zarr" else name
 

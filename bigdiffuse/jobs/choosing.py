@@ -38,18 +38,18 @@ def _choose(plan: Plan, index: int, journal: Journal) -> Parameters:
     given = series.parameters[index % series.groups]
     if not given.needs_choice:
         return given
+    time_point, group = divmod(index, series.groups)
+    which = f" for channel {group}" if series.groups > 1 else ""
+    which += f" at time point {time_point}" if plan.job.diffusion.per_time_point else ""
     if (choice := journal.get(f"choice-{index}")) is None:
         from bigdiffuse.tuning import choose_parameters
 
         images = [series.image(each, plan.dtype).marked for each in sharing_choice(plan, index)]
         made = choose_parameters(images, given, usable_cores())
         for notice in made.notices:
-            logger.warning(notice)
+            logger.warning("%s%s", f"In choosing{which}: " if which else "", notice)
         choice = {"time": made.parameters.time, "threshold": made.parameters.threshold}
         journal.put(f"choice-{index}", choice)
-    time_point, group = divmod(index, series.groups)
-    which = f" for channel {group}" if series.groups > 1 else ""
-    which += f" at time point {time_point}" if plan.job.diffusion.per_time_point else ""
     logger.info(
         "Chosen%s: {time: %s, threshold: %s, rescale_trace: %s}",
         which,

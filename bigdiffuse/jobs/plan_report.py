@@ -10,10 +10,10 @@ from bigdiffuse.engine import costs
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.outputs import refuse_existing
 from bigdiffuse.jobs.planning import Plan
-from bigdiffuse.jobs.records import Json, diffusion_section
+from bigdiffuse.jobs.records import Json, diffusion_section, filter_text
 from bigdiffuse.jobs.run_folder import RunFolder
 from bigdiffuse.jobs.series import in_file_order
-from bigdiffuse.sizes import in_bytes, in_time
+from bigdiffuse.sizes import in_bytes, in_core_hours, in_time
 
 PLAN_FORMAT = 1
 
@@ -30,7 +30,7 @@ def core_hours(plan: Plan, rounds: int) -> float:
 
 
 def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
-    """`brief` leaves out what a run that has begun need not be told."""
+    """`brief` leaves out what a run tells in another way, or need not tell."""
     layout, volume, written = plan.layout, plan.series.volume, plan.targets[-1].plan
     rounds = max(map(costs.expected_rounds, plan.series.parameters))
     fit = layout.fit(layout.expected_reach()) if plan.mode == "blocks" else None
@@ -71,7 +71,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
         "output_bytes": plan.output_bytes,
         "rounds": rounds,
         "core_hours": core_hours(plan, rounds),
-        "notices": list(plan.notices),
+        "notices": [] if brief else list(plan.notices),
         "obstacles": [] if brief else _obstacles(plan, overwrite),
         "job_script": None if brief else job_script(plan.compute.cluster_settings()),
     }
@@ -102,7 +102,7 @@ def as_text(plan: Json) -> str:
         "Output": f"{written['path']} ({written['format']}, {written['dtype']}"
         f"{whole * written['must_fit_in_memory']}), up to {in_bytes(plan['output_bytes'])}",
         "Snapshots": ", ".join(written["snapshots"]),
-        "Filter": ", ".join(f"{k} {plan['diffusion'][k]}" for k in ("method", "time", "threshold")),
+        "Filter": filter_text(plan["diffusion"]),
         "Rounds": f"about {plan['rounds']}"
         + (f", for each of {plan['images']} images" if plan["images"] > 1 else ""),
     }
@@ -125,7 +125,7 @@ def as_text(plan: Json) -> str:
         )
         rows["Scratch"] = f"{in_bytes(plan['scratch_bytes'])} in {plan['scratch']}"
     rows["Work"] = (
-        f"roughly {plan['core_hours']:.2g} core-hours, or "
+        f"roughly {in_core_hours(plan['core_hours'])}, or "
         f"{in_time(max(1, plan['core_hours'] * 3600 / workers))} if storage keeps up"
     )
     lines = [f"{name:<10}{text}".rstrip() for name, text in rows.items() if text]

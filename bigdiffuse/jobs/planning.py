@@ -31,6 +31,10 @@ from bigdiffuse.sizes import in_bytes
 Mode = Literal["memory", "images", "blocks"]
 
 _MOST_BLOCKS = 2_000_000
+_ABOVE_ONE = (
+    "A relative threshold of 1 or more lies above every edge. If it is an absolute one, as from a "
+    "preview or an automatic run, add --no-rescale-trace (rescale_trace: false)."
+)
 
 
 @dataclass(frozen=True)
@@ -57,7 +61,11 @@ class Plan:
 
     @property
     def notices(self) -> tuple[str, ...]:
-        return self.series.volume.notices + self.targets[-1].plan.notices
+        misread = any(
+            p.rescale_trace and isinstance(p.method, str) and float(p.threshold) >= 1
+            for p in self.series.parameters
+        )
+        return self.series.volume.notices + self.targets[-1].plan.notices + (_ABOVE_ONE,) * misread
 
     @property
     def scratch_root(self) -> Location:

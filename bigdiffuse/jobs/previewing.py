@@ -24,6 +24,7 @@ from bigdiffuse.locations import Location
 from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import Parameters, checked_parameters
+from bigdiffuse.sizes import in_core_hours
 from bigdiffuse.tuning import choose_parameters, preview
 
 logger = logging.getLogger("bigdiffuse")
@@ -73,8 +74,7 @@ def write_preview(batch: Batch, options: PreviewOptions) -> str:
     hours = core_hours(plan, made.rounds)
     return (
         "# The recommended tile. Save this as job.yaml, and start with: bigdiffuse run job.yaml\n"
-        f"# The full run takes about {made.rounds} rounds and roughly {hours:.2g} core-hours.\n"
-        + _configuration(plan, groups)
+        f"# The full run takes roughly {in_core_hours(hours)}.\n" + _configuration(plan, groups)
     )
 
 

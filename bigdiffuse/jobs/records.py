@@ -99,6 +99,12 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     return section
 
 
+def filter_text(section: Json) -> str:
+    """A `diffusion` section in a line. A threshold means nothing without its kind."""
+    kind = "relative to the strongest edge" if section["rescale_trace"] else "absolute"
+    return "{method}, time {time}, threshold {threshold} ({kind})".format(**section, kind=kind)
+
+
 def rounds_of(report: Report) -> list[Json]:
     # JSON has no infinity, which the factor for extremely small float64 values is.
     return [

@@ -70,13 +70,12 @@ class RunFolder:
 
     def scratch(self, state: RunState) -> Location:
         """A folder of the run's own, so that nothing else in its root is ever touched."""
-        root = self.location / "scratch"
-        if state.scratch:
-            given = self.given_scratch
-            options = given.storage_options if given else {}
-            root = (
-                given if given and str(given) == state.scratch else Location(state.scratch, options)
-            )
+        root, given = self.location / "scratch", self.given_scratch
+        if given and str(given) == state.scratch:
+            # The stored name lacks any credentials.
+            root = given
+        elif state.scratch:
+            root = Location(state.scratch, given.storage_options if given else {})
         return root / f"scratch-{state.scratch_id}.bigdiffuse"
 
     def refuse_foreign(self) -> None:

@@ -91,6 +91,8 @@ class JobRun:
         try:
             for line in as_text(describe(self._plan, brief=True)).splitlines():
                 logger.info(line)
+            for notice in self._plan.notices:
+                logger.warning(notice)
             self._filter(state)
         except InputError:
             # With nothing worth keeping, the corrected job should not need --restart.

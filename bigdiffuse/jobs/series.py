@@ -142,6 +142,8 @@ def _channel_index(volume: Volume, channel: int | str) -> int:
         return names.index(channel)
     if isinstance(channel, int) and 0 <= channel < count:
         return channel
+    if count == 1:
+        raise InputError(f"input.channels has {channel!r}, but there is just one channel, 0.")
     named = f", named {', '.join(names)}" if names else ", without names"
     raise InputError(
         f"input.channels has {channel!r}, but the channels are 0 to {count - 1}{named}."
@@ -189,7 +191,7 @@ def _open_mask(given: Mask, volume: Volume) -> Volume:
         raise InputError(
             f"The mask {given.path} has the axes {mask.axes} and shape {mask.shape_in(mask.axes)}, "
             f"but the input has {volume.axes} and {volume.shape_in(volume.axes)}. They must be the "
-            "same in space. Check input.mask.axes."
+            "same in space. Give a mask of this volume, or correct input.mask.axes."
         )
     directions = mask.geometry.direction, volume.geometry.direction
     if None not in directions and np.abs(np.subtract(*directions)).max() > 0.5:  # type: ignore

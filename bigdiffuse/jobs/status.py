@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.lock import owner_of
-from bigdiffuse.jobs.records import Json, stored_record
+from bigdiffuse.jobs.records import Json, filter_text, stored_record
 from bigdiffuse.jobs.run_folder import RunFolder
 from bigdiffuse.locations import Location
 
@@ -31,9 +31,7 @@ def status_of(output: Location, may_be_missing: bool = False) -> Json:
 
 def status_text(status: Json) -> str:
     if status["status"] == "finished":
-        rounds = sum(len(image["rounds"]) for image in status["images"])
-        used = ", ".join(f"{k} {status['diffusion'][k]}" for k in ("method", "time", "threshold"))
-        return f"{status['output']} is finished: {used}; {rounds} rounds."
+        return f"{status['output']} is finished: {filter_text(status['diffusion'])}."
     if status["status"] == "not started":
         return f"{status['output']} is not started."
     where = f"{status['done']:.0%} done ({status['doing']})"

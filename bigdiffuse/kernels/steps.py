@@ -77,10 +77,10 @@ def _gather_plane(
             span = spans[z, y, x // LANES]
             voxel, in_plane = (z * rows + y) * stride + x, y * stride + x
             at = place[0] + z * place[1] + in_plane
-            for ez in range(-near, near + 1):
-                prefetch(sums, planes[np.uintp(radius + ez)] + in_plane + _ROWS_AHEAD * stride)
+            for dz in range(-near, near + 1):
+                prefetch(sums, planes[np.uintp(radius + dz)] + in_plane + _ROWS_AHEAD * stride)
                 if not diagonal:
-                    prefetch(values, at + ez * place[1] + _ROWS_AHEAD * stride)
+                    prefetch(values, at + dz * place[1] + _ROWS_AHEAD * stride)
             centre = load(values, 0 if diagonal else at)
             total = like(centre, 0.0)
             for index in range(span >> 8, (span >> 8) + (span & 255)):

@@ -35,10 +35,15 @@ def interesting_region(sample: Sample, shape: Index, p: Parameters) -> Box:
 
 
 def _structure(patch: np.ndarray) -> float:
-    """The contrast that survives a blur. Ignored voxels add none."""
+    """The contrast that survives a blur, in most of the patch. Ignored voxels add none.
+
+    One bright object would win by its mean, and be unlike the rest of the image.
+    """
     valid = ~np.isnan(patch)
     means = np.nansum(patch, (1, 2, 3), keepdims=True) / max(1, valid[0].sum())
-    return float(np.abs(ndimage.gaussian_filter(np.nan_to_num(patch - means), (0, 2, 2, 2))).mean())
+    blurred = ndimage.gaussian_filter(np.nan_to_num(patch - means), (0, 2, 2, 2))
+    contrast = np.abs(blurred - np.median(blurred, (1, 2, 3), keepdims=True))
+    return float(np.median(contrast) + 0.01 * contrast.mean())
 
 
 def with_margin(region: Box, shape: Index, p: Parameters, time: float) -> Box:

@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -52,6 +53,34 @@ def test_flags_set_the_keys():
         values, method="CED", time=1, threshold=1e-3, alpha=0.05, **options
     )
     np.testing.assert_array_equal(read(), expected)
+
+
+def test_a_folder_of_slices_comes_back_as_one():
+    Path("in").mkdir()
+    for z, plane in enumerate(values := noisy((12, 20, 30))):
+        tifffile.imwrite(f"in/{z + 1}.tif", plane)
+    assert main(["run", "in", "--threshold", "0.05", "out/"]) == 0
+    planes = [tifffile.imread(file) for file in sorted(Path("out").iterdir())]
+    np.testing.assert_array_equal(planes, bigdiffuse.diffuse(values, threshold=0.05))
+
+
+@pytest.mark.parametrize(
+    ("line", "words"),
+    [
+        ("run in.zarr out.zarr --treshold 2", "Did you mean --threshold?"),
+        ("run 1.tif 2.tif 3.tif out.zarr", "in quotes"),
+        ("run in.zarr out/*.tif", "is a pattern"),
+        ("run in.raw out.zarr --shape 2,2,2", "input.dtype is --input-dtype"),
+        ("run in.zarr out.zarr --time 1,5", "--time: "),
+        ("run in.zarr out.zarr --threshold 5000", "add --no-rescale-trace"),
+    ],
+)
+def test_messages_speak_of_what_was_typed(capsys, line, words):
+    save(noisy(SHAPE))
+    Path("in.raw").write_bytes(bytes(8))
+    with suppress(SystemExit):
+        main(line.split())
+    assert words in capsys.readouterr().err
 
 
 def test_a_preview_prints_a_configuration_that_runs(capsys):

@@ -48,7 +48,7 @@ def refused(capsys, settings, *flags):
         (job(threshold=[1, 2]), "has 2 values"),
         (job(input={"path": "missing.zarr"}), "does not exist"),
         (job(input={"mask": "small.zarr"}), "same in space"),
-        (job(input={"channels": [1]}), "channels are 0 to 0"),
+        (job(input={"channels": [1]}), "just one channel"),
         (job(output={"snapshots": [3]}), "between 0 and diffusion.time"),
         (job({"block": [8, 8]}), "3 spatial axes"),
         (job({"block": 16, "memory": "200MiB"}), "but a worker has 200 MiB"),

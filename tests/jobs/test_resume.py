@@ -177,7 +177,7 @@ def test_a_run_of_a_later_format_is_left_alone(scheduler):
 
 def test_another_runs_scratch_is_never_taken_for_this_ones(scheduler):
     save(noisy(SHAPE))
-    settings = job(blocks(scheduler, scratch="work"), threshold=0.001)
+    settings = job(blocks(scheduler, scratch="work"), threshold=0.5)
     run_until(job(blocks(scheduler, scratch="work")), "round 2")
     Path("work").rename("first-node")
     shutil.rmtree(RUN)
