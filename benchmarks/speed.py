@@ -1,6 +1,6 @@
 """Speed and memory, against ITK's filter on the same data and cores. It needs Linux.
 
-All parts together take about 25 minutes on two cores, most of it in ITK, 13 GB of memory and
+All parts together take about 45 minutes on two cores, 13 GB of memory and
 20 GB of disk. The figures are printed, and kept in benchmark-output/ with a chart.
 """
 
@@ -108,22 +108,19 @@ def split_of(words: list) -> dict[str, float]:
 def scaling(_: Path) -> dict:
     """One worker against two, and ten times the voxels."""
     tile = volumes.two_phases(384)
-    found: dict = {}
-    for name, shape in ("384^3", tile.shape), ("ten times", (1920, 768, 384)):
-        source = volumes.write_tiled(WORK / "in.zarr", tile, shape)
-        words, repeats = [*COMMAND, "run", source, OUTPUT, *FILTER, *BLOCKS], 3 if not found else 1
-        two = median_run(words, repeats)
-        # A lone worker would otherwise use the second core for its I/O and its driver.
-        one_core = ["taskset", "-c", min(os.sched_getaffinity(0))]
-        one = median_run([*one_core, *words, "--workers", "1"], repeats)
-        found[name] = vars(two) | {"ns": nanoseconds(two.seconds)}
-        found[name]["two against one, on a core each"] = one.seconds / two.seconds
-        if repeats > 1:
-            free = median_run([*words, "--workers", "1"], repeats)
-            found[name]["two against one with both cores"] = free.seconds / two.seconds
-    small, large = found.values()
-    return found | {
-        "ratios": {k: large[k] / small[k] for k in ("ns", "worker_peak", "driver_peak")}
+    source = volumes.write_tiled(WORK / "in.zarr", tile, tile.shape)
+    words = [*COMMAND, "run", source, OUTPUT, *FILTER, *BLOCKS]
+    # A lone worker would otherwise use the second core for its I/O and its driver.
+    one_core = ["taskset", "-c", min(os.sched_getaffinity(0))]
+    pairs = [(watch([*one_core, *words, "--workers", "1"]), watch(words)) for _ in range(2)]
+    small = vars(pairs[-1][1]) | {"ns": nanoseconds(np.mean([two.seconds for _, two in pairs]))}
+    volumes.write_tiled(source, tile, (1920, 768, 384))
+    large = vars(run := watch(words)) | {"ns": nanoseconds(run.seconds)}
+    return {
+        "two against one": [one.seconds / two.seconds for one, two in pairs],
+        "384^3": small,
+        "ten times": large,
+        "ratios": {key: large[key] / small[key] for key in ("ns", "worker_peak", "driver_peak")},
     }
 
 

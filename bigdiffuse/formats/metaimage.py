@@ -18,7 +18,7 @@ from bigdiffuse.formats.space import Frame, numbers
 from bigdiffuse.formats.stored import Axis, Stored
 from bigdiffuse.formats.streaming import (
     WHOLE_GEOMETRY,
-    data_file_name,
+    detached_names,
     pieces,
     sequential_plan,
     write_voxels,
@@ -111,15 +111,11 @@ def _array(header: dict[str, str], data: Location, start: int, shape: tuple[int,
 def plan(
     volume: Volume, target: Location, options: WriteOptions, dtype: np.dtype | None
 ) -> OutputPlan:
-    names = [target.name]
-    if target.name.lower().endswith(".mhd"):
-        is_plain = str(options.compression or "none").lower() == "none"
-        names.insert(0, data_file_name(target, ".raw" if is_plain else ".zraw"))
     return sequential_plan(
         volume,
         options,
         dtype,
-        names=names,
+        names=detached_names(target, options, ".mhd", ".zraw"),
         order="tzyxc",
         dtypes=NUMBERS,
         keeps=WHOLE_GEOMETRY,

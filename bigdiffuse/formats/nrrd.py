@@ -18,7 +18,7 @@ from bigdiffuse.formats.space import Frame, numbers
 from bigdiffuse.formats.stored import UNNAMED, Axis, Stored
 from bigdiffuse.formats.streaming import (
     WHOLE_GEOMETRY,
-    data_file_name,
+    detached_names,
     packed,
     sequential_plan,
     write_voxels,
@@ -131,15 +131,11 @@ def _signs(space: str, count: int) -> np.ndarray:
 def plan(
     volume: Volume, target: Location, options: WriteOptions, dtype: np.dtype | None
 ) -> OutputPlan:
-    names = [target.name]
-    if target.name.lower().endswith(".nhdr"):
-        is_plain = str(options.compression or "none").lower() == "none"
-        names.insert(0, data_file_name(target, ".raw" if is_plain else ".raw.gz"))
     return sequential_plan(
         volume,
         options,
         dtype,
-        names=names,
+        names=detached_names(target, options, ".nhdr", ".raw.gz"),
         order="tzyxc",
         dtypes=NUMBERS,
         keeps=WHOLE_GEOMETRY,

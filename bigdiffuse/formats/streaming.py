@@ -53,7 +53,17 @@ def packed(file: Any, compression: str | None) -> Any:
     return bz2.BZ2File(file, "wb") if compression == "bzip2" else nullcontext(file)
 
 
-def data_file_name(header: Location, ending: str) -> str:
+def detached_names(
+    target: Location, options: WriteOptions, header_ending: str, packed_ending: str
+) -> list[str]:
+    """An output's files: a header with this ending has its data in a file beside it."""
+    if not target.name.lower().endswith(header_ending):
+        return [target.name]
+    is_plain = str(options.compression or "none").lower() == "none"
+    return [_data_file_name(target, ".raw" if is_plain else packed_ending), target.name]
+
+
+def _data_file_name(header: Location, ending: str) -> str:
     """Name the data file of a detached header, which must be able to state that name."""
     name = header.name.rsplit(".", 1)[0] + ending
     is_plain = name.isprintable() and name.isascii() and name == name.strip() and "%" not in name

@@ -20,10 +20,13 @@ _REACH = 2.5
 
 
 def interesting_region(sample: Sample, shape: Index, p: Parameters) -> Box:
-    """A cube around the patch with the most structure."""
+    """A cube around a typical one of the patches with much structure."""
     centred_on = Box.of_shape(shape)
     if sample.patches:
-        centred_on = sample.boxes[int(np.argmax([_structure(each) for each in sample.patches]))]
+        scores = np.array([_structure(each) for each in sample.patches])
+        # The very best is often one bright object, unlike the rest of the image.
+        rich = [i for i in np.argsort(scores, kind="stable") if scores[i] >= scores.max() / 3]
+        centred_on = sample.boxes[rich[len(rich) // 2]]
     side = _SIDE_3D if len(long_axes(shape, 17)) == 3 else _SIDE_2D
     region = Box.of_shape(shape)
     for axis, h in enumerate(in_3d(p.relative_spacing, 1.0)):
@@ -35,15 +38,10 @@ def interesting_region(sample: Sample, shape: Index, p: Parameters) -> Box:
 
 
 def _structure(patch: np.ndarray) -> float:
-    """The contrast that survives a blur, in most of the patch. Ignored voxels add none.
-
-    One bright object would win by its mean, and be unlike the rest of the image.
-    """
+    """The contrast that survives a blur. Ignored voxels add none."""
     valid = ~np.isnan(patch)
     means = np.nansum(patch, (1, 2, 3), keepdims=True) / max(1, valid[0].sum())
-    blurred = ndimage.gaussian_filter(np.nan_to_num(patch - means), (0, 2, 2, 2))
-    contrast = np.abs(blurred - np.median(blurred, (1, 2, 3), keepdims=True))
-    return float(np.median(contrast) + 0.01 * contrast.mean())
+    return float(np.abs(ndimage.gaussian_filter(np.nan_to_num(patch - means), (0, 2, 2, 2))).mean())
 
 
 def with_margin(region: Box, shape: Index, p: Parameters, time: float) -> Box:

@@ -132,7 +132,9 @@ def test_png_and_raw(shared):
             np.testing.assert_array_equal(voxels_of(load(path)), image)
     for path in samples(shared, "*raw"):
         if path.is_file():
-            with pytest.raises(InputError, match=r"input\.shape"):
+            with pytest.raises(
+                InputError, match=r"\.mhd header" if path.suffix == ".zraw" else "input.shape"
+            ):
                 load(path)
     (path,) = samples(shared, "microct*")
     values = voxels_of(load(path, shape=(100, 200, 200), dtype="uint8"))

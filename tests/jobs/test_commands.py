@@ -60,7 +60,7 @@ def test_a_folder_of_slices_comes_back_as_one():
     for z, plane in enumerate(values := noisy((12, 20, 30))):
         tifffile.imwrite(f"in/{z + 1}.tif", plane)
     assert main(["run", "in", "--threshold", "0.05", "out/"]) == 0
-    planes = [tifffile.imread(file) for file in sorted(Path("out").iterdir())]
+    planes = [tifffile.imread(f"out/{z + 1}.tif") for z in range(12)]
     np.testing.assert_array_equal(planes, bigdiffuse.diffuse(values, threshold=0.05))
 
 
