@@ -1,13 +1,13 @@
 """Times `diffuse` on a .npy file, in a process of its own so that its peak memory shows."""
 
 import json
-import resource
 import sys
 import time
 
 import numpy as np
 
 import bigdiffuse
+from benchmarks.processes import high_water_mark
 
 REPEATS = 3
 
@@ -15,13 +15,13 @@ REPEATS = 3
 def main(source: str, method: str) -> None:
     values, options = np.load(source), {"method": method, "time": 2, "threshold": 0.05}
     bigdiffuse.diffuse(values[:16, :16, :16], **options)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = high_water_mark()
     times = []
     for _ in range(REPEATS):
         start = time.perf_counter()
         report = bigdiffuse.diffuse(values, return_report=True, **options)[1]
         times.append(time.perf_counter() - start)
-    extra = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) - values.nbytes
+    extra = high_water_mark() - before - values.nbytes
 
     from benchmarks import timers
 

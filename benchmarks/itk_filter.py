@@ -1,14 +1,18 @@
 """Times ITK's filter on a .npy file. This runs in ITK's own environment, on Python 3.9."""
 
 import json
-import resource
 import sys
 import time
+from pathlib import Path
 
 import itk
 import numpy as np
 
 ENHANCEMENTS = {"CED": 0, "cCED": 1, "EED": 2, "cEED": 3, "isotropic": 4}
+
+
+def high_water_mark():
+    return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
 def filtered(values, method):
@@ -25,11 +29,11 @@ def main(source, method, target):
     values = np.load(source)
     # ITK loads its libraries on first use.
     filtered(values[:16, :16, :16].copy(), method)
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    before = high_water_mark()
     start = time.perf_counter()
     result = filtered(values, method)
     seconds = time.perf_counter() - start
-    extra = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) - values.nbytes
+    extra = high_water_mark() - before - values.nbytes
     np.save(target, result)
     print(json.dumps({"seconds": seconds, "bytes_per_voxel": extra / values.size}))
 

@@ -19,7 +19,8 @@ class Watched:
     worker_peak: int
 
 
-def _high_water_mark(pid: int) -> int:
+def high_water_mark(pid: int | str = "self") -> int:
+    """Unlike getrusage's, this peak does not start from the parent process's."""
     with suppress(OSError):
         if found := re.search(r"VmHWM:\s*(\d+)", Path(f"/proc/{pid}/status").read_text()):
             return 1024 * int(found[1])
@@ -34,9 +35,9 @@ def watch(
     with subprocess.Popen(list(map(str, words)), env=os.environ | (environment or {})) as process:
         while True:
             with suppress(psutil.Error):
-                driver = max(driver, _high_water_mark(process.pid))
+                driver = max(driver, high_water_mark(process.pid))
                 children = psutil.Process(process.pid).children(recursive=True)
-                worker = max([worker, *(_high_water_mark(child.pid) for child in children)])
+                worker = max([worker, *(high_water_mark(child.pid) for child in children)])
             if stopped := until():
                 process.terminate()
                 break
