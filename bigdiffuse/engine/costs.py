@@ -25,7 +25,7 @@ def block_seconds(field_voxels: int, values_read: int, dimension: int) -> float:
     return operator + values_read * _MOVING_SECONDS + _BLOCK_SECONDS
 
 
-def scheduler_seconds(tasks: int) -> float:
+def scheduler_seconds(tasks: float) -> float:
     return tasks / _TASKS_PER_SECOND
 
 

@@ -138,23 +138,31 @@ class Layout:
     def with_best_block(self) -> Layout:
         """The block that ends a round soonest, of those that fit in memory."""
         options = [replace(self, block=block) for block in self._blocks()]
+        best, least = None, math.inf
         for option in sorted(options, key=Layout.round_seconds):
-            if option._fits_whole():
-                return option
+            if option.round_seconds() >= least:
+                break
+            if option._fits_whole() and option.dispatch_seconds() < least:
+                best, least = option, max(option.round_seconds(), option.dispatch_seconds())
+        if best:
+            return best
         smallest = min(options, key=lambda option: math.prod(option.block))
         smallest.fit(smallest.expected_reach())
         return smallest
 
     def round_seconds(self) -> float:
-        """A model of one round's wall time. It serves to rank blocks, and for rough plans."""
+        """A model of the workers' time for a round. It ranks blocks, and gives rough plans."""
         reach, count = self._usual_reach, len(self.grid)
         field = math.prod(self._field(self.block, reach, on_average=True))
         read = math.prod(self._grown(self.block, self.halo(reach), on_average=True))
         seconds = costs.block_seconds(field, read * self.channels, self.parameters.dimension)
         cores = self.workers.count * self.workers.slots
-        return max(
-            math.ceil(count / cores) * seconds, 2 * costs.scheduler_seconds(min(count, cores))
-        )
+        return math.ceil(count / cores) * seconds
+
+    def dispatch_seconds(self) -> float:
+        """What the driver needs to hand out a round's windows, however many workers there are."""
+        windows = len(self.grid) / math.prod(self.fit(self._usual_reach).window)
+        return costs.scheduler_seconds(windows) * (3 if self.parameters.rescale_trace else 2)
 
     def shown(self, sides: Index) -> str:
         return " x ".join(map(str, sides[3 - self.parameters.dimension :]))

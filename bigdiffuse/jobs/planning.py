@@ -31,6 +31,10 @@ from bigdiffuse.sizes import in_bytes
 Mode = Literal["memory", "images", "blocks"]
 
 _MOST_BLOCKS = 2_000_000
+_CROWDED = (
+    "The workers will finish tasks faster than the driver can hand them out. Fewer workers with "
+    "more compute.memory would be as fast."
+)
 _ABOVE_ONE = (
     "A relative threshold of 1 or more lies above every edge. If it is an absolute one, as from a "
     "preview or an automatic run, add --no-rescale-trace (rescale_trace: false)."
@@ -65,7 +69,12 @@ class Plan:
             p.rescale_trace and isinstance(p.method, str) and float(p.threshold) >= 1
             for p in self.series.parameters
         )
-        return self.series.volume.notices + self.targets[-1].plan.notices + (_ABOVE_ONE,) * misread
+        layout = self.layout
+        crowded = self.mode == "blocks" and layout.dispatch_seconds() > max(
+            10, layout.round_seconds()
+        )
+        own = (_ABOVE_ONE,) * misread + (_CROWDED,) * crowded
+        return self.series.volume.notices + self.targets[-1].plan.notices + own
 
     @property
     def scratch_root(self) -> Location:

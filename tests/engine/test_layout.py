@@ -36,6 +36,12 @@ def test_the_chosen_blocks_fit_and_keep_every_worker_busy(workers, memory):
     assert len(chosen.grid) / math.prod(fit.window) >= workers
 
 
+@pytest.mark.parametrize(("workers", "memory"), [(64, 2), (256, 2), (1024, 4)])
+def test_the_chosen_blocks_stay_below_the_schedulers_rate(workers, memory):
+    chosen = layout((8192,) * 3, (1, 1, 1), workers, memory * GIB).with_best_block()
+    assert chosen.dispatch_seconds() < chosen.round_seconds()
+
+
 def test_windows_grow_to_spare_the_scheduler():
     def window(workers):
         each = layout((8192,) * 3, (128,) * 3, workers, 8 * GIB)
