@@ -1,4 +1,5 @@
 import os
+import signal
 from pathlib import Path
 
 import pytest
@@ -13,3 +14,8 @@ def shared():
         reason = f"{SHARED} is absent: it holds the reference results and the samples"
         (pytest.fail if os.environ.get("CI") else pytest.skip)(reason)
     return SHARED
+
+
+def pytest_configure():
+    # A shell starts background jobs with Ctrl-C ignored, which child processes would inherit.
+    signal.signal(signal.SIGINT, signal.default_int_handler)
