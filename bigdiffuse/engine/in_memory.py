@@ -13,7 +13,7 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import Move, report_of, run_rounds
-from bigdiffuse.scheme.footprint import MOST_BUNDLES, segment_count
+from bigdiffuse.scheme.footprint import worst_case_room
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.operator import Field, Operator
 from bigdiffuse.scheme.parameters import Parameters, number
@@ -76,23 +76,15 @@ def split_among(image: Box, threads: int) -> list[Box]:
 class MemoryState:
     """The result is the same, bit for bit, for any number of threads."""
 
-    def __init__(
-        self,
-        values: np.ndarray,
-        setup: Setup,
-        threads: int,
-        check_stop: Callable[[], None] = lambda: None,
-    ) -> None:
+    def __init__(self, values: np.ndarray, setup: Setup, threads: int) -> None:
         self.setup = setup
         self.moves: list[Move] = []
         self.snapshots: dict[float, np.ndarray] = {}
-        self._check_stop = check_stop
         self._parts = split_among(setup.image, threads)
         self._spaces = [Workspace() for _ in self._parts]
         self._pool = ThreadPoolExecutor(len(self._parts))
-        most = MOST_BUNDLES[setup.dimension]
         # Room for the worst case costs nothing: pages that are never written take no memory.
-        sizes = [segment_count(part.shape) * most + MOST_BUNDLES[3] + 1 for part in self._parts]
+        sizes = [worst_case_room(part.shape, setup.dimension) for part in self._parts]
         ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
         self._rooms = [range(start, stop) for start, stop in ends]
         self._operator = Operator(setup.image, setup, sum(sizes), Workspace())
@@ -157,6 +149,5 @@ class MemoryState:
         )
 
     def _each(self, work: Callable[[Box, range, Workspace], T]) -> list[T]:
-        self._check_stop()
         apply = self._pool.map if len(self._parts) > 1 else map
         return list(apply(work, self._parts, self._rooms, self._spaces))

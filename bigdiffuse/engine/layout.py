@@ -12,7 +12,7 @@ from bigdiffuse.boxes import Grid, Index
 from bigdiffuse.engine import costs
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import LANES, whole_segments
-from bigdiffuse.scheme.filters import Filters
+from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, MOST_BUNDLES, operator_bytes_per_voxel
 from bigdiffuse.scheme.halos import Survey, halo_width, reaches, widest_radius
 from bigdiffuse.scheme.parameters import Parameters
@@ -21,7 +21,7 @@ from bigdiffuse.sizes import MIB, in_bytes
 
 # Python with Dask, Zarr and numba, while it compiles the kernels.
 PROCESS_BYTES = 340 * MIB
-# Dask restarts a worker at 95% of its memory.
+# A margin for what the accounts miss. A running scheduler's nanny restarts a worker at 95%.
 _USABLE_SHARE = 0.92
 _SIDES = (32, 64, 96, 128, 160, 192, 256, 320, 384, 512, 768, 1024, 2048, 4096)
 # A second or two of work, so that little is lost with a worker.
@@ -88,7 +88,7 @@ class Layout:
         """An advance's reach, if stencils get this share of the widest radius."""
         p = self.parameters
         radius = [math.ceil(r * share) for r in widest_radius(p)]
-        spacing = (1.0,) * (3 - p.dimension) + p.relative_spacing
+        spacing = in_3d(p.relative_spacing, 1.0)
         heaviest = [
             [0.5 / (max(n, 1) * h) ** 2 for n in range(r + 1)]
             for r, h in zip(radius, spacing, strict=True)

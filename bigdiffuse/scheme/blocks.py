@@ -12,7 +12,7 @@ import numpy as np
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import COMPONENTS, LANES
-from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, MOST_BUNDLES, segment_count
+from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, segment_count, worst_case_room
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.operator import Field, Operator, OutOfRoom
 from bigdiffuse.scheme.patch import Patch, on_segments
@@ -43,7 +43,7 @@ class Tiling:
         box = on_segments(core.grown(reach), setup.image)
         segments, allowed = segment_count(box.shape), self.tile_voxels // LANES
         if segments <= allowed:
-            most = segments * MOST_BUNDLES[setup.dimension] + MOST_BUNDLES[3] + 1
+            most = worst_case_room(box.shape, setup.dimension)
             room = min(most, allowed * BUDGETED_BUNDLES[setup.dimension])
             field = Field(box, setup.channels, setup.dtype, space, "values")
             field[box][:] = patch[box][: setup.channels]

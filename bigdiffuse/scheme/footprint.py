@@ -18,5 +18,10 @@ def segment_count(shape: Index) -> int:
     return math.prod(shape[:2]) * whole_segments(shape[2]) // LANES
 
 
+def worst_case_room(shape: Index, dimension: int) -> int:
+    """Bundles enough for any stencils, and the spare segment that the kernel insists on."""
+    return segment_count(shape) * MOST_BUNDLES[dimension] + MOST_BUNDLES[3] + 1
+
+
 def operator_bytes_per_voxel(dimension: int, bundles: int) -> float:
     return 4 * PARITY_SLOTS[dimension] + (bundles * BUNDLE.itemsize + _SPAN_BYTES) / LANES
