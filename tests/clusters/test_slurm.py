@@ -148,7 +148,8 @@ def test_the_sbatch_example_requeues_a_run_that_stopped_early(batch, tmp_path):
     batch.run(["scancel", "--batch", "--signal=USR1", job], check=True)
     wait_until(lambda: batch.queue("--states=PENDING") == [job], "the requeue")
     assert "Restarts=1" in batch.run(["scontrol", "show", "job", job]).stdout
-    # SLURM makes a requeued job wait for two minutes.
-    batch.run(["scontrol", "update", f"JobId={job}", "StartTime=now"], check=True)
+    # SLURM makes a requeued job wait for two minutes. Shorten that, but not to nothing: a node
+    # refuses a job in the second in which it revoked that job's last credential.
+    batch.run(["scontrol", "update", f"JobId={job}", "StartTime=now+3"], check=True)
     wait_until(lambda: not batch.queue(), "the second run", 180)
     assert (tmp_path / "finished").read_text() == "run a b.yaml\n"
