@@ -12,7 +12,7 @@ from bigdiffuse.clusters import ClusterSettings, start_cluster
 from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.tasks import TaskPool
-from bigdiffuse.kernels import gaussians, stencils, steps, tensors
+from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
 from bigdiffuse.locations import Location
 
 _ARITHMETIC = re.compile(
@@ -49,7 +49,7 @@ def vector_shares() -> dict[str, float]:
     bigdiffuse.diffuse(values[0], threshold=0.05, mask=values[1] > 0.1)
     bigdiffuse.diffuse(values, method=np.sqrt, time=0.1)
     shares = {}
-    for module in gaussians, tensors, stencils, steps:
+    for module in gradients, gaussians, tensors, stencils, steps:
         for name, kernel in vars(module).items():
             if hasattr(getattr(kernel, "_cache", None), "_name") and kernel.signatures:
                 # Code from the cache cannot be inspected.

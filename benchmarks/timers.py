@@ -10,13 +10,12 @@ from pathlib import Path
 
 from bigdiffuse.engine import block_store, tasks
 from bigdiffuse.jobs import series, writing
-from bigdiffuse.kernels import gaussians, stencils, steps, tensors
+from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
 
 KINDS = {
     "Gaussians": [
-        (gaussians, "normalise_plane"),
-        (gaussians, "gradient_plane"),
-        (gaussians, "smooth_product"),
+        (gradients, "normalise_planes"),
+        (gaussians, "smooth_products"),
         (gaussians, "smooth_across_planes"),
     ],
     "tensors": [(tensors, "diffusion_tensors_3d")],

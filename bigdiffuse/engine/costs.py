@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 
-from bigdiffuse.scheme.footprint import MOST_BUNDLES, operator_bytes_per_voxel
+from bigdiffuse.kernels.layout import MOST_BUNDLES
+from bigdiffuse.scheme.footprint import operator_bytes_per_voxel
 from bigdiffuse.scheme.parameters import Parameters
 
 # Real images have few stencils longer than this share of the widest possible radius.

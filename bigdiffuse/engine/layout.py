@@ -11,9 +11,9 @@ from functools import cached_property
 from bigdiffuse.boxes import Grid, Index
 from bigdiffuse.engine import costs
 from bigdiffuse.errors import InputError
-from bigdiffuse.kernels.layout import LANES, whole_segments
+from bigdiffuse.kernels.layout import LANES, MOST_BUNDLES, whole_segments
 from bigdiffuse.scheme.filters import Filters, in_3d
-from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, MOST_BUNDLES, operator_bytes_per_voxel
+from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, operator_bytes_per_voxel
 from bigdiffuse.scheme.halos import Survey, halo_width, reaches, widest_radius
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.strips import strip_memory

@@ -127,7 +127,8 @@ for _name, _on_floats, _on_integers in (
     ("rshift", "", "ashr"),
 ):
     _define_arithmetic(_name, _on_floats, _on_integers)
-for _name, _symbol in ("lt", "<"), ("le", "<="), ("gt", ">"), ("ge", ">="), ("eq", "=="):
+_COMPARISONS = {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "==", "ne": "!="}
+for _name, _symbol in _COMPARISONS.items():
     _define_comparison(_name, _symbol)
 
 
@@ -306,7 +307,9 @@ from_bit_patterns = _unary(types.float32, lambda b, x, result: b.bitcast(x, resu
 # The largest of 16 floats that are not negative.
 largest = _unary(types.float32, _largest, False)
 # A mask as an integer with lane i in bit i, and back from an integer's low 16 bits.
-to_bits = _unary(types.int64, lambda b, x, result: b.zext(b.bitcast(x, _BITS), result), False)
+to_bits = _unary(
+    types.int64, lambda b, x, result: b.zext(b.bitcast(x, ir.IntType(x.type.count)), result), False
+)
 to_mask = _unary(
     LanesType(types.boolean),
     lambda b, x, result: b.bitcast(x if x.type == _BITS else b.trunc(x, _BITS), result),

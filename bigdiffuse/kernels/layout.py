@@ -5,6 +5,11 @@ import numpy as np
 # Voxels along x that a kernel treats at once. Such a run of voxels is a segment.
 LANES = 16
 
+# Rows or planes that are smoothed together, sharing what they read.
+BATCH = 4
+# Of a channel: the derivatives along z, y and x, and the smoothed value.
+GRADIENT_ROWS = 4
+
 # The distinct entries of a symmetric tensor, as pairs of axes among (z, y, x).
 COMPONENTS = {
     2: ((1, 1), (2, 2), (1, 2)),
@@ -14,11 +19,13 @@ COMPONENTS = {
 # A stencil's offsets differ modulo 2, so each has a slot of its own: its parity.
 PARITY_SLOTS = {2: 3, 3: 7}
 
-# An offset e that some voxels of a segment share: the distance to x + e within a plane, a bit for
-# each lane whose edge to x + e exists, the same for x - e, and 8 * (e along z) + its slot.
-BUNDLE = np.dtype(
-    [("sideways", "i4"), ("forward", "u2"), ("backward", "u2"), ("rise_and_slot", "u2")]
-)
+# An offset e that some voxels of a segment share. It holds the distance to x + e within a plane;
+# a bit for each lane whose edge to x + e exists, and above those the same for x - e; and
+# 8 * (e along z) + its slot.
+BUNDLE = np.dtype([("sideways", "i4"), ("lanes", "u4"), ("rise_and_slot", "u2")])
+
+# Of a segment: every lane may have offsets of its own.
+MOST_BUNDLES = {2: 3 * LANES, 3: 6 * LANES}
 
 # An offset is packed as z * 2^20 + y * 2^10 + x, which keeps sums and differences.
 OFFSET_BITS = 10

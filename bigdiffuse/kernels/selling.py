@@ -1,4 +1,4 @@
-"""Selling's algorithm on 16 voxels at once: M = sum of w e e^T, with w >= 0 and whole e.
+"""Selling's algorithm on many voxels at once: M = sum of w e e^T, with w >= 0 and whole e.
 
 A superbase b gives each pair (i, j) the weight w_ij = -<b_i, M b_j>. Its offsets are the edges
 v_i - v_j of a lattice triangle or tetrahedron. Flipping a pair of weight -m needs no matrix
@@ -58,6 +58,16 @@ def parity(biased: Lanes) -> Lanes:
     return (
         (biased & 1) | ((biased >> (OFFSET_BITS - 1)) & 2) | ((biased >> (2 * OFFSET_BITS - 2)) & 4)
     )
+
+
+@inlined
+def is_far(biased: Lanes) -> Lanes:
+    """Where an offset is longer than 1 along some axis. 0 stands for no offset."""
+    # Plus 1, each field of a near offset is 0, 1 or 2: it has no high bit, and not both low ones.
+    ones = X + Y + Z
+    moved = biased - BIAS + ones
+    high_bits, both_low_bits = moved & ~(3 * ones), moved & (moved >> 1) & ones
+    return (biased > 0) & ((high_bits | both_low_bits) != 0)
 
 
 @inlined

@@ -16,13 +16,14 @@ from bigdiffuse.kernels.lanes import (
     like,
     load,
     lowest_bit,
+    slid,
     store,
     stream,
     to_bits,
     to_mask,
     where,
 )
-from bigdiffuse.kernels.layout import LANES
+from bigdiffuse.kernels.layout import LANES, MOST_BUNDLES
 from bigdiffuse.kernels.selling import (
     BIAS,
     X,
@@ -30,6 +31,7 @@ from bigdiffuse.kernels.selling import (
     Z,
     decompose_2d,
     decompose_3d,
+    is_far,
     misses_trace,
     parity,
     tolerance_of,
@@ -45,7 +47,9 @@ Slots = tuple[Array, Array]
 Segment = tuple[tuple[int, int, int], tuple[int, int, int]]
 
 ALL_LANES = (1 << LANES) - 1
-MOST_BUNDLES = 6 * LANES
+# Times some lanes, this gives them for both of a bundle's directions.
+_BOTH_WAYS = 1 + (1 << LANES)
+_SPARE_BUNDLES = MOST_BUNDLES[3]
 # What `build_stencils` returns instead of the next free bundle.
 OUT_OF_ROOM, TOO_ANISOTROPIC = -1, -2
 
@@ -76,6 +80,13 @@ def _valid_ends(field: Field, z: int, y: int, x: int) -> int:
         value = load(values, LANES + z * plane + y * stride + x)
         lanes &= to_bits(value == value)
     return lanes
+
+
+@inlined
+def _valid_edges(field: Field, place: tuple[int, int, int], ez: int, ey: int, ex: int) -> int:
+    z, y, x = place
+    backward = _valid_ends(field, z - ez, y - ey, x - ex)
+    return _valid_ends(field, z + ez, y + ey, x + ex) | backward << LANES
 
 
 @inlined
@@ -115,25 +126,19 @@ def _decompose(tensors: Array, at: int, metric: Array, verify: bool, slots: Slot
 
 
 @inlined
-def _write_bundle(
-    bundle: np.void, offset: int, slot: int, forward: int, backward: int, stride: int
-) -> None:
+def _write_bundle(bundle: np.void, offset: int, slot: int, lanes: int, stride: int) -> None:
     ez, ey, ex = unpack(offset)
-    bundle["sideways"], bundle["rise_and_slot"] = ey * stride + ex, 8 * ez + slot
-    bundle["forward"], bundle["backward"] = forward, backward
+    bundle["sideways"], bundle["lanes"] = ey * stride + ex, lanes
+    bundle["rise_and_slot"] = 8 * ez + slot
 
 
 @inlined
 def _take_near(free: int, e: int, segment: tuple) -> int:
-    """Bundle the edges of offset e, and take them out of the slots."""
-    bundles, offsets, owners, (left, right), stride = segment
+    """Bundle the edges of offset e. The bundle is kept only if it has any."""
+    bundles, offsets, valid, stride = segment
     slot, ex = parity(BIAS + e) - 1, unpack(BIAS + e)[2]
-    found = load(offsets, slot * LANES)
-    store(offsets, slot * LANES, where(found == BIAS + e, 0, found))
-    lanes = to_bits(found == BIAS + e) & owners
-    forward = lanes & (right if ex > 0 else left if ex < 0 else lanes)
-    backward = lanes & (left if ex > 0 else right if ex < 0 else lanes)
-    _write_bundle(bundles[np.uintp(free)], BIAS + e, slot, forward, backward, stride)
+    lanes = to_bits(load(offsets, slot * LANES) == BIAS + e) * _BOTH_WAYS & valid[ex + 1]
+    _write_bundle(bundles[np.uintp(free)], BIAS + e, slot, lanes, stride)
     return free + (lanes != 0)
 
 
@@ -152,10 +157,14 @@ def _bundle_near(
     Those that end in the same row are kept apart, since in a step a load must wait for any
     recent store that it overlaps.
     """
-    (z, y, x), (z_room, y_room, _) = here
+    place, (z_room, y_room, _) = here
     width, stride = field[1][2], field[2][1]
-    sides = lanes_inside(x - 1, width), lanes_inside(x + 1, width)
-    segment = bundles, offsets, owners, sides, stride
+    left, right = (
+        owners & lanes_inside(place[2] - 1, width),
+        owners & lanes_inside(place[2] + 1, width),
+    )
+    valid = left | right << LANES, owners * _BOTH_WAYS, right | left << LANES
+    segment = bundles, offsets, valid, stride
     free = _take_near(first, Y - X, segment)
     if in_3d:
         free = _take_near(free, Z - X, segment)
@@ -175,10 +184,18 @@ def _bundle_near(
     if y_room < 1 or (in_3d and z_room < 1):
         for bundle in bundles[first:free]:
             ez, ey = bundle["rise_and_slot"] >> 3, (bundle["sideways"] + stride // 2) // stride
-            ex = bundle["sideways"] - ey * stride
-            bundle["forward"] &= _valid_ends(field, z + ez, y + ey, x + ex)
-            bundle["backward"] &= _valid_ends(field, z - ez, y - ey, x - ex)
+            bundle["lanes"] &= _valid_edges(field, place, ez, ey, bundle["sideways"] - ey * stride)
     return free
+
+
+@inlined
+def _far_runs(offsets: Array, first_slot: int, owners: int) -> int:
+    """In four slots, a bit for each lane that starts a run of equal offsets that are not near."""
+    starts = 0
+    for at in range(0, 4 * LANES, LANES):
+        found = where(to_mask(owners), load(offsets, first_slot * LANES + at), 0)
+        starts |= to_bits(is_far(found) & (found != slid(like(found, 0), found, LANES - 1))) << at
+    return starts
 
 
 @inlined
@@ -192,24 +209,21 @@ def _bundle_far(
     field: Field,
     heaviest: Array,
 ) -> int:
-    """Bundle the edges that are left in four slots, in the order of their first lanes."""
-    (conductances, offsets), ((z, y, x), room), first = slots, here, first_slot * LANES
-    waiting = 0
-    for at in range(0, 4 * LANES, LANES):
-        waiting |= (to_bits(load(offsets, first + at) > 0) & owners) << at
-    while waiting:
-        lane = lowest_bit(waiting)
-        at, offset = first + (lane & -LANES), np.int64(offsets[np.uintp(first + lane)])
-        same = load(offsets, at) == offset
-        lanes = to_bits(same) & owners
-        waiting &= ~(lanes << (lane & -LANES))
+    """Bundle the other edges of four slots, in the order of their first lanes."""
+    (conductances, offsets), (place, room), first = slots, here, first_slot * LANES
+    starts = _far_runs(offsets, first_slot, owners)
+    while starts:
+        lane = first + lowest_bit(starts)
+        starts &= starts - 1
+        at, offset = lane & -LANES, np.int64(offsets[np.uintp(lane)])
+        lanes = to_bits(load(offsets, at) == offset) & owners
         ez, ey, ex = unpack(offset)
-        forward = backward = lanes
+        valid = lanes * _BOTH_WAYS
         if (room[0] - ez) | (room[1] - abs(ey)) | (room[2] - abs(ex)) < 0:
-            forward &= _valid_ends(field, z + ez, y + ey, x + ex)
-            backward &= _valid_ends(field, z - ez, y - ey, x - ex)
-        _write_bundle(bundles[np.uintp(free)], offset, at >> 4, forward, backward, field[2][1])
-        free += 1
+            valid &= _valid_edges(field, place, ez, ey, ex)
+        _write_bundle(bundles[np.uintp(free)], offset, at >> 4, valid, field[2][1])
+        # An offset's first run takes the lanes of all its runs.
+        free += lowest_bit(lanes) == lane - at
         nz, ny, nx = np.uintp(ez), np.uintp(abs(ey)), np.uintp(abs(ex))
         lightest = min(heaviest[0, nz], heaviest[1, ny], heaviest[2, nx])
         if to_bits(load(conductances, at) > lightest) & lanes:
@@ -239,25 +253,22 @@ def build_stencils(
     """
     depth, height, components, width = tensors.shape
     conductances, spans, bundles = edges
-    planes, rows, segments, count, _ = conductances.shape
+    planes, rows, _, count, _ = conductances.shape
     for row in range(depth * height):
         z, y = corner[0] + row // height, corner[1] + row % height
         z_room, y_room = min(z, planes - 1 - z), -1 if field[3] else min(y, rows - 1 - y)
         for column in range(0, width, LANES):
-            if free + MOST_BUNDLES >= room:
+            if free + _SPARE_BUNDLES >= room:
                 return OUT_OF_ROOM
-            x, first = corner[2] + column, free
-            here = (z, y, x), (z_room, y_room, min(x, field[1][2] - LANES - x))
+            x, first, at = corner[2] + column, free, row * components * width + column
             owners = _valid_ends(field, z, y, x)
-            segment = (z * rows + y) * segments + (x >> 4)
-            if (
-                _decompose(tensors, row * components * width + column, metric, verify, slots)
-                & owners
-            ):
+            if _decompose(tensors, at, metric, verify, slots) & owners:
                 return TOO_ANISOTROPIC
+            target = conductances[z, y, x >> 4]
             # The operator is far larger than the caches, and must not push the Gaussians out.
             for at in range(0, count * LANES, LANES):
-                stream(conductances, segment * count * LANES + at, load(slots[0], at))
+                stream(target, at, load(slots[0], at))
+            here = (z, y, x), (z_room, y_room, min(x, field[1][2] - LANES - x))
             free = _bundle_near(bundles, free, count == 7, slots[1], owners, here, field)
             for slot in range(0, count, 4):
                 free = _bundle_far(bundles, free, slot, slots, owners, here, field, heaviest)

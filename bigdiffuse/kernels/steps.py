@@ -21,11 +21,8 @@ from bigdiffuse.kernels.lanes import (
     to_mask,
     where,
 )
-from bigdiffuse.kernels.layout import LANES
-from bigdiffuse.kernels.stencils import (
-    Edges,
-    lanes_inside,
-)
+from bigdiffuse.kernels.layout import BUNDLE, LANES
+from bigdiffuse.kernels.stencils import ALL_LANES, Edges, lanes_inside
 
 Array = np.ndarray
 # The start and the stop of a box, each as (z, y, x).
@@ -35,6 +32,9 @@ Place = tuple[int, int]
 
 # Hardware cannot foresee the rows that long edges touch, so these are asked for in advance.
 _PLANES_AHEAD, _ROWS_AHEAD = 4, 5
+# Among so many rows, it loses track of the operator too.
+_SEGMENTS_AHEAD, _BUNDLES_AHEAD = 6, 160
+_BUNDLES_IN_A_LINE = 64 // BUNDLE.itemsize
 
 
 class Ring(NamedTuple):
@@ -62,6 +62,15 @@ def _clear_oldest(ring: Ring, stride: int) -> None:
 
 
 @inlined
+def _fetch_edges_ahead(edges: Edges, voxel: int, span: int) -> None:
+    slots = edges.conductances.shape[3]
+    for slot in range(slots):
+        prefetch(edges.conductances, (voxel + _SEGMENTS_AHEAD * LANES) * slots + slot * LANES)
+    for line in range(4):
+        prefetch(edges.bundles, (span >> 8) + _BUNDLES_AHEAD + line * _BUNDLES_IN_A_LINE)
+
+
+@inlined
 def _gather_plane(
     ring: Ring, edges: Edges, z: int, owners: Corners, values: Array, place: Place, diagonal: bool
 ) -> None:
@@ -77,6 +86,7 @@ def _gather_plane(
             span = spans[z, y, x // LANES]
             voxel, in_plane = (z * rows + y) * stride + x, y * stride + x
             at = place[0] + z * place[1] + in_plane
+            _fetch_edges_ahead(edges, voxel, span)
             for dz in range(-near, near + 1):
                 prefetch(sums, planes[np.uintp(radius + dz)] + in_plane + _ROWS_AHEAD * stride)
                 if not diagonal:
@@ -86,10 +96,11 @@ def _gather_plane(
             for index in range(span >> 8, (span >> 8) + (span & 255)):
                 bundle = bundles[np.uintp(index)]
                 sideways, ez = np.int64(bundle.sideways), np.int64(bundle.rise_and_slot) >> 3
+                both = np.int64(bundle.lanes)
                 across = ez * place[1] + sideways
                 slot = voxel * slots + (bundle.rise_and_slot & 7) * LANES
                 conductance = like(centre, load(conductances, slot))
-                for sign, lanes in (1, bundle.forward), (-1, bundle.backward):
+                for sign, lanes in (1, both & ALL_LANES), (-1, both >> LANES):
                     if not lanes:
                         continue
                     end = planes[np.uintp(radius + sign * ez)] + in_plane + sign * sideways

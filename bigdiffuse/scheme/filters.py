@@ -48,18 +48,21 @@ class Filters:
     @classmethod
     def of(cls, p: Parameters) -> Filters:
         noise = p.widths(p.noise_scale)
+        derivatives = tuple(map(derivative, noise, p.relative_spacing))
+        # The kernels apply both in one loop.
+        pairs = zip(map(gaussian, noise), derivatives, strict=True)
         return cls(
-            in_3d(tuple(map(gaussian, noise)), gaussian(0)),
-            in_3d(tuple(map(derivative, noise, p.relative_spacing)), np.zeros(1, np.float32)),
+            in_3d(tuple(np.pad(g, (0, len(d) - len(g))) for g, d in pairs), gaussian(0)),
+            in_3d(derivatives, np.zeros(1, np.float32)),
             in_3d(tuple(map(gaussian, p.widths(p.feature_scale))), gaussian(0)),
         )
 
     @property
     def short_kernel(self) -> np.ndarray:
-        """The whole feature kernel along x, padded to 9, 13 or 17 weights, if it fits in those."""
+        """The whole feature kernel along x, padded to 13 or 17 weights, if it fits in those."""
         half = self.feature[2]
         whole = np.concatenate([half[:0:-1], half])
-        sizes = [size for size in (9, 13, 17) if 1 < len(whole) <= size]
+        sizes = [size for size in (13, 17) if 1 < len(whole) <= size]
         return np.pad(whole, (0, sizes[0] - len(whole))) if sizes else whole[:0]
 
     @property

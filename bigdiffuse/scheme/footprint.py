@@ -5,11 +5,9 @@ from __future__ import annotations
 import math
 
 from bigdiffuse.boxes import Index
-from bigdiffuse.kernels.layout import BUNDLE, LANES, PARITY_SLOTS, whole_segments
+from bigdiffuse.kernels.layout import BUNDLE, LANES, MOST_BUNDLES, PARITY_SLOTS, whole_segments
 
-# Bundles a segment: the most there can be, and what a block has room for on average.
-# Real images need 10 to 30 in 3D.
-MOST_BUNDLES = {2: 3 * LANES, 3: 6 * LANES}
+# Bundles a segment that a block has room for on average. Real images need 10 to 30 in 3D.
 BUDGETED_BUNDLES = {2: 16, 3: 32}
 _SPAN_BYTES = 8
 

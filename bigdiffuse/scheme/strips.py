@@ -6,11 +6,9 @@ import math
 from collections.abc import Iterator
 
 from bigdiffuse.boxes import Box, Grid
-from bigdiffuse.kernels.layout import whole_segments
+from bigdiffuse.kernels.layout import BATCH, whole_segments
 from bigdiffuse.scheme.filters import Filters
 
-# Planes that are smoothed along z together, sharing what they read.
-BATCH = 4
 _PLANE_VOXELS = 24_000
 _WIDEST = 512
 
@@ -37,8 +35,8 @@ def strip_memory(shape: tuple[int, ...], filters: Filters, channels: int) -> int
     plane = max(
         (height + 2 * ry) * (width + 2 * rx + 48), min(2 * _PLANE_VOXELS, shape[1] * shape[2])
     )
-    inputs = min(shape[0], 2 * filters.gradient_radius[0] + 1)
+    inputs = min(shape[0], 2 * filters.gradient_radius[0] + BATCH)
     products = min(shape[0], 2 * filters.feature_radius[0] + BATCH)
     # The last term allows for a caller's function, which works on float64 copies of a batch.
-    planes = (channels + 1) * (inputs + 4) + 7 * products + 3 + 50 * min(shape[0], BATCH)
+    planes = (channels + 1) * (inputs + 2) + 7 * (products + 1) + 50 * min(shape[0], BATCH)
     return 4 * plane * planes

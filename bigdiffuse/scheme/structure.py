@@ -7,17 +7,22 @@ from collections.abc import Iterator
 import numpy as np
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.kernels import gaussians
-from bigdiffuse.kernels.layout import COMPONENTS, plane_stride, whole_segments
+from bigdiffuse.kernels import gaussians, gradients
+from bigdiffuse.kernels.layout import (
+    BATCH,
+    COMPONENTS,
+    GRADIENT_ROWS,
+    LANES,
+    plane_stride,
+    whole_segments,
+)
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
-from bigdiffuse.scheme.strips import BATCH, strips
+from bigdiffuse.scheme.strips import strips
 from bigdiffuse.scheme.workspace import Workspace
 
 # A box, and its tensors[z, y, component, x] with rows padded to whole segments.
 Batches = Iterator[tuple[Box, np.ndarray]]
-
-_PLANES_PER_GRADIENT = 4
 
 
 def structure_tensors(patch: Patch, box: Box, setup: Setup, space: Workspace) -> Batches:
@@ -25,14 +30,14 @@ def structure_tensors(patch: Patch, box: Box, setup: Setup, space: Workspace) ->
 
     The patch must reach the filters' radius beyond the box, or to the image's border.
     """
-    channels = range(0, setup.channels * _PLANES_PER_GRADIENT, _PLANES_PER_GRADIENT)
+    channels = range(0, setup.channels * GRADIENT_ROWS, GRADIENT_ROWS)
     products = [[(c + a, c + b) for c in channels] for a, b in COMPONENTS[setup.dimension]]
     return _smoothed(patch, box, setup, products, space)
 
 
 def traces(patch: Patch, box: Box, setup: Setup, space: Workspace) -> Batches:
     """The trace of S alone, for a sixth of the smoothing."""
-    channels = range(0, setup.channels * _PLANES_PER_GRADIENT, _PLANES_PER_GRADIENT)
+    channels = range(0, setup.channels * GRADIENT_ROWS, GRADIENT_ROWS)
     squares = [(c + a, c + a) for c in channels for a in range(3 - setup.dimension, 3)]
     return _smoothed(patch, box, setup, [squares], space)
 
@@ -43,9 +48,9 @@ def _smoothed(patch: Patch, box: Box, setup: Setup, products: list, space: Works
         # The filters would take the patch's face for the image's border, and leave a seam.
         raise AssertionError(f"{box} needs the halo {needed}, but has {patch.box}")
     if setup.values.masked:
-        validity = setup.channels * _PLANES_PER_GRADIENT + 3
-        products = [*products, [(validity, validity)]]
-    pairs = [np.array(product) for product in products]
+        validity = setup.channels * GRADIENT_ROWS + 3
+        products = [*products, [(validity, validity)] + [(-1, -1)] * (len(products[0]) - 1)]
+    pairs = np.array(products)
     for strip in strips(box, setup.filters):
         for batch, sums in _smoothed_strip(patch, strip, setup, pairs, space):
             if not setup.values.masked:
@@ -64,80 +69,96 @@ def _clamped(inner: Box, outer: Box, axis: int, radius: int) -> np.ndarray:
 
 
 def _smoothed_strip(
-    patch: Patch, strip: Box, setup: Setup, pairs: list[np.ndarray], space: Workspace
+    patch: Patch, strip: Box, setup: Setup, pairs: np.ndarray, space: Workspace
 ) -> Batches:
     feature, (rz, ry, rx) = setup.filters.feature, setup.filters.feature_radius
     region = strip.grown((rz, ry, rx)) & patch.box
     height, width = strip.shape[1], whole_segments(strip.shape[2])
     left, columns = strip.start[2] - rx, whole_segments(width + 2 * rx)
-    gradients = _gradient_planes(patch, region, left, columns, setup, space)
+    source = _Source(patch, region, left, columns, setup, space)
 
-    slots = min(region.shape[0], 2 * rz + BATCH)
-    ring = space.array("products", (len(pairs), slots, plane_stride(height * width)))
-    planes = _clamped(strip, region, 0, rz)
-    z_taps = planes % slots * ring.shape[2]
-    taps = _clamped(strip, region, 1, ry) * width, np.arange(2 * rx + 1)
-    inside = region.start[2] - left, region.stop[2] - left
-    work, row = (
-        space.array("smoothed rows", (region.shape[1], width)),
-        space.array("row", [columns]),
+    planes, rows = _clamped(strip, region, 0, rz), _clamped(strip, region, 1, ry)
+    plane_slots, row_slots = (min(region.shape[a], 2 * r + BATCH) for a, r in enumerate((rz, ry)))
+    products = gaussians.Products(
+        pairs,
+        (int(region.start[2] - left), int(region.stop[2] - left)),
+        rows,
+        rows % row_slots * width,
+        feature[1],
+        feature[2],
+        setup.filters.short_kernel,
+        space.array("row", [columns + LANES]),
+        space.array("smoothed rows", (len(pairs), row_slots, width)),
+        space.array("products", (len(pairs), plane_slots, plane_stride(height * width))),
     )
-
-    kernels = *feature[1:], setup.filters.short_kernel
+    z_taps = planes % plane_slots * products.result.shape[2]
 
     filled = 0
     for first in range(0, strip.shape[0], BATCH):
         stop = min(first + BATCH, strip.shape[0])
-        while filled <= planes[stop - 1 + 2 * rz]:
-            gradient = next(gradients)
-            for slot, pair in zip(ring[:, filled % slots], pairs, strict=True):
-                target = slot[: height * width].reshape(height, width)
-                gaussians.smooth_product(target, gradient, pair, inside, taps, kernels, work, row)
-            filled += 1
+        needed = int(planes[stop - 1 + 2 * rz]) + 1
+        for start in range(filled, needed, BATCH):
+            filled = min(start + BATCH, needed)
+            source.load_for(filled - 1)
+            gaussians.smooth_products(products, source.gradient, (start, filled), height)
         sums = space.array("tensors", (stop - first, height, len(pairs), width))
-        gaussians.smooth_across_planes(sums, ring, z_taps[first:], feature[0])
+        gaussians.smooth_across_planes(sums, products.result, z_taps[first:], feature[0])
         yield strip.with_range(0, strip.start[0] + first, strip.start[0] + stop), sums
 
 
-def _gradient_planes(
-    patch: Patch, region: Box, left: int, columns: int, setup: Setup, space: Workspace
-) -> Iterator[np.ndarray]:
-    """For each plane of the region, gradients[channel, axis, y, x] from column `left` on."""
-    filters, values = setup.filters, setup.values
-    rz, ry, rx = filters.gradient_radius
-    source = region.grown((rz, ry, rx)) & patch.box
-    z0, y0, x0 = source.relative_to(patch.box).start
-    first, stop = source.start[2] - left + rx, source.stop[2] - left + rx
-    # The validity of a masked image is filtered like one more channel.
-    count, slots = setup.channels + values.masked, min(source.shape[0], 2 * rz + 1)
-    height, stride = source.shape[1], whole_segments(columns + 2 * rx)
+class _Source:
+    """The values behind the gradient of a region, whose rows start at column `left`."""
 
-    ring = space.array("inputs", (count, slots, height, stride))
-    gradients = space.array("gradients", (count, _PLANES_PER_GRADIENT, region.shape[1], columns))
-    buffers = space.array("filtered planes", (2, height, stride)), space.array("rows", (3, stride))
-    planes = _clamped(region, source, 0, rz)
-    z_taps = planes % slots * height * stride
-    y_taps, x_taps = _clamped(region, source, 1, ry) * stride, np.arange(2 * rx + 1)
+    def __init__(
+        self, patch: Patch, region: Box, left: int, columns: int, setup: Setup, space: Workspace
+    ) -> None:
+        filters, self._values = setup.filters, setup.values
+        rz, ry, rx = filters.gradient_radius
+        box = region.grown((rz, ry, rx)) & patch.box
+        self._channels = [_flat(channel) for channel in patch[box][: setup.channels]]
+        self._columns = int(box.start[2] - left + rx), int(box.stop[2] - left + rx)
+        planes, rows = _clamped(region, box, 0, rz), _clamped(region, box, 1, ry)
+        self._last_needed, self._loaded = planes[2 * rz :].tolist(), 0
 
-    filled = 0
-    for z in range(region.shape[0]):
-        while filled <= planes[z + 2 * rz]:
-            for channel in range(setup.channels):
-                target, plane = (
-                    ring[channel, filled % slots],
-                    patch.values[channel, z0 + filled, y0:],
-                )
-                gaussians.normalise_plane(
-                    target, plane, x0, first, stop, values.offset, values.scale
-                )
-                if values.masked:
-                    gaussians.split_validity(target, ring[-1, filled % slots])
-            filled += 1
-        taps = z_taps[z : z + 2 * rz + 1], y_taps, x_taps
-        for gradient, inputs in zip(gradients, ring, strict=True):
-            gaussians.gradient_plane(
-                gradient, inputs, taps, filters.noise, filters.derivative, *buffers, values.masked
+        # The validity of a masked image is filtered like one more channel.
+        count = setup.channels + setup.values.masked
+        height, stride = box.shape[1], whole_segments(columns + 2 * rx)
+        plane_slots, row_slots = min(box.shape[0], 2 * rz + BATCH), min(height, 2 * ry + 1)
+        self.gradient = gradients.Gradient(
+            space.array("inputs", (count, plane_slots, height, stride)),
+            planes % plane_slots * height * stride,
+            rows,
+            rows % row_slots * 2 * stride,
+            filters.noise,
+            filters.derivative,
+            space.array("filtered along z", (count, row_slots, 2, stride)),
+            space.array("filtered along y", (3, stride)),
+            space.array("gradients", (count, GRADIENT_ROWS, columns)),
+            setup.values.masked,
+        )
+
+    def load_for(self, plane: int) -> None:
+        """Load what this plane of the region needs. That of the batch before it stays."""
+        inputs, values = self.gradient.inputs, self._values
+        new = self._loaded, self._last_needed[plane] + 1
+        for ring, (flat, strides) in zip(inputs, self._channels, strict=False):
+            gradients.normalise_planes(
+                ring, new, flat, strides, self._columns, values.offset, values.scale
             )
-        if values.masked:
-            gaussians.mask_gradients(gradients, ring[-1, planes[z + rz] % slots], y_taps[ry] + rx)
-        yield gradients
+            for z in range(*new) if values.masked else ():
+                gradients.split_validity(ring[z % len(ring)], inputs[-1, z % len(ring)])
+        self._loaded = new[1]
+
+
+def _flat(values: np.ndarray) -> tuple[np.ndarray, tuple[int, int]]:
+    """The memory that values[z, y, x] spans, with the strides of a plane and a row.
+
+    Only with this does the compiler know that rows are contiguous.
+    """
+    size = values.itemsize
+    if values.strides[2] != size or any(n < 0 or n % size for n in values.strides):
+        values = values.copy()
+    plane, row = values.strides[0] // size, values.strides[1] // size
+    depth, height, width = values.shape
+    span = (depth - 1) * plane + (height - 1) * row + width
+    return np.lib.stride_tricks.as_strided(values, [span], [size], writeable=False), (plane, row)

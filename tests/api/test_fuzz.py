@@ -7,7 +7,7 @@ import pytest
 
 BEYOND_THE_END = """
 import numpy as np
-from bigdiffuse.kernels.gaussians import split_validity
+from bigdiffuse.kernels.gradients import split_validity
 split_validity(np.zeros(64, np.float32)[:17], np.zeros(64, np.float32))
 """
 # Here the access is in an inlined function, a level below the kernel.

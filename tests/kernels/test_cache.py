@@ -8,7 +8,7 @@ import pytest
 
 PROGRAM = """
 import numpy as np
-from bigdiffuse.kernels.gaussians import split_validity
+from bigdiffuse.kernels.gradients import split_validity
 values, validity = np.float32([np.nan, 2] * 8), np.empty(16, np.float32)
 split_validity(values, validity)
 assert values.tolist() == [0, 2] * 8 and validity.tolist() == [0, 1] * 8

@@ -28,7 +28,11 @@ def test_weights(width):
 @pytest.mark.parametrize(
     "shape", [(1, 1, 5), (3, 4, 15), (25, 9, 16), (6, 20, 65), (2, 130, 530)], ids=str
 )
-@pytest.mark.parametrize(("noise", "feature"), [(0.5, 2), (0, 0), ((2, 0, 6), (0.3, 6, 1))])
+@pytest.mark.parametrize(
+    ("noise", "feature"),
+    # The second has the radii that the kernels unroll, and the third their longest short filter.
+    [(0.5, 2), ((0.9, 0.6, 0.7), (3, 2, 2.4)), (1, 3.2), (0, 0), ((2, 0, 6), (0.3, 6, 1)), (1, 5)],
+)
 def test_structure_tensor_and_its_trace(shape, noise, feature, masked):
     values, h = blobs((2, *shape)), np.array([1.5, 1, 1.2])
     values[:, masked & ~holes(shape)] = np.nan

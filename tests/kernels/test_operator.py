@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from bigdiffuse.api.tensor_fields import to_components
-from bigdiffuse.kernels.layout import LANES, LONGEST_OFFSET
-from bigdiffuse.scheme.footprint import MOST_BUNDLES, segment_count
+from bigdiffuse.kernels.layout import LANES, LONGEST_OFFSET, MOST_BUNDLES
+from bigdiffuse.scheme.footprint import segment_count
 from bigdiffuse.scheme.operator import Field, Operator
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
