@@ -93,6 +93,7 @@ class _Start:
     must_see: Sequence[Location]
     check_stop: Callable[[], None]
     preload: Sequence[str]
+    meanwhile: Callable[[], object]
     stack: ExitStack
 
 
@@ -104,17 +105,18 @@ def start_cluster(
     must_see: Sequence[Location],
     check_stop: Callable[[], None],
     preload: Sequence[str] = (),
+    meanwhile: Callable[[], object] = lambda: None,
 ) -> Iterator[Cluster]:
     """Yield a cluster that has a worker (a local one: all its workers).
 
     `folder` holds logs, credentials and job ids, and every node must see it. `check_stop` is called
     in every wait, and may raise. The modules in `preload` are imported once on each node, before
-    its workers fork: they must start no threads.
+    its workers fork: they must start no threads. `meanwhile` is called while new workers start.
     """
     starters = {"local": _start_local, "allocation": _start_allocation, "running": _join_running}
     check_stop()
     with ExitStack() as stack:
-        start = _Start(settings, folder.absolute(), must_see, check_stop, preload, stack)
+        start = _Start(settings, folder.absolute(), must_see, check_stop, preload, meanwhile, stack)
         yield starters.get(settings.kind, _start_jobs)(start)
 
 
@@ -129,6 +131,7 @@ def _start_local(start: _Start) -> Cluster:
     orders = Orders(address, "", [resources.workers], host="127.0.0.1", parent=os.getpid())
     cluster = Cluster(client, node.check, start.check_stop)
     node.give_orders(orders, roster)
+    start.meanwhile()
     cluster._wait_until(lambda: len(roster.present) >= resources.workers)
     cluster.require(start.must_see)
     return cluster
@@ -171,6 +174,7 @@ def _start_jobs(start: _Start) -> Cluster:
 
 
 def _admit_first(start: _Start, cluster: Cluster, roster: Roster) -> Cluster:
+    start.meanwhile()
     cluster._wait_until(lambda: bool(roster.present))
     cluster.require(start.must_see)
     return cluster

@@ -16,7 +16,10 @@ from bigdiffuse.errors import BigdiffuseError, InputError, Stopped
 from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.planning import make_plan
 from bigdiffuse.jobs.records import Json
+from bigdiffuse.jobs.resuming import Permissions
+from bigdiffuse.jobs.running import JobRun
 from bigdiffuse.jobs.stopping import stop_at_once, stop_when_safe
+from bigdiffuse.jobs.workers import SharedWorkers
 from bigdiffuse.locations import redact
 
 logger = logging.getLogger("bigdiffuse")
@@ -70,10 +73,6 @@ def run_batch(
         for number, job in enumerate(batch.jobs):
             with _outcome(batch, job, reports, number):
                 plan = make_plan(job, batch.compute, resources)
-
-    from bigdiffuse.jobs.resuming import Permissions
-    from bigdiffuse.jobs.running import JobRun
-    from bigdiffuse.jobs.workers import SharedWorkers
 
     may = Permissions(overwrite, restart, batch.is_batch)
     with stop_when_safe() as check_stop, SharedWorkers(check_stop, batch.is_batch) as workers:

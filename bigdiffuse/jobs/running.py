@@ -5,16 +5,12 @@ from __future__ import annotations
 import logging
 import time
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import replace
 
-from bigdiffuse.engine.block_store import DamagedScratch
 from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.progress import Listener, Progress
-from bigdiffuse.errors import InputError, Stopped
+from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.choosing import choose_all
-from bigdiffuse.jobs.filtering import ByBlocks, ByImages, Filtering, Work
-from bigdiffuse.jobs.in_memory import InMemory
 from bigdiffuse.jobs.lock import Lock
 from bigdiffuse.jobs.plan_report import as_text, describe
 from bigdiffuse.jobs.planning import Plan
@@ -22,24 +18,14 @@ from bigdiffuse.jobs.publishing import publish
 from bigdiffuse.jobs.records import (
     Json,
     job_identity,
-    make_record,
-    refuse_changed_input,
     stored_record,
 )
 from bigdiffuse.jobs.resuming import History, Permissions
 from bigdiffuse.jobs.run_folder import RunFolder, RunState
-from bigdiffuse.jobs.series import in_file_order
 from bigdiffuse.jobs.workers import SharedWorkers
-from bigdiffuse.jobs.writing import write_staged
 
 logger = logging.getLogger("bigdiffuse")
 
-_WAYS: dict[str, Callable[[Work], Filtering]] = {
-    "memory": InMemory,
-    "images": ByImages,
-    "blocks": ByBlocks,
-}
-_FILTERING_SHARE = 0.93
 _STATUS_SECONDS = 2.0
 
 
@@ -113,51 +99,14 @@ class JobRun:
         if plan.mode != "memory":
             (scratch / "README").write(f"Scratch of the unfinished run of {plan.output}\n".encode())
         progress = Progress(_also_journalled(self._listener, journal))
-        with self._workers.pool(
-            plan, [scratch / "README", self._folder.location], self._check
-        ) as pool:
-            work = Work(
-                plan, parameters, scratch, journal, pool, progress.part(0, _FILTERING_SHARE)
-            )
-            filtering = _WAYS[plan.mode](work)
-            try:
-                rounds = filtering.run()
-                refuse_changed_input(plan.job, plan.series, self._identity)
-                record = make_record(
-                    self._identity, plan.series, parameters, rounds, self._compute()
-                )
-                self._write(work, filtering, record, progress.part(_FILTERING_SHARE, 1, "writing"))
-            except (Stopped, KeyboardInterrupt):
-                with suppress(OSError):
-                    filtering.save()
-                raise
+        written = [scratch / "README", self._folder.location]
+        with self._workers.pool(plan, written, self._check) as pool:
+            # Only now, so that starting the workers has not had to wait for these imports.
+            from bigdiffuse.jobs.filtering import Work
+            from bigdiffuse.jobs.making import make_outputs
 
-    def _compute(self) -> Json:
-        """The `compute` keys that, with the parameters, repeat the result bit for bit."""
-        plan = self._plan
-        if plan.mode != "blocks":
-            return {"halo_tolerance": 0}
-        block = in_file_order(plan.layout.block, plan.series.volume)
-        return {"block": block, "halo_tolerance": plan.compute.halo_tolerance}
-
-    def _write(self, work: Work, filtering: Filtering, record: Json, progress: Progress) -> None:
-        targets = self._plan.targets
-        for number, target in enumerate(targets):
-            part = progress.part(number / len(targets), (number + 1) / len(targets))
-            arguments = (
-                work,
-                target,
-                filtering.reader(target.result),
-                record,
-                self._folder.staged,
-                part,
-            )
-            try:
-                write_staged(*arguments)
-            except DamagedScratch as damage:
-                logger.warning("%s Computing it again.", damage)
-                filtering.mend()
-                write_staged(*arguments)
+            work = Work(plan, parameters, scratch, journal, pool, progress)
+            make_outputs(work, self._identity, self._folder.staged)
 
     def _publish(self, state: RunState) -> None:
         self._lock.confirm()

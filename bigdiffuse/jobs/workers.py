@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import hashlib
+import importlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
@@ -15,7 +16,7 @@ from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.locations import Location
 
-# Imported once on each node, before its workers fork.
+# Imported once on each node, before its workers fork. The driver needs them too.
 _PRELOAD = ("bigdiffuse.jobs.filtering", "bigdiffuse.jobs.writing", "bigdiffuse.formats.zarrs")
 
 
@@ -89,6 +90,7 @@ class SharedWorkers:
             must_see=must_see,
             check_stop=self._check_stop,
             preload=_PRELOAD,
+            meanwhile=lambda: [importlib.import_module(module) for module in _PRELOAD],
         )
         self._cluster = self._stack.enter_context(starting)
         return self._cluster

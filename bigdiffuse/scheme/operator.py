@@ -109,12 +109,14 @@ class Operator:
             )
             if free == stencils.OUT_OF_ROOM:
                 raise OutOfRoom
-            if free == stencils.TOO_ANISOTROPIC or heaviest[:, LONGEST_OFFSET + 1 :].any():
-                raise InputError(
-                    f"A diffusion tensor is too anisotropic: its stencil exceeds {LONGEST_OFFSET} "
-                    "voxels. Keep its smallest eigenvalue above 1e-4 of its largest, and higher "
-                    "for unequal spacing."
-                )
+            if free == stencils.TOO_ANISOTROPIC:
+                break
+        if free == stencils.TOO_ANISOTROPIC or heaviest[:, LONGEST_OFFSET + 1 :].any():
+            raise InputError(
+                f"A diffusion tensor is too anisotropic: its stencil exceeds {LONGEST_OFFSET} "
+                "voxels. Keep its smallest eigenvalue above 1e-4 of its largest, and higher "
+                "for unequal spacing."
+            )
         # Edges between direct neighbours are taken for granted, and not weighed.
         heaviest[:, :2] = 0
         lengths = [max(len(np.trim_zeros(axis, "b")), 2) for axis in heaviest]
