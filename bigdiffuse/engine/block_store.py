@@ -132,6 +132,10 @@ class BlockStore:
             for row, voxels in self._rows(index, wanted):
                 _copy_row(values, wanted, voxels, row, row & wanted & Box.of_shape(block.shape))
 
+    def remove_row(self, z: int, y: int) -> None:
+        """Remove the blocks that differ only in their index along x."""
+        self._file((z, y)).remove()
+
     def is_intact(self, index: Index) -> bool:
         try:
             for _ in self._rows(index, Box.of_shape(self._shard)):

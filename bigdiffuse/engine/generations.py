@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import re
 from collections.abc import Callable, Iterable
 from dataclasses import asdict, dataclass
 from functools import partial
@@ -20,10 +21,11 @@ from bigdiffuse.engine.rounds import Move
 from bigdiffuse.engine.slots import whole_memory
 from bigdiffuse.engine.staging import StagingTask, staging_piece
 from bigdiffuse.engine.tasks import TaskPool
+from bigdiffuse.engine.upkeep import damaged_blocks, remove_store
 from bigdiffuse.engine.windows import WindowTask, in_windows
 from bigdiffuse.locations import Location
 from bigdiffuse.scheme.blocks import Advanced, AdvanceSweep, Tiling
-from bigdiffuse.scheme.halos import Survey, reaches
+from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange, working_dtype
 
@@ -116,20 +118,20 @@ class Generations:
 
     def remove(self, generation: int) -> None:
         if generation > 0:
-            self._generation(generation).location.remove()
+            remove_store(self._generation(generation), self._pool)
         elif generation == 0 and not self.setup.values.masked:
             # A masked image needs its input to the end, to put the invalid voxels back.
             self._remove_staged()
 
     def remove_all_but_results(self) -> None:
         for name in self._scratch.names():
-            if name.startswith("generation-"):
-                (self._scratch / name).remove()
+            if numbered := re.fullmatch(r"generation-(\d+)", name):
+                self.remove(int(numbered[1]))
         self._remove_staged()
 
     def _remove_staged(self) -> None:
         for store in filter(None, (self._raw, self._mask)):
-            store.location.remove()
+            remove_store(store, self._pool)
 
     def _staged_store(self, name: str, source: Source, journal: Journal) -> BlockStore:
         piece = journal.remembered(f"{name}-piece", staging_piece(source, self._layout))
@@ -175,7 +177,7 @@ class Generations:
     def _advance(self, recipe: Recipe) -> tuple[AdvanceSweep, Fit]:
         move, layout, setup = recipe.move, self._layout, self.setup
         assert move
-        distances = reaches(move.survey, setup.parameters, move.dt, move.steps, layout.tolerance)
+        distances = move.reaches(setup, layout.tolerance)
         margin = setup.tensor_radius if self._rides(recipe) else 0
         fit = layout.fit(tuple((distances[-1] + margin).tolist()))
         tiling = Tiling(setup, move.trace, fit.tile_voxels)
@@ -228,17 +230,6 @@ class Generations:
         grid = store.grid
         blocks = grid if boxes is None else sorted({i for box in boxes for i in grid.touching(box)})
         return damaged_blocks(store, blocks, self._pool)
-
-
-def damaged_blocks(store: BlockStore, blocks: Iterable[Index], pool: TaskPool) -> list[Index]:
-    if not store.location.exists():
-        return list(blocks)
-    intact = pool.run(partial(_are_intact, store), blocks, None, _QUIET)
-    return [block for block, is_intact in intact.items() if not is_intact]
-
-
-def _are_intact(store: BlockStore, blocks: list[Index]) -> list[bool]:
-    return [store.is_intact(block) for block in blocks]
 
 
 def _retried(work: Callable[[], T], mend: Callable[[], None]) -> T:

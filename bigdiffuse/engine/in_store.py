@@ -18,7 +18,7 @@ from bigdiffuse.engine.rounds import FINAL, Move, next_move, result_name, round_
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.locations import Location
 from bigdiffuse.scheme.blocks import SurveySweep, Tiling, TraceSweep
-from bigdiffuse.scheme.halos import Survey, radius_guess, reaches
+from bigdiffuse.scheme.halos import Survey, radius_guess
 
 
 class StoreState:
@@ -124,20 +124,15 @@ class StoreState:
         _, survey = self._stores.make(
             recipe, self._sweeps / "guess", self._round.part(0.1, 1, "advance")
         )
-        used = self._reaches(guess)
+        used = guess.reaches(setup, self._layout.tolerance)
         if np.greater(survey.radius, used[-1]).any() or survey.diagonal == 0:
             return None
         move = next_move(p.time, self.moves, trace, survey, setup)
         if (move.dt, move.steps, move.arrives) == (guess.dt, guess.steps, True) and (
-            self._reaches(move) <= used
+            move.reaches(setup, self._layout.tolerance) <= used
         ).all():
             self._note_result(FINAL, guess)
         return survey
-
-    def _reaches(self, move: Move) -> np.ndarray:
-        return reaches(
-            move.survey, self.setup.parameters, move.dt, move.steps, self._layout.tolerance
-        )
 
     def _note_result(self, name: str, move: Move | None) -> None:
         self._journal.put(name, {"parent": len(self.moves), "move": move and asdict(move)})

@@ -7,10 +7,13 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from bigdiffuse.engine.costs import expected_dt
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.report import Report, Round
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme import halos
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.parameters import MOST_STEPS
 from bigdiffuse.scheme.setup import Setup
@@ -37,6 +40,9 @@ class Move:
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Move:
         return replace(cls(**fields), survey=Survey(**fields["survey"]))
+
+    def reaches(self, setup: Setup, tolerance: float) -> np.ndarray:
+        return halos.reaches(self.survey, setup.parameters, self.dt, self.steps, tolerance)
 
     def as_round(self, setup: Setup) -> Round:
         dt = self.dt * setup.parameters.length_unit**2

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Protocol
 
 from bigdiffuse.boxes import Index
-from bigdiffuse.engine.generations import damaged_blocks
 from bigdiffuse.engine.in_store import StoreState
 from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.journal import Journal
@@ -15,6 +14,7 @@ from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.rounds import report_of
 from bigdiffuse.engine.slots import compute_slot, drop_buffers
 from bigdiffuse.engine.tasks import TaskPool
+from bigdiffuse.engine.upkeep import damaged_blocks
 from bigdiffuse.engine.whole_image import WholeImage
 from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.jobs.records import Json, rounds_of
