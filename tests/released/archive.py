@@ -1,0 +1,64 @@
+"""Archives of what a release leaves on disk. Later releases must open each of them.
+
+    python -m tests.released.archive tests/released/format-N.tar.gz
+
+Add one whenever a stored format gets a new version, and never replace one.
+"""
+
+import os
+import signal
+import sys
+import tarfile
+import tempfile
+from contextlib import chdir
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import bigdiffuse
+from tests.jobs.support import as_file, job, noisy, run_until, run_watched
+
+# Records hold absolute paths. In an archive, this stands for the folder.
+_FOLDER = "@FOLDER@"
+_INPUT_TIME = 1_700_000_000
+
+
+def _replace_in_records(old, new):
+    for file in [*Path().rglob("*.json"), *Path().rglob("README")]:
+        file.write_text(file.read_text().replace(old, new))
+
+
+def _configured(output, **compute):
+    settings = job(compute, {"path": "in.npy"}, {"path": output}) | {"version": 1}
+    return as_file(settings, f"{output}.yaml")
+
+
+def _signal_in_second_round(label, _):
+    if label.startswith("round 2"):
+        signal.raise_signal(signal.SIGUSR1)
+
+
+def pack(archive):
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        np.save("in.npy", noisy((8, 16, 32)))
+        os.utime("in.npy", (_INPUT_TIME, _INPUT_TIME))
+        bigdiffuse.run(_configured("finished.zarr"))
+        bigdiffuse.run(_configured("finished.npy"))
+        with pytest.raises(bigdiffuse.Stopped):
+            run_watched(_configured("in-memory.zarr"), _signal_in_second_round)
+        in_blocks = _configured("in-blocks.zarr", block=[4, 8, 32], workers=1)
+        run_until(in_blocks, "round 2 of about 3, advance")
+        _replace_in_records(str(Path.cwd()), _FOLDER)
+        with tarfile.open(archive, "x:gz") as tar:
+            tar.add(".")
+
+
+def unpack(archive):
+    with tarfile.open(archive) as tar:
+        tar.extractall(filter="data")
+    _replace_in_records(_FOLDER, str(Path.cwd()))
+
+
+if __name__ == "__main__":
+    pack(Path(sys.argv[1]).absolute())
