@@ -13,10 +13,15 @@ _PLANE_VOXELS = 24_000
 _WIDEST = 512
 
 
+def _plane_voxels(filters: Filters) -> int:
+    """In 2D a plane is the whole batch. A larger one spares most of the set-up."""
+    return _PLANE_VOXELS * (1 if filters.radius[0] else BATCH)
+
+
 def _strip_shape(shape: tuple[int, ...], filters: Filters) -> tuple[int, int]:
     _, ry, rx = filters.radius
     width = whole_segments(-(-shape[2] // math.ceil(shape[2] / max(_WIDEST, 4 * rx))))
-    height = -(-shape[1] // math.ceil(shape[1] / max(_PLANE_VOXELS // width, 4 * ry)))
+    height = -(-shape[1] // math.ceil(shape[1] / max(_plane_voxels(filters) // width, 4 * ry)))
     return height, width
 
 
@@ -29,12 +34,10 @@ def strips(box: Box, filters: Filters) -> Iterator[Box]:
 
 def strip_memory(shape: tuple[int, ...], filters: Filters, channels: int) -> int:
     """An upper bound on the bytes of buffers for the tensors of any box within this shape."""
-    _, ry, rx = filters.radius
+    (_, ry, rx), voxels = filters.radius, _plane_voxels(filters)
     width = min(shape[2], max(_WIDEST, 4 * rx))
-    height = min(shape[1], max(_PLANE_VOXELS // whole_segments(width), 4 * ry))
-    plane = max(
-        (height + 2 * ry) * (width + 2 * rx + 48), min(2 * _PLANE_VOXELS, shape[1] * shape[2])
-    )
+    height = min(shape[1], max(voxels // whole_segments(width), 4 * ry))
+    plane = max((height + 2 * ry) * (width + 2 * rx + 48), min(2 * voxels, shape[1] * shape[2]))
     inputs = min(shape[0], 2 * filters.gradient_radius[0] + BATCH)
     products = min(shape[0], 2 * filters.feature_radius[0] + BATCH)
     # The last term allows for a caller's function, which works on float64 copies of a batch.
