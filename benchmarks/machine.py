@@ -2,6 +2,7 @@
 
 import re
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numba
@@ -20,14 +21,15 @@ _ARITHMETIC = re.compile(
 )
 
 
-def copy_bandwidth() -> float:
-    """Bytes a second that one core copies between two arrays far larger than its caches."""
-    source, target = np.ones(2**26, np.float32), np.ones(2**26, np.float32)
+def copy_bandwidth(threads: int) -> float:
+    """Bytes a second that these threads copy between arrays far larger than the caches."""
+    source, target = np.ones((2, threads, 2**27 // threads), np.float32)
     times = []
-    for _ in range(5):
-        start = time.perf_counter()
-        np.copyto(target, source)
-        times.append(time.perf_counter() - start)
+    with ThreadPoolExecutor(threads) as pool:
+        for _ in range(5):
+            start = time.perf_counter()
+            list(pool.map(np.copyto, target, source))
+            times.append(time.perf_counter() - start)
     return source.nbytes / min(times)
 
 

@@ -1,6 +1,6 @@
 """Speed and memory, against ITK's filter on the same data and cores. It needs Linux.
 
-All parts together take about 45 minutes on two cores, 13 GB of memory and
+All parts together take about 50 minutes on two cores, 13 GB of memory and
 20 GB of disk. The figures are printed, and kept in benchmark-output/ with a chart.
 """
 
@@ -105,19 +105,31 @@ def split_of(words: list) -> dict[str, float]:
     return {kind: value / (2 * run.seconds) for kind, value in split.items()}
 
 
+def workers(_: Path) -> dict:
+    """Two workers against one, whole process. They take turns, since the machine's speed drifts."""
+    tile = volumes.two_phases(384)
+    source = volumes.write_tiled(WORK / "in.zarr", tile, tile.shape)
+    two = [*COMMAND, "run", source, OUTPUT, *FILTER, *BLOCKS]
+    one = [*two, "--workers", "1"]
+    # Left free, a lone worker has the second core for its I/O and its driver.
+    pinned = ["taskset", "-c", min(os.sched_getaffinity(0)), *one]
+    seconds = np.array([[watch(words).seconds for words in (pinned, two, one)] for _ in range(7)])
+    found: dict = {"seconds: one on one core, two, one on two cores": seconds.tolist()}
+    for name, column in ("against one on one core", 0), ("against one on two cores", 2):
+        ratios = seconds[:, column] / seconds[:, 1]
+        found[name] = {"median": np.median(ratios), "range": [ratios.min(), ratios.max()]}
+    return found
+
+
 def scaling(_: Path) -> dict:
-    """One worker against two, and ten times the voxels."""
+    """Ten times the voxels."""
     tile = volumes.two_phases(384)
     source = volumes.write_tiled(WORK / "in.zarr", tile, tile.shape)
     words = [*COMMAND, "run", source, OUTPUT, *FILTER, *BLOCKS]
-    # A lone worker would otherwise use the second core for its I/O and its driver.
-    one_core = ["taskset", "-c", min(os.sched_getaffinity(0))]
-    pairs = [(watch([*one_core, *words, "--workers", "1"]), watch(words)) for _ in range(2)]
-    small = vars(pairs[-1][1]) | {"ns": nanoseconds(np.mean([two.seconds for _, two in pairs]))}
+    small = vars(run := median_run(words)) | {"ns": nanoseconds(run.seconds)}
     volumes.write_tiled(source, tile, (1920, 768, 384))
     large = vars(run := watch(words)) | {"ns": nanoseconds(run.seconds)}
     return {
-        "two against one": [one.seconds / two.seconds for one, two in pairs],
         "384^3": small,
         "ten times": large,
         "ratios": {key: large[key] / small[key] for key in ("ns", "worker_peak", "driver_peak")},
@@ -168,7 +180,8 @@ def machine(_: Path) -> dict:
     """What bounds the figures: memory, the scheduler, and how well the kernels vectorise."""
     return {
         "cores": len(os.sched_getaffinity(0)),
-        "copy GB/s": copy_bandwidth() / 1e9,
+        "copy GB/s, one core": copy_bandwidth(1) / 1e9,
+        "copy GB/s, all cores": copy_bandwidth(len(os.sched_getaffinity(0))) / 1e9,
         "scheduler tasks/s": scheduler_rate(WORK),
         "vector share": vector_shares(),
     }
@@ -181,7 +194,7 @@ def back_ends(_: Path) -> dict:
 
 PARTS = {
     f.__name__: f
-    for f in (machine, back_ends, in_memory, out_of_core, scaling, large, terabyte, demo)
+    for f in (machine, back_ends, in_memory, out_of_core, workers, scaling, large, terabyte, demo)
 }
 
 
