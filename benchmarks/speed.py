@@ -12,6 +12,7 @@ import subprocess
 import sys
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -109,16 +110,28 @@ def workers(_: Path) -> dict:
     """Two workers against one, whole process. They take turns, since the machine's speed drifts."""
     tile = volumes.two_phases(384)
     source = volumes.write_tiled(WORK / "in.zarr", tile, tile.shape)
-    two = [*COMMAND, "run", source, OUTPUT, *FILTER, *BLOCKS]
-    one = [*two, "--workers", "1"]
-    # Left free, a lone worker has the second core for its I/O and its driver.
-    pinned = ["taskset", "-c", min(os.sched_getaffinity(0)), *one]
-    seconds = np.array([[watch(words).seconds for words in (pinned, two, one)] for _ in range(7)])
-    found: dict = {"seconds: one on one core, two, one on two cores": seconds.tolist()}
-    for name, column in ("against one on one core", 0), ("against one on two cores", 2):
-        ratios = seconds[:, column] / seconds[:, 1]
-        found[name] = {"median": np.median(ratios), "range": [ratios.min(), ratios.max()]}
-    return found
+    cores = sorted(os.sched_getaffinity(0))[:2]
+
+    def run(count: int, core: int | None = None) -> float:
+        pinned = [] if core is None else ["taskset", "-c", core]
+        words = ["run", source, WORK / f"out-{core}.zarr", *FILTER, *BLOCKS, "--workers", count]
+        return watch([*pinned, *COMMAND, *words]).seconds
+
+    def turn() -> dict[str, float]:
+        # Left free, a lone worker has the second core for its I/O and its driver.
+        free, two, pinned = run(1), run(2), run(1, cores[0])
+        # Two runs that share nothing show what the machine itself allows.
+        with ThreadPoolExecutor(2) as pool:
+            apart = np.mean(list(pool.map(run, (1, 1), cores)))
+        return {
+            "seconds of two": two,
+            "against one on one core": pinned / two,
+            "against one on two cores": free / two,
+            "two separate runs against one": 2 * pinned / apart,
+        }
+
+    turns = [turn() for _ in range(5)]
+    return {key: sorted(each[key] for each in turns) for key in turns[0]}
 
 
 def scaling(_: Path) -> dict:

@@ -14,7 +14,7 @@ USUAL_RADIUS_SHARE = 0.5
 RIDING_LIMIT = 1.1
 
 # Of one core, for a round's survey and advance together.
-_OPERATOR_SECONDS = {2: 50e-9, 3: 120e-9}
+_OPERATOR_SECONDS = {2: 50e-9, 3: 150e-9}
 _MOVING_SECONDS = 12e-9
 _BLOCK_SECONDS = 0.02
 # Below what the driver and its scheduler can do, so that they are not the limit.

@@ -50,3 +50,15 @@ def test_structure_tensor_and_its_trace(shape, noise, feature, masked):
     box = core.grown(setup.tensor_radius) & setup.image
     block = StructureSweep(setup)(Patch(whole[box].copy(), box), core, space)
     assert_identical(block, tensors[:, *core.slices])
+
+
+@pytest.mark.parametrize("reversed_axis", [1, 2, 3, None])
+def test_the_memory_order_of_a_patch_does_not_matter(reversed_axis):
+    values = blobs((2, 7, 9, 20))
+    setup, space = Setup.of(values, checked_parameters(3)), Workspace()
+    if reversed_axis:
+        view = np.flip(np.flip(values, reversed_axis).copy(), reversed_axis)
+    else:
+        view = np.asfortranarray(values)
+    expected = StructureSweep(setup)(Patch.whole(values), setup.image, space)
+    assert_identical(StructureSweep(setup)(Patch.whole(view), setup.image, space), expected)
