@@ -1,6 +1,6 @@
 """Speed and memory, against ITK's filter on the same data and cores. It needs Linux.
 
-All parts together take about 50 minutes on two cores, 13 GB of memory and
+All parts together take about an hour on two cores, 13 GB of memory and
 20 GB of disk. The figures are printed, and kept in benchmark-output/ with a chart.
 """
 

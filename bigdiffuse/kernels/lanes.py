@@ -307,9 +307,7 @@ from_bit_patterns = _unary(types.float32, lambda b, x, result: b.bitcast(x, resu
 # The largest of 16 floats that are not negative.
 largest = _unary(types.float32, _largest, False)
 # A mask as an integer with lane i in bit i, and back from an integer's low 16 bits.
-to_bits = _unary(
-    types.int64, lambda b, x, result: b.zext(b.bitcast(x, ir.IntType(x.type.count)), result), False
-)
+to_bits = _unary(types.int64, lambda b, x, result: b.zext(b.bitcast(x, _BITS), result), False)
 to_mask = _unary(
     LanesType(types.boolean),
     lambda b, x, result: b.bitcast(x if x.type == _BITS else b.trunc(x, _BITS), result),
