@@ -9,8 +9,8 @@ import zarr
 
 from benchmarks import volumes
 from bigdiffuse.boxes import Box, Grid
-from bigdiffuse.engine.block_store import BlockStore
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.block_store import BlockStore
 
 CORE = Box((0, 0, 0), (192, 192, 192))
 WITH_HALO = Box((0, 0, 0), (216, 216, 216))

@@ -10,11 +10,11 @@ import numpy as np
 
 import bigdiffuse
 from bigdiffuse.clusters import ClusterSettings, start_cluster
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.journal import Journal
 
 _ARITHMETIC = re.compile(
     r"^\s*v?(?:add|sub|mul|div|sqrt|min|max|fn?m(?:add|sub)\d*)([ps])[sd]\s", re.M

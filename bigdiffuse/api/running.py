@@ -12,11 +12,11 @@ from bigdiffuse.clusters import usable_cores
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import report_of, run_rounds
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.halos import LARGEST_TOLERANCE
 from bigdiffuse.scheme.parameters import number, step_count
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange
+from bigdiffuse.storage import Location
 
 
 def range_of(values: AnyArray) -> ValueRange:

@@ -16,7 +16,7 @@ from bigdiffuse.jobs.plan_report import as_text, describe
 from bigdiffuse.jobs.planning import make_plan
 from bigdiffuse.jobs.run_folder import RunFolder
 from bigdiffuse.jobs.status import status_of, status_text
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _TEXT_KEYS = ("input.dataset", "input.mask.path", "input.dtype", "output.dtype", "compute.scratch")
 _LIST_KEYS = ("input.spacing", "input.shape", "input.channels", "output.snapshots")

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from bigdiffuse.locations import redact
 from bigdiffuse.sizes import in_time
+from bigdiffuse.storage import redact
 
 logger = logging.getLogger("bigdiffuse")
 

@@ -49,7 +49,7 @@ class Admission(WorkerPlugin):
     def _find_problem(self) -> str | None:
         remedy = f"Install bigdiffuse {self.version} for {sys.executable}, or set compute.python."
         try:
-            from bigdiffuse.locations import Location, redact
+            from bigdiffuse.storage import Location, redact
             from bigdiffuse.version import __version__
         except ImportError as error:
             return f"cannot import bigdiffuse ({error}). {remedy}"

@@ -20,7 +20,7 @@ from bigdiffuse.clusters.settings import ClusterSettings
 from bigdiffuse.clusters.sizing import size_allocation, size_cluster
 from bigdiffuse.clusters.support import call_watching, quiet_dask
 from bigdiffuse.errors import RunError
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 from bigdiffuse.version import __version__
 
 if TYPE_CHECKING:

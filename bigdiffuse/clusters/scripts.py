@@ -18,7 +18,7 @@ from typing import Any
 from bigdiffuse.clusters.orders import NODE_ARGUMENTS, Orders, worker_environment
 from bigdiffuse.clusters.settings import DEFAULT_MEMORY, MIB, QUEUE_SYSTEMS, ClusterSettings
 from bigdiffuse.errors import InputError, RunError
-from bigdiffuse.locations import redact
+from bigdiffuse.storage import redact
 
 _JOB_NAME = "bigdiffuse"
 # Directives cannot be quoted in a way that all systems read alike. So a job is submitted from a

@@ -10,7 +10,7 @@ from concurrent.futures import Future, wait
 from contextlib import contextmanager
 from typing import IO, TypeVar
 
-from bigdiffuse.locations import redact
+from bigdiffuse.storage import redact
 
 T = TypeVar("T")
 

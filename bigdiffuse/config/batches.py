@@ -16,7 +16,7 @@ from bigdiffuse.config.paths import locate, location_at, options_of, template_na
 from bigdiffuse.config.schema import Job, snapshot_location
 from bigdiffuse.config.tree import Origin, Section
 from bigdiffuse.errors import InputError
-from bigdiffuse.locations import Location, redact
+from bigdiffuse.storage import Location, redact
 
 log = logging.getLogger("bigdiffuse")
 

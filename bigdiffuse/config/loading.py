@@ -17,7 +17,7 @@ from bigdiffuse.config.schema import VERSION, Compute, Job, Model
 from bigdiffuse.config.tree import Origin, Section, from_python
 from bigdiffuse.config.yaml_text import read_file, read_override
 from bigdiffuse.errors import InputError
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 M = TypeVar("M", bound=Model)
 

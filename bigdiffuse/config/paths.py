@@ -9,7 +9,7 @@ from typing import Any
 
 from bigdiffuse.config import values
 from bigdiffuse.config.tree import Origin, Section
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
 _ENDING = re.compile(r"(?<=.)(\.ome)?\.[a-z][a-z0-9]{0,4}(\.(gz|bz2|zip))?$", re.IGNORECASE)

@@ -12,7 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validat
 from bigdiffuse.clusters.settings import QUEUE_SYSTEMS, STARTED_KINDS, ClusterSettings, TlsFiles
 from bigdiffuse.config import values
 from bigdiffuse.config.values import choice, integer, list_of, one_or_list
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 VERSION = 1
 METHODS = ("EED", "cEED", "CED", "cCED", "isotropic")

@@ -13,7 +13,7 @@ from numbers import Integral, Real
 from typing import Any
 
 from bigdiffuse.config.tree import Section, Unquoted
-from bigdiffuse.locations import redact
+from bigdiffuse.storage import redact
 
 Reader = Callable[[Any], Any]
 

@@ -15,7 +15,7 @@ from ruamel.yaml.reader import ReaderError
 
 from bigdiffuse.config.tree import Origin, Section, Unquoted
 from bigdiffuse.errors import InputError
-from bigdiffuse.locations import redact
+from bigdiffuse.storage import redact
 
 _LARGEST_FILE = 16 * 2**20
 _MOST_VALUES = 1_000_000

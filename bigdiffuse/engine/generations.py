@@ -12,9 +12,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
-from bigdiffuse.engine.block_store import BlockStore, DamagedScratch
 from bigdiffuse.engine.inputs import InputImage, MarkedImage, Source
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.layout import Fit, Layout
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.rounds import Move
@@ -23,11 +21,13 @@ from bigdiffuse.engine.staging import StagingTask, staging_piece
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.engine.upkeep import damaged_blocks, remove_store
 from bigdiffuse.engine.windows import WindowTask, in_windows
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.blocks import Advanced, AdvanceSweep, Tiling
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange, working_dtype
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.block_store import BlockStore, DamagedScratch
+from bigdiffuse.storage.journal import Journal
 
 logger = logging.getLogger("bigdiffuse")
 T = TypeVar("T")

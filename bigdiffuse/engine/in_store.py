@@ -11,14 +11,14 @@ import numpy as np
 from bigdiffuse.boxes import Index
 from bigdiffuse.engine.generations import Generations, Recipe
 from bigdiffuse.engine.inputs import InputImage
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.layout import Layout
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.rounds import FINAL, Move, next_move, result_name, round_progress, run_rounds
 from bigdiffuse.engine.tasks import TaskPool
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.blocks import SurveySweep, Tiling, TraceSweep
 from bigdiffuse.scheme.halos import Survey, radius_guess
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.journal import Journal
 
 
 class StoreState:

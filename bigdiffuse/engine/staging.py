@@ -9,13 +9,13 @@ import math
 from dataclasses import astuple, dataclass
 
 from bigdiffuse.boxes import Index
-from bigdiffuse.engine.block_store import BlockStore
 from bigdiffuse.engine.inputs import InputImage, MarkedImage, Source
 from bigdiffuse.engine.layout import PROCESS_BYTES, Layout, Workers
 from bigdiffuse.engine.slots import whole_memory
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.sizes import in_bytes
+from bigdiffuse.storage.block_store import BlockStore
 
 _LARGEST_PIECE = 2**25
 

@@ -12,9 +12,9 @@ from types import MappingProxyType
 from typing import Any
 
 from bigdiffuse.boxes import Index
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.errors import RunError
+from bigdiffuse.storage.journal import Journal
 
 # Gets some keys, and returns a JSON value for each once their data is durable.
 Task = Callable[[list[Index]], Sequence[Any]]

@@ -6,9 +6,9 @@ from collections.abc import Iterable
 from functools import partial
 
 from bigdiffuse.boxes import Grid, Index
-from bigdiffuse.engine.block_store import BlockStore
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.tasks import TaskPool
+from bigdiffuse.storage.block_store import BlockStore
 
 
 def damaged_blocks(store: BlockStore, blocks: Iterable[Index], pool: TaskPool) -> list[Index]:

@@ -17,7 +17,7 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.volume import Voxels
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 # The `skip` of voxels that end where their file or stream ends.
 AT_END = -1

@@ -24,7 +24,7 @@ from bigdiffuse.formats.stored import Axis, Stored, choose_dataset, unnamed_axes
 from bigdiffuse.formats.streaming import WHOLE_GEOMETRY, per_spatial_axis, sequential_plan, slabs
 from bigdiffuse.formats.volume import Volume
 from bigdiffuse.formats.voxels import from_five, to_five
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 with suppress(ImportError):
     # Importing it registers further compression filters.

@@ -10,7 +10,7 @@ from typing import Any
 
 from bigdiffuse.formats.volume import Volume
 from bigdiffuse.formats.voxels import blaming
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _STAMP_KEYS = ("ETag", "etag", "md5Hash", "generation", "LastModified", "mtime", "created")
 # What file managers drop into any folder that they show.

@@ -24,7 +24,7 @@ from bigdiffuse.formats.streaming import (
     write_voxels,
 )
 from bigdiffuse.formats.volume import Volume, Voxels
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _TYPES = {
     "MET_UCHAR": "uint8",

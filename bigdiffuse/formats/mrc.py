@@ -20,7 +20,7 @@ from bigdiffuse.formats.space import Frame
 from bigdiffuse.formats.stored import Axis, Stored
 from bigdiffuse.formats.streaming import packed, packing_by_ending, pieces, sequential_plan
 from bigdiffuse.formats.volume import Volume
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _DTYPES = ("int8", "int16", "uint16", "float16", "float32")
 _MODES = (0, 1, 2, 3, 4, 6, 12, 16, 101)

@@ -26,7 +26,7 @@ from bigdiffuse.formats.streaming import (
     write_voxels,
 )
 from bigdiffuse.formats.volume import Volume, Voxels
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _LENGTH_CODES = {"meter": 1, "millimeter": 2, "micrometer": 3}

@@ -15,7 +15,7 @@ from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.stored import Stored, unnamed_axes
 from bigdiffuse.formats.streaming import sequential_plan, write_voxels
 from bigdiffuse.formats.volume import Volume, Voxels
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from bigdiffuse.formats.streaming import (
     write_voxels,
 )
 from bigdiffuse.formats.volume import Volume, Voxels
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _PACKINGS = {"raw": None, "gzip": "gzip", "gz": "gzip", "bzip2": "bzip2", "bz2": "bzip2"}
 _DOMAIN_KINDS = ("domain", "space", "none", "???")

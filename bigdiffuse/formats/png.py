@@ -16,7 +16,7 @@ from bigdiffuse.formats.registry import require
 from bigdiffuse.formats.stored import Axis, Stored
 from bigdiffuse.formats.streaming import planes, sequential_plan
 from bigdiffuse.formats.volume import Volume
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _BIT_DEPTH_AT = 24
 _SAMPLES_OF_COLOUR_TYPE = {0: 1, 2: 3, 3: 3, 4: 2, 6: 4}

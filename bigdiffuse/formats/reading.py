@@ -10,7 +10,7 @@ from bigdiffuse.formats.registry import FORMATS, by_ending, by_name
 from bigdiffuse.formats.stored import assemble
 from bigdiffuse.formats.volume import Volume
 from bigdiffuse.formats.voxels import blaming
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _WITH_DATASETS = ("zarr", "ome-zarr", "hdf5", "tiff", "ome-tiff", "vtk")

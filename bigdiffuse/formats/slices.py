@@ -22,7 +22,7 @@ from bigdiffuse.formats.tiffs import write as tiff_writer
 from bigdiffuse.formats.tiffs.pages import Pages, check_codec, check_page, open_tiff
 from bigdiffuse.formats.volume import Volume
 from bigdiffuse.formats.voxels import blaming
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _ENDINGS = (".tif", ".tiff", ".png")
 _LEAST_EDGE = 128

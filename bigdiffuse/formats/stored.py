@@ -15,7 +15,7 @@ from bigdiffuse.formats.dtypes import real_dtype
 from bigdiffuse.formats.options import ReadOptions
 from bigdiffuse.formats.volume import AXES, Geometry, Volume, Voxels
 from bigdiffuse.formats.voxels import FileVoxels
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 UNNAMED = "?"
 _LISTED = 20

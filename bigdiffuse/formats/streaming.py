@@ -19,7 +19,7 @@ from bigdiffuse.formats.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.registry import FORMATS
 from bigdiffuse.formats.volume import Volume
 from bigdiffuse.formats.voxels import arranged, to_five
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 WHOLE_GEOMETRY = ("spacing", "unit", "origin", "orientation")
 # A slab, the one before it, and what its source needs to make it.

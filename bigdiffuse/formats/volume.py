@@ -9,7 +9,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 AXES = "tczyx"
 

@@ -13,7 +13,7 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import BigdiffuseError, InputError, RunError
 from bigdiffuse.formats.volume import AXES, Volume, Voxels
-from bigdiffuse.locations import redact
+from bigdiffuse.storage import redact
 
 _decoded: dict[str, np.ndarray] = {}
 _decoding = threading.Lock()

@@ -21,7 +21,7 @@ from bigdiffuse.formats.space import Frame, numbers
 from bigdiffuse.formats.stored import Axis, Stored, choose_dataset
 from bigdiffuse.formats.streaming import sequential_plan, write_voxels
 from bigdiffuse.formats.volume import Volume, Voxels
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _TYPES = {
     "unsigned_char": "uint8",

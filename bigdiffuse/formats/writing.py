@@ -11,7 +11,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.registry import FORMATS, by_ending, by_name
 from bigdiffuse.formats.volume import TaskRunner, Volume
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 # Every format takes `format` and `compression`, and these keys besides.
 _FURTHER_KEYS = {

@@ -20,7 +20,7 @@ from bigdiffuse.jobs.resuming import Permissions
 from bigdiffuse.jobs.running import JobRun
 from bigdiffuse.jobs.stopping import stop_at_once, stop_when_safe
 from bigdiffuse.jobs.workers import SharedWorkers
-from bigdiffuse.locations import redact
+from bigdiffuse.storage import redact
 
 logger = logging.getLogger("bigdiffuse")
 

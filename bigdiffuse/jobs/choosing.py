@@ -6,10 +6,10 @@ import logging
 from collections.abc import Callable
 
 from bigdiffuse.clusters import usable_cores
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.formats import release_cache
 from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.storage.journal import Journal
 
 logger = logging.getLogger("bigdiffuse")
 

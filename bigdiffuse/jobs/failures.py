@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from bigdiffuse.errors import BigdiffuseError, InputError, RunError
-from bigdiffuse.locations import redact
+from bigdiffuse.storage import redact
 
 
 @contextmanager

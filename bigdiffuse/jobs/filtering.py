@@ -9,7 +9,6 @@ from typing import Protocol
 from bigdiffuse.boxes import Index
 from bigdiffuse.engine.in_store import StoreState
 from bigdiffuse.engine.inputs import InputImage
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.rounds import report_of
 from bigdiffuse.engine.slots import compute_slot, drop_buffers
@@ -19,8 +18,9 @@ from bigdiffuse.engine.whole_image import WholeImage
 from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.jobs.records import Json, rounds_of
 from bigdiffuse.jobs.results import ImageReader, ResultStores
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.journal import Journal
 
 
 class Filtering(Protocol):

@@ -11,13 +11,13 @@ from dataclasses import asdict
 import numpy as np
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.engine.block_store import BlockStore, DamagedScratch
 from bigdiffuse.engine.rounds import Move, round_progress
 from bigdiffuse.engine.whole_image import WholeImage
 from bigdiffuse.errors import Stopped
 from bigdiffuse.jobs.filtering import Work
 from bigdiffuse.jobs.records import Json, rounds_of
 from bigdiffuse.jobs.results import ImageReader
+from bigdiffuse.storage.block_store import BlockStore, DamagedScratch
 
 logger = logging.getLogger("bigdiffuse")
 

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from bigdiffuse.engine.block_store import DamagedScratch
 from bigdiffuse.errors import Stopped
 from bigdiffuse.jobs.filtering import ByBlocks, ByImages, Filtering, Work
 from bigdiffuse.jobs.in_memory import InMemory
@@ -15,7 +14,8 @@ from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.jobs.records import Json, make_record, refuse_changed_input
 from bigdiffuse.jobs.series import in_file_order
 from bigdiffuse.jobs.writing import write_staged
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.block_store import DamagedScratch
 
 logger = logging.getLogger("bigdiffuse")
 

@@ -13,7 +13,7 @@ from bigdiffuse.formats import OutputPlan, WriteOptions, is_volume, open_volume,
 from bigdiffuse.jobs.records import sidecar_of, stored_record
 from bigdiffuse.jobs.run_folder import run_folder_of
 from bigdiffuse.jobs.series import Series
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 
 @dataclass(frozen=True)

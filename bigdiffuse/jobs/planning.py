@@ -21,11 +21,11 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.outputs import Target, plan_targets, refuse_overlaps
 from bigdiffuse.jobs.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.series import Series, in_zyx_order
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.strips import strip_memory
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.sizes import in_bytes
+from bigdiffuse.storage import Location
 
 # memory: threads of this process. images: a task for each image. blocks: sweeps over scratch.
 Mode = Literal["memory", "images", "blocks"]

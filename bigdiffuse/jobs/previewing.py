@@ -20,11 +20,11 @@ from bigdiffuse.jobs.plan_report import core_hours
 from bigdiffuse.jobs.planning import Plan, make_plan
 from bigdiffuse.jobs.records import diffusion_section
 from bigdiffuse.jobs.series import Series, in_file_order, in_zyx_order
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import Parameters, checked_parameters
 from bigdiffuse.sizes import in_core_hours
+from bigdiffuse.storage import Location
 from bigdiffuse.tuning import choose_parameters, preview
 
 logger = logging.getLogger("bigdiffuse")

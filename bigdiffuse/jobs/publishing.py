@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from bigdiffuse.jobs.outputs import Target
 from bigdiffuse.jobs.run_folder import RunFolder
-from bigdiffuse.locations import Location, make_folder, sync
+from bigdiffuse.storage.locations import Location, make_folder, sync
 
 # While these are missing, a Zarr does not open.
 _ROOT_METADATA = ("zarr.json", ".zarray", ".zgroup")

@@ -13,8 +13,8 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Volume, fingerprint, read_record
 from bigdiffuse.jobs.methods import method_digest, method_name
 from bigdiffuse.jobs.series import Series, in_file_order
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.storage import Location
 from bigdiffuse.version import __version__
 
 RECORD_FORMAT = 1

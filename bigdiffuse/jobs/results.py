@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
-from bigdiffuse.engine.block_store import BlockStore
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.block_store import BlockStore
 
 # Gets an image's number and a box, and returns values[channel, z, y, x].
 ImageReader = Callable[[int, Box], np.ndarray]

@@ -7,10 +7,10 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.lock import LEASE, LOCK
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.journal import Journal
+from bigdiffuse.storage.lock import LEASE, LOCK
 from bigdiffuse.version import __version__
 
 # Covers this folder, the journal and the scratch.

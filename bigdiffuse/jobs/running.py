@@ -7,11 +7,9 @@ import time
 from collections.abc import Callable
 from dataclasses import replace
 
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.choosing import choose_all
-from bigdiffuse.jobs.lock import Lock
 from bigdiffuse.jobs.plan_report import as_text, describe
 from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.jobs.publishing import publish
@@ -23,6 +21,8 @@ from bigdiffuse.jobs.records import (
 from bigdiffuse.jobs.resuming import History, Permissions
 from bigdiffuse.jobs.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.workers import SharedWorkers
+from bigdiffuse.storage.journal import Journal
+from bigdiffuse.storage.lock import Lock
 
 logger = logging.getLogger("bigdiffuse")
 

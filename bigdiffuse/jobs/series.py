@@ -23,8 +23,8 @@ from bigdiffuse.formats import (
     select_channels,
 )
 from bigdiffuse.jobs.methods import load_method
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.parameters import Parameters, checked_parameters
+from bigdiffuse.storage import Location
 
 
 @dataclass(frozen=True)

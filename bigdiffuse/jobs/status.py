@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.lock import owner_of
 from bigdiffuse.jobs.records import Json, filter_text, stored_record
 from bigdiffuse.jobs.run_folder import RunFolder
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.lock import owner_of
 
 STATUS_FORMAT = 1
 

@@ -14,7 +14,7 @@ from bigdiffuse.clusters import Cluster, start_cluster
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.planning import Plan
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 # Imported once on each node, before its workers fork. The driver needs them too.
 _PRELOAD = ("bigdiffuse.jobs.filtering", "bigdiffuse.jobs.writing", "bigdiffuse.formats.zarrs")

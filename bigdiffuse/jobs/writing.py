@@ -12,7 +12,6 @@ import google_crc32c
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
-from bigdiffuse.engine.journal import Journal
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.slots import whole_memory
 from bigdiffuse.formats import Volume, write_volume
@@ -20,8 +19,9 @@ from bigdiffuse.jobs.filtering import Work
 from bigdiffuse.jobs.outputs import Target
 from bigdiffuse.jobs.records import Json, sidecar_of, size_of
 from bigdiffuse.jobs.results import ImageReader, ResultVoxels
-from bigdiffuse.locations import Location, sync
 from bigdiffuse.sizes import MIB
+from bigdiffuse.storage.journal import Journal
+from bigdiffuse.storage.locations import Location, sync
 
 # For the slabs of formats that one process writes from start to end.
 _WRITER_BYTES = 256 * MIB

@@ -12,7 +12,7 @@ from pathlib import Path
 
 from bigdiffuse.clusters import ClusterSettings, size_cluster, start_cluster
 from bigdiffuse.errors import BigdiffuseError
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 
 def square(number, seconds):

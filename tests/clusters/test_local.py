@@ -10,7 +10,7 @@ from distributed import default_client
 
 from bigdiffuse.clusters import ClusterSettings, start_cluster
 from bigdiffuse.errors import RunError, Stopped
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 from tests.clusters.helpers import driver, is_dead, squares
 from tests.slurm import wait_until
 

@@ -8,7 +8,7 @@ import pytest
 from bigdiffuse.clusters import ClusterSettings, Resources, size_cluster, start_cluster, tls
 from bigdiffuse.clusters.scheduler import Roster, run_scheduler
 from bigdiffuse.errors import InputError, RunError
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 from tests.slurm import wait_until
 
 WORKER = """

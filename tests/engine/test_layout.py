@@ -7,16 +7,16 @@ import pytest
 
 from bigdiffuse.boxes import Grid
 from bigdiffuse.engine import costs
-from bigdiffuse.engine.block_store import BlockStore
 from bigdiffuse.engine.layout import PROCESS_BYTES, Layout, Workers
 from bigdiffuse.engine.slots import drop_buffers
 from bigdiffuse.engine.windows import WindowTask, in_windows
-from bigdiffuse.locations import Location
 from bigdiffuse.scheme.blocks import AdvanceSweep, Tiling
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.workspace import Workspace
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.block_store import BlockStore
 from tests.jobs.support import noisy
 
 GIB = 2**30

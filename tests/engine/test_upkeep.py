@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 
 from bigdiffuse.boxes import Grid
-from bigdiffuse.engine.block_store import BlockStore
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.engine.upkeep import remove_store
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.block_store import BlockStore
 
 
 @pytest.mark.parametrize(("in_flight", "tasks"), [(4, 4), (50, 6)])

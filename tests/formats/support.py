@@ -15,7 +15,7 @@ from bigdiffuse.formats import (
     write_volume,
 )
 from bigdiffuse.formats.voxels import FileVoxels, arranged
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 
 @dataclass(frozen=True)

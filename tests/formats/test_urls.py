@@ -6,7 +6,7 @@ from moto.server import ThreadedMotoServer
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import fingerprint, is_volume, read_record
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 from tests.formats.support import load, noise, save, volume_of, voxels_of
 
 VALUES = noise((5, 12, 14))

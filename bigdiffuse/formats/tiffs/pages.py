@@ -16,7 +16,7 @@ import tifffile
 from bigdiffuse.boxes import Box, Grid
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.binary import Contiguous, open_file, truncated
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 # tifffile sees every page as: separate samples, depth, height, width, interleaved samples.
 _PAGE_AXES = 5

@@ -14,7 +14,7 @@ from bigdiffuse.formats.stored import UNNAMED, Axis, Stored, choose_dataset
 from bigdiffuse.formats.tiffs import calibration
 from bigdiffuse.formats.tiffs.pages import Pages, check_codec, check_page, open_tiff
 from bigdiffuse.formats.volume import Voxels
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _NAMES = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x"}
 

@@ -18,7 +18,7 @@ from bigdiffuse.formats.registry import require
 from bigdiffuse.formats.streaming import WHOLE_GEOMETRY, planes, sequential_plan, with_plane_memory
 from bigdiffuse.formats.tiffs import calibration
 from bigdiffuse.formats.volume import Volume
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
 _OME_TYPES = (*INTEGERS[:6], "float32", "float64")

@@ -11,7 +11,7 @@ import numpy as np
 import zarr
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 

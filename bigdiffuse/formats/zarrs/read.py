@@ -15,7 +15,7 @@ from bigdiffuse.formats.options import ReadOptions
 from bigdiffuse.formats.stored import Stored, choose_dataset, unnamed_axes
 from bigdiffuse.formats.zarrs import ome
 from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, ZarrArray, open_node
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 RECORD_KEY = "bigdiffuse"
 _CHUNK_KEY = re.compile(r"(c|\d+)([./]\d+)*")

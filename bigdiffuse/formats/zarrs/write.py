@@ -25,7 +25,7 @@ from bigdiffuse.formats.zarrs import ome, pyramid
 from bigdiffuse.formats.zarrs.layout import Layout, settle
 from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, ZarrArray
 from bigdiffuse.formats.zarrs.read import RECORD_KEY
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 # The voxels, a reordered copy, their encoded chunks, and the shard that joins those.
 _COPIES = 4

@@ -10,7 +10,7 @@ import uuid
 from dataclasses import dataclass
 from typing import Any
 
-from bigdiffuse.locations import Location
+from bigdiffuse.storage.locations import Location
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 import pytest
 
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
 
 
 @pytest.mark.parametrize(

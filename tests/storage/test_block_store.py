@@ -3,8 +3,8 @@ import pytest
 import zarr
 
 from bigdiffuse.boxes import Box, Grid
-from bigdiffuse.engine.block_store import BlockStore
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.block_store import BlockStore
 
 
 @pytest.mark.parametrize("dtype", ["bool", "uint16", "float16", "float32", "float64"])

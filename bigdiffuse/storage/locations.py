@@ -176,6 +176,11 @@ class Location:
             else:
                 self.local_path.unlink()
 
+    def remove_if_empty(self) -> None:
+        if self.is_local:
+            with suppress(OSError):
+                self.local_path.rmdir()
+
     def holds(self, other: Location) -> bool:
         """Tell whether `other` is this place or lies inside it, links resolved."""
         if self.is_local != other.is_local:

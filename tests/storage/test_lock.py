@@ -7,8 +7,7 @@ import time
 import pytest
 
 from bigdiffuse import InputError, RunError
-from bigdiffuse.jobs import lock
-from bigdiffuse.locations import Location
+from bigdiffuse.storage import Location, lock
 
 
 @pytest.fixture

@@ -22,7 +22,7 @@ from typing import Any
 import psutil
 
 from bigdiffuse.errors import InputError, RunError
-from bigdiffuse.locations import Location, make_folder
+from bigdiffuse.storage.locations import Location, make_folder
 
 logger = logging.getLogger("bigdiffuse")
 

@@ -20,7 +20,7 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.errors import RunError
-from bigdiffuse.locations import Buffer, Location
+from bigdiffuse.storage.locations import Buffer, Location
 
 _CHUNK_VOXELS = 32**3
 _CHECKSUM_BYTES = 4
