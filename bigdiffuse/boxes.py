@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -94,3 +95,8 @@ class Grid:
     def touching(self, box: Box) -> Iterator[Index]:
         span = self.span(box)
         return itertools.product(*map(range, span.start, span.stop))
+
+
+def nested_count(counts: Index) -> int:
+    """The files and folders of a grid of files that has a level of folders for each axis."""
+    return sum(itertools.accumulate(counts, operator.mul))

@@ -19,3 +19,11 @@ def shared():
 def pytest_configure():
     # A shell starts background jobs with Ctrl-C ignored, which child processes would inherit.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture
+def store():
+    from tests.object_store import object_store
+
+    with object_store() as running:
+        yield running

@@ -67,7 +67,7 @@ def _plan(arguments: Namespace, _: Display) -> int:
     for job in batch.jobs:
         try:
             plan = make_plan(job, batch.compute, resources)
-            if not arguments.restart and (state := RunFolder(plan.output).load()):
+            if not arguments.restart and (state := RunFolder(plan.output).unfinished()):
                 plan = plan.resuming(state)
             plans.append(describe(plan, overwrite=arguments.overwrite))
         except InputError as error:

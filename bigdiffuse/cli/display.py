@@ -40,8 +40,8 @@ class Display(logging.Handler):
         if self._quiet:
             return
         now = time.monotonic()
-        # A large step back is the next job of a batch. A small one is a revised estimate.
-        if self._first is None or done < self._done - 0.5:
+        # A step back is the next job of a batch.
+        if self._first is None or done < self._done:
             self._first = now, done
         gained = done - self._first[1]
         left = (

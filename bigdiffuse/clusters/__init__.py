@@ -3,12 +3,13 @@
 from bigdiffuse.clusters.cluster import Cluster, start_cluster
 from bigdiffuse.clusters.machine import usable_cores, usable_memory
 from bigdiffuse.clusters.scripts import job_script
-from bigdiffuse.clusters.settings import ClusterSettings, Resources, TlsFiles
+from bigdiffuse.clusters.settings import ClusterSettings, Health, Resources, TlsFiles
 from bigdiffuse.clusters.sizing import size_cluster
 
 __all__ = [
     "Cluster",
     "ClusterSettings",
+    "Health",
     "Resources",
     "TlsFiles",
     "job_script",

@@ -67,3 +67,15 @@ class Resources:
     slots: int
     # The workers share this machine with the driver.
     local: bool
+
+
+@dataclass(frozen=True)
+class Health:
+    workers: int = 0
+    hosts: tuple[str, ...] = ()
+    job_ids: tuple[str, ...] = ()
+    excluded_hosts: tuple[str, ...] = ()
+    lost_workers: int = 0
+    repeated_tasks: int = 0
+    core_seconds: float = 0.0
+    last_error: str | None = None

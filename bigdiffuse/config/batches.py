@@ -77,7 +77,7 @@ def _find_inputs(whole: Section) -> Iterator[tuple[Location, bool]]:
             raise origin.error("`inputs` takes paths. Put settings for one input under `jobs`.")
         source = locate(entry, origin, "inputs", options)
         pattern = str(entry) if source.is_local else str(source)
-        if not re.search(r"[*?[]", pattern) or (source.is_local and source.exists()):
+        if not re.search(r"[*?[]", pattern) or source.exists():
             yield source, False
             continue
         matches = _glob_local(pattern, origin) if source.is_local else _glob_remote(source, origin)

@@ -58,7 +58,7 @@ def resolve(settings: Section, *keys: str, names: Mapping[str, Any] | None = Non
 
 def template_names(source: Location, index: int | str) -> dict[str, Any]:
     # A stack of slices is named after its folder.
-    if "*" in source.name and not (source.is_local and source.exists()):
+    if "*" in source.name and not source.exists():
         source = source.parent
     stem = _ENDING.sub("", source.name)
     return {"name": source.name, "stem": stem, "parent": source.parent.name, "index": index}

@@ -135,4 +135,4 @@ class DaskState:
             _write, store, chunks=(1, 1, 1, 1), meta=np.empty((0,) * 4, bool)
         ).compute()
         self.values = da.map_blocks(_read, store, chunks=values.chunks, meta=values._meta)
-        (self._scratch / f"generation-{self._generation - 1}").remove()
+        (self._scratch / f"generation-{self._generation - 1}").discard()

@@ -104,12 +104,18 @@ def report_of(state: State) -> Report:
 
 
 def round_progress(state: State, whole: Progress) -> Progress:
-    """The stretch of the next round, if the rounds to come are like the last."""
+    """The next round's even share of what is left, if the rounds to come are like the last."""
     p, done = state.setup.parameters, len(state.moves)
     times = [move.as_round(state.setup).time for move in state.moves]
-    each = times[-1] if times else expected_dt(p) * p.steps_per_update
-    total = done + max(1, math.ceil((float(p.time) - sum(times)) / each))
-    return whole.part(done / total, (done + 1) / total, f"round {done + 1} of about {total}")
+    start = stop = reached = 0.0
+    for each, lasted in zip(
+        [expected_dt(p) * p.steps_per_update, *times], [0, *times], strict=True
+    ):
+        reached += lasted
+        left = max(1, math.ceil((float(p.time) - reached) / each))
+        # Some room always stays, for a round that was not foreseen.
+        start, stop = stop, stop + (1 - stop) / max(left, 1.1)
+    return whole.part(start, stop, f"round {done + 1} of about {done + left}")
 
 
 def _is_over(state: State) -> bool:

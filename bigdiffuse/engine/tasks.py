@@ -5,7 +5,7 @@ from __future__ import annotations
 import queue
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from concurrent.futures import CancelledError, Future
+from concurrent.futures import Future
 from dataclasses import dataclass
 from itertools import islice
 from types import MappingProxyType
@@ -13,7 +13,7 @@ from typing import Any
 
 from bigdiffuse.boxes import Index
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.errors import RunError
+from bigdiffuse.engine.usage import Used
 from bigdiffuse.storage.journal import Journal
 
 # Gets some keys, and returns a JSON value for each once their data is durable.
@@ -30,12 +30,13 @@ def one_by_one(keys: list[Index]) -> Iterator[list[Index]]:
 
 @dataclass(frozen=True)
 class TaskPool:
-    # Like `Executor.submit`.
+    # Like `Executor.submit`, with first a name for tasks that take about equally long.
     submit: Callable[..., Future]
     # The scheduler never holds more tasks than this, however large the volume.
     in_flight: int
     # Raises if the run is to stop, or the cluster has failed.
     check: Callable[[], None]
+    note: Callable[[Used], None] = lambda _: None
 
     def run(
         self,
@@ -89,7 +90,8 @@ class TaskPool:
 
         def refill() -> None:
             for keys in islice(groups, self.in_flight - len(running)):
-                future = self.submit(bigdiffuse_task, task_for(keys[0]), keys)
+                task = task_for(keys[0])
+                future = self.submit(_kind(task), bigdiffuse_task, task, keys)
                 running[future] = keys
                 future.add_done_callback(ended.put)
 
@@ -112,24 +114,22 @@ class TaskPool:
 
     def _result(self, future: Future) -> Sequence[Any]:
         try:
-            return future.result()
-        except CancelledError:
+            results, used = future.result()
+        except Exception:
+            # A failure of the cluster, or a stop, says more than what it did to this task.
             self.check()
-            raise RunError("The scheduler dropped a task. Run again to continue.") from None
-        except Exception as error:
-            # Known by name, because a run in memory has no need to import Dask's cluster.
-            if type(error).__name__ != "KilledWorker":
-                raise
-            self.check()
-            raise RunError(
-                "One task has killed several workers in a row, most likely for lack of memory. "
-                "Raise compute.memory, and run again to continue."
-            ) from None
+            raise
+        self.note(used)
+        return results
 
 
-def bigdiffuse_task(task: Task, keys: list[Index]) -> Sequence[Any]:
+def bigdiffuse_task(task: Task, keys: list[Index]) -> tuple[Sequence[Any], Used]:
     """Dask names a task after its function."""
-    return task(keys)
+    return task(keys), Used.here()
+
+
+def _kind(task: Task) -> str:
+    return getattr(task, "kind", None) or getattr(task, "func", type(task)).__name__
 
 
 def _name(key: Index) -> str:

@@ -27,7 +27,7 @@ def remove_store(store: BlockStore, pool: TaskPool) -> None:
 
     rows = Grid(store.grid.counts[:2], (1, 1))
     pool.run(partial(_remove_rows, store), rows, None, Progress(), dealt_out)
-    store.location.remove()
+    store.location.discard()
 
 
 def _are_intact(store: BlockStore, blocks: list[Index]) -> list[bool]:

@@ -48,6 +48,10 @@ class WindowTask:
     # Stores what the sweep gave for a block, and returns what the journal keeps of it.
     keep: Callable[[Index, Any], Any]
 
+    @property
+    def kind(self) -> str:
+        return type(self.sweep).__name__
+
     def __call__(self, blocks: list[Index]) -> list[Any]:
         first, last = min(blocks), max(blocks)
         cores = Box(self.grid.box(first).start, self.grid.box(last).stop)

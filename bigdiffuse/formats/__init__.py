@@ -1,7 +1,7 @@
 """A file becomes a volume with its geometry, and back. Each format's library loads on first use."""
 
 from bigdiffuse.formats.dtypes import convert
-from bigdiffuse.formats.listing import fingerprint
+from bigdiffuse.formats.listing import changed_file, inventory
 from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.reading import is_volume, open_volume, read_record
 from bigdiffuse.formats.registry import FORMATS
@@ -19,8 +19,9 @@ __all__ = [
     "Volume",
     "Voxels",
     "WriteOptions",
+    "changed_file",
     "convert",
-    "fingerprint",
+    "inventory",
     "is_volume",
     "open_volume",
     "plan_output",

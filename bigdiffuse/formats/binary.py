@@ -26,21 +26,9 @@ _BUFFER = 2**22
 _REQUEST_COST = {"local": 2**13, "remote": 2**21}
 
 
-def open_file(location: Location) -> Any:
-    if location.is_local:
-        return location.local_path.open("rb")
-    filesystem, path = location.filesystem()
-    return filesystem.open(path, "rb", block_size=2**18)
-
-
-def file_size(location: Location) -> int:
-    filesystem, path = location.filesystem()
-    return int(filesystem.size(path))
-
-
 def packing_of(location: Location) -> str | None:
     """Tell from its first bytes how a whole file is compressed."""
-    with open_file(location) as file:
+    with location.open() as file:
         start = file.read(10)
     if start.startswith(b"BZh") and start.endswith(b"1AY&SY"):
         return "bzip2"
@@ -80,7 +68,7 @@ class _Inflating:
 
 @contextmanager
 def unpacked(location: Location, packing: str | None, start: int = 0) -> Iterator[Any]:
-    with open_file(location) as file:
+    with location.open() as file:
         file.seek(start)
         if packing == "gzip":
             yield gzip.GzipFile(fileobj=file, mode="rb")
@@ -105,7 +93,7 @@ def stored_array(
 ) -> Voxels:
     """The array that begins `skip` bytes into the stream at `start`, if the file is long enough."""
     shape = tuple(map(int, shape))
-    needed, size = math.prod(shape) * dtype.itemsize, file_size(location)
+    needed, size = math.prod(shape) * dtype.itemsize, location.size()
     if packing is None:
         offset = max(start, size - needed) if skip == AT_END else start + skip
         if size < offset + needed:
@@ -120,7 +108,7 @@ def stored_array(
 
 
 def _gzip_length(location: Location) -> int:
-    with open_file(location) as file:
+    with location.open() as file:
         file.seek(-4, 2)
         return int.from_bytes(file.read(4), "little")
 
@@ -144,7 +132,7 @@ class Contiguous:
         return row_chunks(self.shape, is_local=self.location.is_local)
 
     def read(self, box: Box) -> np.ndarray:
-        with open_file(self.location) as file:
+        with self.location.open() as file:
             return self.read_from(file, box)
 
     def read_from(self, file: Any, box: Box) -> np.ndarray:
@@ -168,7 +156,7 @@ class Contiguous:
             position = corner + sum(i * s for i, s in zip(index, strides, strict=False))
             file.seek(position)
             if file.readinto(run.reshape(-1).view(np.uint8)) != run.nbytes:
-                raise truncated(self.location, file_size(self.location), position + run.nbytes)
+                raise truncated(self.location, self.location.size(), position + run.nbytes)
             if run is not target:
                 target[...] = run[crop]
         return result

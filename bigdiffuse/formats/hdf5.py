@@ -16,7 +16,7 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import attributes, units
-from bigdiffuse.formats.binary import data_file, open_file, row_chunks
+from bigdiffuse.formats.binary import data_file, row_chunks
 from bigdiffuse.formats.dtypes import EVERY_TYPE
 from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.space import Frame
@@ -42,7 +42,7 @@ def _opened(location: Location) -> Iterator[Any]:
         with h5py.File(location.local_path, "r", locking="best-effort") as file:
             yield file
     else:
-        with open_file(location) as stream, h5py.File(stream, "r") as file:
+        with location.open() as stream, h5py.File(stream, "r") as file:
             yield file
 
 

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import units
-from bigdiffuse.formats.binary import Text, data_file, file_size, open_file, stored_array, truncated
+from bigdiffuse.formats.binary import Text, data_file, stored_array, truncated
 from bigdiffuse.formats.dtypes import NUMBERS
 from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.space import Frame, numbers
@@ -47,7 +47,7 @@ _MOST_LINES, _LONGEST_LINE = 10_000, 2**16
 
 def _read_header(location: Location) -> tuple[dict[str, str], int]:
     header = {}
-    with open_file(location) as file:
+    with location.open() as file:
         length = 0
         for _ in range(_MOST_LINES):
             line = file.readline(_LONGEST_LINE) if location.is_local else file.readline()
@@ -103,8 +103,8 @@ def _array(header: dict[str, str], data: Location, start: int, shape: tuple[int,
     if not _is_true(header, "CompressedData"):
         return stored_array(data, shape, dtype, start=start, skip=skip)
     needed = start + int(header.get("CompressedDataSize", 0))
-    if file_size(data) < needed:
-        raise truncated(data, file_size(data), needed)
+    if data.size() < needed:
+        raise truncated(data, data.size(), needed)
     return stored_array(data, shape, dtype, start=start, packing="zlib")
 
 

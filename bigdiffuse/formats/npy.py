@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import format as npy
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.formats.binary import open_file, stored_array
+from bigdiffuse.formats.binary import stored_array
 from bigdiffuse.formats.dtypes import EVERY_TYPE, real_dtype
 from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.stored import Stored, unnamed_axes
@@ -39,7 +39,7 @@ class _Transposed:
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    with open_file(location) as file:
+    with location.open() as file:
         is_first_version = npy.read_magic(file) == (1, 0)
         read_header = npy.read_array_header_1_0 if is_first_version else npy.read_array_header_2_0
         shape, is_fortran, dtype = read_header(file)

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import units
-from bigdiffuse.formats.binary import Text, data_file, open_file, stored_array, unpacked
+from bigdiffuse.formats.binary import Text, data_file, stored_array, unpacked
 from bigdiffuse.formats.dtypes import NUMBERS
 from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.space import Frame, numbers
@@ -34,7 +34,7 @@ _FLOAT_NAMES = {"float32": "float", "float64": "double"}
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    with open_file(location) as file:
+    with location.open() as file:
         header = dict(nrrd.read_header(file))
         start = file.tell()
     # These fields can be spelt without their space.

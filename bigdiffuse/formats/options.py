@@ -53,3 +53,5 @@ class OutputPlan:
     axes: str
     # The options with their defaults filled in.
     options: WriteOptions
+    # Inside the main entry, if that is a folder.
+    files: int = 0

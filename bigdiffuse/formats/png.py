@@ -10,7 +10,6 @@ from PIL import Image, PngImagePlugin
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.binary import file_size, open_file
 from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.registry import require
 from bigdiffuse.formats.stored import Axis, Stored
@@ -40,7 +39,7 @@ class PngArray:
 
             return imagecodecs.png_decode(self.location.read())[box.slices]
         # `Image.open` would refuse a large image as a decompression bomb.
-        with open_file(self.location) as file, PngImagePlugin.PngImageFile(file) as image:
+        with self.location.open() as file, PngImagePlugin.PngImageFile(file) as image:
             if image.mode != "P":
                 return np.asarray(image).astype(self.dtype, copy=False)[box.slices]
             image.info.pop("transparency", None)
@@ -48,11 +47,11 @@ class PngArray:
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    with open_file(location) as file:
+    with location.open() as file:
         image = PngImagePlugin.PngImageFile(file)
         file.seek(_BIT_DEPTH_AT)
         depth, colour_type = file.read(2)
-        file.seek(max(0, file_size(location) - _TAIL))
+        file.seek(max(0, location.size() - _TAIL))
         if b"IEND" not in file.read():
             raise InputError(f"{location} is truncated: its end mark is missing. Copy it again.")
     if image.n_frames > 1:

@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import reading
-from bigdiffuse.formats.binary import Contiguous, file_size
+from bigdiffuse.formats.binary import Contiguous
 from bigdiffuse.formats.dtypes import EVERY_TYPE, parse_dtype, real_dtype
 from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.stored import Stored, unnamed_axes
@@ -19,7 +19,7 @@ from bigdiffuse.storage import Location
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    size = file_size(location)
+    size = location.size()
     if options.shape is None or options.dtype is None:
         headers = "".join(f" Or give its header, {h.name}, as input." for h in _headers(location))
         raise InputError(

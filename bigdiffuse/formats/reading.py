@@ -11,6 +11,7 @@ from bigdiffuse.formats.stored import assemble
 from bigdiffuse.formats.volume import Volume
 from bigdiffuse.formats.voxels import blaming
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.retrying import retried
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _WITH_DATASETS = ("zarr", "ome-zarr", "hdf5", "tiff", "ome-tiff", "vtk")
@@ -22,7 +23,8 @@ def open_volume(location: Location, options: ReadOptions = _NO_OPTIONS) -> Volum
     with blaming(location):
         name = _input_format(location, options)
         _refuse_unused(name, location, options)
-        return assemble(FORMATS[name].load().read(location, options), location, options)
+        stored = retried(lambda: FORMATS[name].load().read(location, options))
+        return assemble(stored, location, options)
 
 
 def _is_zarr(location: Location) -> bool:
@@ -32,7 +34,7 @@ def _is_zarr(location: Location) -> bool:
 def _input_format(location: Location, options: ReadOptions) -> str:
     asked = options.format and by_name(options.format, "input.format")
     named = by_ending(location.name)
-    is_pattern = any(sign in str(location) for sign in "*?[")
+    is_pattern = any(sign in location.name for sign in "*?[")
     # A web server can serve a Zarr's files and still deny that its folder exists.
     if asked in (None, "zarr", "ome-zarr") and _is_zarr(location):
         return "zarr"
@@ -76,7 +78,9 @@ def read_record(location: Location) -> dict[str, Any] | None:
     """Return the record of the run that wrote a Zarr output, if there is one."""
     try:
         with blaming(location):
-            return FORMATS["zarr"].load().read_record(location) if _is_zarr(location) else None
+            if not _is_zarr(location):
+                return None
+            return retried(lambda: FORMATS["zarr"].load().read_record(location))
     except InputError:
         return None
 

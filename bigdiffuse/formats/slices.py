@@ -151,7 +151,8 @@ def plan(
             f"A folder of slices holds one grey or colour stack, but the input is {volume.axes} "
             f"{list(volume.shape_in(volume.axes))}. Choose an output such as .ome.zarr or .ome.tif."
         )
-    return tiff_writer.plan(volume, target, options, dtype)
+    planned = tiff_writer.plan(volume, target, options, dtype)
+    return replace(planned, files=volume.length("t") * volume.length("z"))
 
 
 def _names(volume: Volume, count: int) -> list[str]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import threading
 import uuid
 from collections.abc import Iterator, Sequence
@@ -10,10 +11,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from bigdiffuse.boxes import Box
+from bigdiffuse.boxes import Box, Grid
 from bigdiffuse.errors import BigdiffuseError, InputError, RunError
 from bigdiffuse.formats.volume import AXES, Volume, Voxels
-from bigdiffuse.storage import redact
+from bigdiffuse.storage import redact, tally
+from bigdiffuse.storage.retrying import may_pass, retried
 
 _decoded: dict[str, np.ndarray] = {}
 _decoding = threading.Lock()
@@ -31,8 +33,10 @@ def blaming(source: object, remedy: str = "") -> Iterator[None]:
         library = type(error).__module__.split(".")[0]
         if isinstance(error, ConnectionError | TimeoutError) or library in ("botocore", "aiohttp"):
             raise RunError(f"{cause} Check the connection and the credentials.") from None
+        if may_pass(error):
+            raise RunError(f"{cause} Check the storage, and run again to continue.") from error
         if isinstance(error, PermissionError | FileNotFoundError):
-            raise InputError(f"{cause} Check the path and its permissions.") from None
+            raise InputError(f"{cause} Check the path and its permissions.") from error
         remedy = remedy or "It is damaged or truncated, or input.format must name its format."
         raise InputError(f"{cause} {remedy}") from None
 
@@ -102,9 +106,11 @@ class FileVoxels:
     def _decode(self, box: Box) -> np.ndarray:
         own = box_in(box, self.axes)
         with blaming(self.source, "It is damaged or truncated: restore it from a copy."):
-            values = np.asarray(self.array.read(own))
+            values = np.asarray(retried(lambda: self.array.read(own)))
             if values.shape != own.shape:
                 raise ValueError(f"it gave {values.shape} voxels where {own.shape} should be")
+        touched = Grid(self.shape, self.chunks).span(box).size * math.prod(self.chunks)
+        tally.add(bytes_read=min(touched, math.prod(self.shape)) * self.dtype.itemsize)
         order = [self.axes.index(axis) for axis in AXES if axis in self.axes]
         return values.astype(self.dtype, copy=False).transpose(order).reshape(box.shape)
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import units
-from bigdiffuse.formats.binary import Text, open_file, stored_array
+from bigdiffuse.formats.binary import Text, stored_array
 from bigdiffuse.formats.dtypes import NUMBERS
 from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.space import Frame, numbers
@@ -112,7 +112,7 @@ def _skip_values(file: Any, count: int, itemsize: int | None) -> None:
 
 def read(location: Location, options: ReadOptions) -> Stored:
     settings: dict[str, list[str]] = {}
-    with open_file(location) as file:
+    with location.open() as file:
         if file.read(14).lower() != b"# vtk datafile":
             raise ValueError("it has no legacy VTK header")
         _, title = file.readline(), file.readline().decode(errors="replace")

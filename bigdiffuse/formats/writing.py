@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any
 
@@ -62,7 +63,7 @@ def write_volume(
     target: Location,
     plan: OutputPlan,
     *,
-    record: dict[str, Any],
+    record: Callable[[], dict[str, Any]],
     run_tasks: TaskRunner,
     memory: int,
 ) -> None:
@@ -76,5 +77,5 @@ def write_volume(
     if plan.parallel:
         module.write(volume, target, plan, record, run_tasks)
     else:
-        target.local_path.parent.mkdir(parents=True, exist_ok=True)
+        target.parent.make_folder()
         module.write(volume, target.local_path, plan, memory)

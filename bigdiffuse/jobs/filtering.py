@@ -18,6 +18,7 @@ from bigdiffuse.engine.whole_image import WholeImage
 from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.jobs.records import Json, rounds_of
 from bigdiffuse.jobs.results import ImageReader, ResultStores
+from bigdiffuse.jobs.run_folder import Attempt
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.journal import Journal
@@ -44,10 +45,17 @@ class Work:
 
     plan: Plan
     parameters: list[Parameters]
-    scratch: Location
-    journal: Journal
+    attempt: Attempt
     pool: TaskPool
     progress: Progress
+
+    @property
+    def scratch(self) -> Location:
+        return self.attempt.scratch
+
+    @property
+    def journal(self) -> Journal:
+        return self.attempt.journal
 
     @property
     def results(self) -> list[str]:

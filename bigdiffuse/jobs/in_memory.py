@@ -106,7 +106,7 @@ class InMemory:
             moves = [asdict(move) for move in state.moves]
             journal.put("checkpoint", {"moves": moves, "snapshots": list(state.snapshots)})
             if before and len(before["moves"]) != len(state.moves):
-                self._store(index, whole, f"generation-{len(before['moves'])}").location.remove()
+                self._store(index, whole, f"generation-{len(before['moves'])}").location.discard()
 
     @contextmanager
     def _saving(self) -> Iterator[None]:

@@ -14,7 +14,6 @@ from bigdiffuse.jobs.planning import Plan
 from bigdiffuse.jobs.records import Json, make_record, refuse_changed_input
 from bigdiffuse.jobs.series import in_file_order
 from bigdiffuse.jobs.writing import write_staged
-from bigdiffuse.storage import Location
 from bigdiffuse.storage.block_store import DamagedScratch
 
 logger = logging.getLogger("bigdiffuse")
@@ -27,14 +26,14 @@ _WAYS: dict[str, Callable[[Work], Filtering]] = {
 _FILTERING_SHARE = 0.93
 
 
-def make_outputs(work: Work, identity: Json, staged: Location) -> None:
+def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> None:
     plan = work.plan
     filtering = _WAYS[plan.mode](replace(work, progress=work.progress.part(0, _FILTERING_SHARE)))
     try:
         rounds = filtering.run()
         refuse_changed_input(plan.job, plan.series, identity)
         record = make_record(identity, plan.series, work.parameters, rounds, _compute_keys(plan))
-        _write(work, filtering, record, staged)
+        _write(work, filtering, lambda: record | {"summary": summary()})
     except (Stopped, KeyboardInterrupt):
         with suppress(OSError):
             filtering.save()
@@ -49,11 +48,11 @@ def _compute_keys(plan: Plan) -> Json:
     return {"block": block, "halo_tolerance": plan.compute.halo_tolerance}
 
 
-def _write(work: Work, filtering: Filtering, record: Json, staged: Location) -> None:
+def _write(work: Work, filtering: Filtering, record: Callable[[], Json]) -> None:
     targets, progress = work.plan.targets, work.progress.part(_FILTERING_SHARE, 1, "writing")
     for number, target in enumerate(targets):
         part = progress.part(number / len(targets), (number + 1) / len(targets))
-        arguments = work, target, filtering.reader(target.result), record, staged, part
+        arguments = work, target, filtering.reader(target.result), record, work.attempt.staged, part
         try:
             write_staged(*arguments)
         except DamagedScratch as damage:

@@ -69,6 +69,8 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
         "scratch": str(plan.scratch_root),
         "scratch_bytes": plan.scratch_bytes,
         "output_bytes": plan.output_bytes,
+        "scratch_files": plan.scratch_files,
+        "output_files": plan.output_files,
         "rounds": rounds,
         "core_hours": core_hours(plan, rounds),
         "notices": [] if brief else list(plan.notices),
@@ -79,7 +81,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
 
 def _obstacles(plan: Plan, overwrite: bool) -> list[str]:
     """What would keep the run from starting here and now."""
-    found = [] if RunFolder(plan.output).load() else plan.shortages()
+    found = [] if RunFolder(plan.output).unfinished() else plan.shortages()
     for target in plan.targets:
         try:
             refuse_existing(target, overwrite)
@@ -124,6 +126,10 @@ def as_text(plan: Json) -> str:
             f"of {in_bytes(plan['memory_limit'])}"
         )
         rows["Scratch"] = f"{in_bytes(plan['scratch_bytes'])} in {plan['scratch']}"
+    rows["Files"] = (
+        f"up to {plan['output_files']:,} in the output and {plan['scratch_files']:,} more while it "
+        "runs, folders included"
+    )
     rows["Work"] = (
         f"roughly {in_core_hours(plan['core_hours'])}, or "
         f"{in_time(max(1, plan['core_hours'] * 3600 / workers))} if storage keeps up"

@@ -11,7 +11,7 @@ from typing import Literal
 
 import numpy as np
 
-from bigdiffuse.boxes import Index
+from bigdiffuse.boxes import Index, nested_count
 from bigdiffuse.clusters import Resources, usable_memory
 from bigdiffuse.config import Compute, Job
 from bigdiffuse.engine import costs
@@ -100,6 +100,19 @@ class Plan:
         per_value += given.itemsize if maybe_masked else 0
         mask = series.mask.voxels.dtype.itemsize if series.mask else 0
         return self.result_bytes + voxels * (series.channels * per_value + mask)
+
+    @property
+    def output_files(self) -> int:
+        return sum(len(target.entries) + target.plan.files for target in self.targets)
+
+    @property
+    def scratch_files(self) -> int:
+        """With folders and the journal, which has at most a file for each block of a sweep."""
+        if self.mode == "memory":
+            return 0
+        results = len(self.series) * len(self.targets)
+        others = 5 if self.mode == "blocks" else 0
+        return (results + others) * (nested_count(self.layout.grid.counts) + 4)
 
     def image_bytes(self, threads: int) -> int:
         """The memory that filtering one image whole takes."""

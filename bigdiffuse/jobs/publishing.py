@@ -2,48 +2,53 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 from bigdiffuse.jobs.outputs import Target
-from bigdiffuse.jobs.run_folder import RunFolder
-from bigdiffuse.storage.locations import Location, make_folder, sync
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.attempts import own_folder
 
 # While these are missing, a Zarr does not open.
 _ROOT_METADATA = ("zarr.json", ".zarray", ".zgroup")
 
 
-def publish(target: Target, folder: RunFolder) -> None:
+def extent(entry: Location) -> list[int]:
+    """The number of its files and of their bytes, by which a loss shows."""
+    sizes = entry.sizes()
+    return [len(sizes), sum(sizes.values())]
+
+
+def publish(target: Target, staged: Location) -> None:
+    entries = [replace(entry, fence=staged.fence) for entry in target.entries]
     if target.location.is_local:
-        _rename(target, folder)
+        _rename(entries, staged)
     else:
-        _copy(target, folder.staged)
+        _copy(entries, staged)
 
 
-def _rename(target: Target, folder: RunFolder) -> None:
-    waiting = [entry for entry in target.entries if (folder.staged / entry.name).exists()]
-    make_folder(folder.replaced.local_path)
+def _rename(entries: list[Location], staged: Location) -> None:
+    waiting = [entry for entry in entries if (staged / entry.name).exists()]
     # The main entry leaves first and arrives last, so old and new parts are never seen together.
     for entry in filter(Location.exists, reversed(waiting)):
-        (folder.replaced / entry.name).remove()
-        entry.local_path.rename(folder.replaced.local_path / entry.name)
+        (own_folder(staged) / "replaced" / entry.name).move_from(entry)
     for entry in waiting:
-        (folder.staged.local_path / entry.name).rename(entry.local_path)
-    sync(target.location.parent.local_path)
+        entry.move_from(staged / entry.name)
 
 
-def _copy(target: Target, staged: Location) -> None:
+def _copy(entries: list[Location], staged: Location) -> None:
     """Object stores cannot rename. The staged copy stays until all is in place."""
-    for entry in reversed(target.entries):
-        for name in _ROOT_METADATA:
-            (entry / name).remove()
-        entry.remove()
-    for entry in target.entries:
-        filesystem, source = (staged / entry.name).filesystem()
-        destination = entry.filesystem()[1]
-        endings = [file.removeprefix(source) for file in filesystem.find(source)]
-        last = [ending for ending in endings if ending.lstrip("/") in _ROOT_METADATA]
-        for batch in [ending for ending in endings if ending not in last], last:
-            if batch:
-                filesystem.copy(
-                    [source + ending for ending in batch],
-                    [destination + ending for ending in batch],
-                    on_error="raise",
-                )
+    *others, main = entries
+    contents = {entry: list((staged / entry.name).sizes()) for entry in entries}
+    if len(others) == 1 and contents[main] == [""] and main.exists() and not main.is_folder():
+        # One object replaces another in one step. Only the record beside it must go first.
+        others[0].remove()
+        entries = [main, *others]
+    else:
+        for entry in reversed(entries):
+            for name in _ROOT_METADATA:
+                (entry / name).remove()
+            entry.remove()
+    for entry in entries:
+        names, source = contents[entry], staged / entry.name
+        entry.copy_from(source, [name for name in names if name not in _ROOT_METADATA])
+        entry.copy_from(source, [name for name in names if name in _ROOT_METADATA])

@@ -10,11 +10,12 @@ from typing import Any
 from bigdiffuse.config import Job, Mask
 from bigdiffuse.engine.report import Report
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import Volume, fingerprint, read_record
+from bigdiffuse.formats import Volume, changed_file, inventory, read_record
 from bigdiffuse.jobs.methods import method_digest, method_name
 from bigdiffuse.jobs.series import Series, in_file_order
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.web import WEB_PROTOCOLS
 from bigdiffuse.version import __version__
 
 RECORD_FORMAT = 1
@@ -40,8 +41,7 @@ def stored_record(output: Location) -> Json | None:
 
 
 def size_of(file: Location) -> int | None:
-    filesystem, path = file.filesystem()
-    return None if file.is_folder() else int(filesystem.size(path))
+    return None if file.is_folder() else file.size()
 
 
 def job_identity(job: Job, series: Series) -> Json:
@@ -62,12 +62,25 @@ def job_identity(job: Job, series: Series) -> Json:
 
 
 _NOT_COMPARED = ("path", "mask", "storage_options")
+_EACH, _UNSEEN = "stamps", "changes can go unseen"
 
 
 def _described(section: str, given: Mask, volume: Volume) -> Json:
     keys = {f"{section}.{key}": value for key, value in given if key not in _NOT_COMPARED}
     keys |= {f"{section}.path": str(given.path), f"{section}.axes": volume.axes}
-    return keys | {f"the {section}'s {key}": value for key, value in fingerprint(volume).items()}
+    files = inventory(volume)
+    keys |= {f"the {section}'s {key}": value for key, value in files.fingerprint.items()}
+    keys[f"the {section}'s {_EACH}"] = files.stamps
+    return keys | {f"the {section}'s {_UNSEEN}": not files.is_certain or None}
+
+
+def undetectable_changes(identity: Json) -> list[str]:
+    return [
+        f"The server of {identity[f'{section}.path']} does not list all its files with ETags, so "
+        "a change to it cannot always be detected. After a change, add --overwrite --restart."
+        for section in ("input", "input.mask")
+        if f"the {section}'s {_UNSEEN}" in identity
+    ]
 
 
 def differences(before: Json, now: Json) -> list[str]:
@@ -78,8 +91,23 @@ def differences(before: Json, now: Json) -> list[str]:
     ]
 
 
+def job_differences(before: Json, now: Json, series: Series) -> list[str]:
+    """How two identities differ, with the name of a file that has changed."""
+    skipped, files = set(), []
+    for section, volume in ("input", series.volume), ("input.mask", series.mask):
+        each, path = f"the {section}'s {_EACH}", f"{section}.path"
+        skipped |= {each, f"the {section}'s {_UNSEEN}"}
+        if each not in before and before.get(path, "").startswith(WEB_PROTOCOLS):
+            # Version 0.1 saw neither sizes nor stamps on a web server.
+            skipped |= {f"the {section}'s {key}" for key in ("files", "bytes", "file stamps")}
+        elif volume and before.get(each, now[each]) != now[each] and before[path] == now[path]:
+            files.append(changed_file(volume, before[each]))
+    compared = ({k: v for k, v in keys.items() if k not in skipped} for keys in (before, now))
+    return [*filter(None, files), *differences(*compared)]
+
+
 def refuse_changed_input(job: Job, series: Series, identity: Json) -> None:
-    if changed := differences(identity, job_identity(job, series)):
+    if changed := job_differences(identity, job_identity(job, series), series):
         raise InputError(
             f"The input changed while it was being filtered: {'; '.join(changed)}. "
             "Run again with --restart once it is at rest."

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import logging
-import uuid
+import os
 from dataclasses import dataclass, replace
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import is_volume
+from bigdiffuse.jobs.chronicle import slurm_job
 from bigdiffuse.jobs.outputs import Target, refuse_existing
 from bigdiffuse.jobs.planning import Plan
-from bigdiffuse.jobs.records import Json, differences, stored_record
-from bigdiffuse.jobs.run_folder import RunFolder, RunState
+from bigdiffuse.jobs.publishing import extent
+from bigdiffuse.jobs.records import Json, differences, job_differences, stored_record
+from bigdiffuse.jobs.run_folder import RunFolder, RunState, new_id
 from bigdiffuse.jobs.series import in_file_order
 
 logger = logging.getLogger("bigdiffuse")
@@ -24,9 +26,16 @@ class Permissions:
     # A batch that is continued with --overwrite must not begin again at its first job.
     in_batch: bool = False
 
-    @property
-    def repeats_finished(self) -> bool:
-        return self.overwrite and (self.restart or not self.in_batch)
+    def restarts(self, begun_in: str | None) -> bool:
+        """A requeued job has the same flags, but --restart was meant for its first start."""
+        requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+        return self.restart and not (requeued and begun_in and begun_in == slurm_job())
+
+    def repeats(self, record: Json) -> bool:
+        """Whether to make a finished output again."""
+        if self.overwrite and self.restart:
+            return self.restarts(record.get("summary", {}).get("slurm_job"))
+        return self.overwrite and not self.in_batch
 
 
 @dataclass(frozen=True)
@@ -38,10 +47,9 @@ class History:
 
     def is_finished(self) -> bool:
         """Whether this job's outputs are there. Raises if anything else is in the way."""
-        targets = self.plan.targets
-        if not self.may.repeats_finished and all(map(self._is_ours, targets)):
-            return True
         record = stored_record(self.plan.output)
+        if record and not self.may.repeats(record) and all(map(self._is_ours, self.plan.targets)):
+            return True
         if not self.may.overwrite and record and (changed := self._differences_from(record)):
             raise InputError(
                 f"{self.plan.output} exists, from a different job: {'; '.join(changed)}. "
@@ -64,8 +72,8 @@ class History:
             raise
         if state is None:
             return None
-        changed = differences(state.job, self.identity) + self._compute_changes(state)
-        if changed and state.phase != "published" and not self.may.restart:
+        changed = self._job_changes(state.job) + self._compute_changes(state)
+        if changed and not state.is_over and not self.may.restart:
             raise InputError(
                 f"{self.plan.output} has an unfinished run with other settings: "
                 f"{'; '.join(changed)}. Restore them to continue, or add --restart to discard it."
@@ -73,10 +81,16 @@ class History:
         if state.phase == "filtering":
             # Before anything is discarded.
             self.refuse_outputs_in_the_way()
-            if not self.may.restart and (continued := self._continued(state)):
+            stays = not changed and not self.may.restarts(state.begun_in)
+            if stays and (continued := self._continued(state)):
                 return continued
-        elif not changed and all(self._can_publish(each, state) for each in self.plan.targets):
-            return self.plan, state
+        elif state.phase == "publishing" and not changed:
+            if all(self._can_publish(each, state) for each in self.plan.targets):
+                return self.plan, state
+            logger.warning("The staged output is no longer whole. Starting anew.")
+        elif state.phase == "published" and not changed:
+            if not self.may.restarts(state.begun_in) and all(map(self._is_ours, self.plan.targets)):
+                return self.plan, state
         self.folder.clear(state)
         return None
 
@@ -85,17 +99,19 @@ class History:
         if plan.compute.check_space and (shortages := plan.shortages()):
             raise InputError(" ".join(shortages))
         self.folder.clear(None)
-        state = RunState(
-            self.identity, plan.mode, list(plan.layout.block), plan.compute.halo_tolerance
-        )
-        return self._with_scratch(state, uuid.uuid4().hex[:12])
+        block, tolerance = list(plan.layout.block), plan.compute.halo_tolerance
+        state = RunState(self.identity, plan.mode, block, tolerance, new_id(), begun_in=slurm_job())
+        return self._with_scratch(state, new_id())
+
+    def _job_changes(self, before: Json) -> list[str]:
+        return job_differences(before, self.identity, self.plan.series)
 
     def _is_ours(self, target: Target) -> bool:
         record = stored_record(target.location)
         return record is not None and not self._differences_from(record)
 
     def _differences_from(self, record: Json) -> list[str]:
-        changed = differences(record["job"], self.identity)
+        changed = self._job_changes(record["job"])
         before, now = record["compute"]["halo_tolerance"], self.plan.compute.halo_tolerance
         if before > now:
             changed.append(f"compute.halo_tolerance was {before} and is now {now}")
@@ -112,8 +128,13 @@ class History:
 
     def _can_publish(self, target: Target, state: RunState) -> bool:
         """Whether the output is staged or in place. Raises if another has appeared meanwhile."""
-        if not (self.folder.staged / target.location.name).exists() or state.phase == "published":
+        staged = self.folder.staged(state)
+        if not (staged / target.location.name).exists():
             return self._is_ours(target)
+        for entry in (entry for entry in target.entries if entry.name in state.staged):
+            moved = entry.is_local and not (staged / entry.name).exists()
+            if extent(entry if moved else staged / entry.name) != state.staged[entry.name]:
+                return False
         # In an object store, a half-made copy of our own can lie there.
         ours = not target.location.is_local and (
             self._is_ours(target) or not is_volume(target.location)
@@ -135,16 +156,18 @@ class History:
         wanted = self.folder.scratch_root / used.name
         if wanted.exists():
             return plan, self._with_scratch(state, state.scratch_id)
-        if used.exists():
+        if self.folder.has_blocks_in_scratch(state):
             logger.warning(
                 "This run's scratch stays in %s. To change that, stop the run and move it to %s",
                 used,
                 wanted,
             )
+            self.folder.save(state)
             return plan, state
-        # Such as a node's own disk, in another job. What it held is computed again, under a new
-        # name, because the old folder may turn up again and would then be out of date.
-        return plan, self._with_scratch(state, uuid.uuid4().hex[:12])
+        # Such as a node's own disk. What it held is computed again, under a new name, because the
+        # old folder may turn up again and would then be out of date.
+        self.folder.clear_scratch(state)
+        return plan, self._with_scratch(state, new_id())
 
     def _with_scratch(self, state: RunState, scratch_id: str) -> RunState:
         root = self.plan.compute.scratch

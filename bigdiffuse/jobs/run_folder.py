@@ -1,26 +1,39 @@
-"""`OUTPUT.bigdiffuse/`: all that an unfinished run has, beside its output."""
+"""`OUTPUT.bigdiffuse/`: all that an unfinished run has, beside its output.
+
+What a run stores lies in folders with random names. So nothing that an earlier run left, or that
+one of its workers still writes, can be taken for this run's.
+"""
 
 from __future__ import annotations
 
 import json
-from contextlib import suppress
-from dataclasses import asdict, dataclass
+import re
+import uuid
+from dataclasses import asdict, dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.attempts import ATTEMPTS, begin_attempt
 from bigdiffuse.storage.journal import Journal
 from bigdiffuse.storage.lock import LEASE, LOCK
 from bigdiffuse.version import __version__
 
 # Covers this folder, the journal and the scratch.
-RUN_FORMAT = 1
+RUN_FORMAT = 2
 _STATE = "run.json"
-_PARTS = ("journal", "scratch", "staged", "replaced")
+_README = "README"
+# A run of format 1 has no folder of its own, and keeps its parts beside run.json.
+_PART = re.compile(rf"run-[0-9a-f]{{12}}|journal|scratch|staged|replaced|{ATTEMPTS}|\..*\.partial")
 
 
 def run_folder_of(output: Location) -> Location:
     return output.parent / f"{output.name}.bigdiffuse"
+
+
+def new_id() -> str:
+    return uuid.uuid4().hex[:12]
 
 
 @dataclass
@@ -30,16 +43,24 @@ class RunState:
     mode: str
     block: list[int]
     halo_tolerance: float
+    run_id: str = ""
     # The folder that compute.scratch named, and whether the run made it.
     scratch: str | None = None
     made_scratch: bool = False
-    # Random, so that no other run's blocks are ever taken for this one's.
     scratch_id: str = ""
     may_overwrite: bool = False
-    # "filtering", then "publishing" once the staged output is whole, then "published".
+    # The SLURM job that began the run.
+    begun_in: str | None = None
+    # "filtering", "publishing" once the staged output is whole, and "published" or "discarded".
     phase: str = "filtering"
+    # From "publishing" on: the number of files and of bytes in each staged entry.
+    staged: dict[str, list[int]] = field(default_factory=dict)
     format: int = RUN_FORMAT
     version: str = __version__
+
+    @property
+    def is_over(self) -> bool:
+        return self.phase in ("published", "discarded")
 
 
 @dataclass(frozen=True)
@@ -52,17 +73,14 @@ class RunFolder:
     def location(self) -> Location:
         return run_folder_of(self.output)
 
-    @property
-    def journal(self) -> Journal:
-        return Journal(self.location / "journal")
+    def own(self, state: RunState) -> Location:
+        return self.location / f"run-{state.run_id}" if state.run_id else self.location
 
-    @property
-    def staged(self) -> Location:
-        return self.location / "staged"
+    def journal(self, state: RunState) -> Journal:
+        return Journal(self.own(state) / "journal")
 
-    @property
-    def replaced(self) -> Location:
-        return self.location / "replaced"
+    def staged(self, state: RunState) -> Location:
+        return self.own(state) / "staged"
 
     @property
     def scratch_root(self) -> Location:
@@ -78,12 +96,15 @@ class RunFolder:
             root = Location(state.scratch, given.storage_options if given else {})
         return root / f"scratch-{state.scratch_id}.bigdiffuse"
 
+    def has_blocks_in_scratch(self, state: RunState) -> bool:
+        return any("/c/" in name for name in self.scratch(state).sizes())
+
     def refuse_foreign(self) -> None:
-        own = (_STATE, LOCK, LEASE, *_PARTS)
         if self.location.exists() and not self.location.is_folder():
             strangers = [self.location.name]
         else:
-            strangers = [n for n in self.location.names() if n not in own and not n.startswith(".")]
+            others = (name for name in self.location.names() if name not in (_STATE, LOCK, LEASE))
+            strangers = [n for n in others if not _PART.fullmatch(n) and not n.startswith(".")]
         if strangers and not (self.location / _STATE).exists():
             raise InputError(
                 f"The run needs the folder {self.location}, but {strangers[0]} is in the way. "
@@ -106,21 +127,52 @@ class RunFolder:
             "which is newer than this one. Upgrade to continue it, or add --restart."
         )
 
+    def unfinished(self) -> RunState | None:
+        state = self.load()
+        return None if state is None or state.is_over else state
+
     def save(self, state: RunState) -> None:
-        (self.location / _STATE).write(json.dumps(asdict(state), indent=1).encode())
+        fields = asdict(replace(state, format=RUN_FORMAT, version=__version__))
+        (self.location / _STATE).write(json.dumps(fields, indent=1).encode())
 
     def clear(self, state: RunState | None) -> None:
         """Remove all but the lock. The state goes last, so that a kill leaves nothing unowned."""
-        # First the journal: it must never speak of data that is gone.
-        for part in _PARTS:
-            (self.location / part).remove()
-        if state and state.scratch:
-            self.scratch(state).remove()
-            root = self.scratch(state).parent
-            if state.made_scratch and root.is_local:
-                with suppress(OSError):
-                    root.local_path.rmdir()
-        for name in self.location.names():
-            if name.endswith(".partial"):
-                (self.location / name).remove()
-        (self.location / _STATE).remove()
+        if state:
+            if not state.is_over:
+                self.save(replace(state, phase="discarded"))
+            _discard(self.own(state), whole=bool(state.run_id))
+            self.clear_scratch(state)
+        for name in filter(_PART.fullmatch, self.location.names()):
+            (self.location / name).discard()
+        (self.location / _STATE).discard()
+
+    def clear_scratch(self, state: RunState) -> None:
+        _discard(scratch := self.scratch(state))
+        if state.made_scratch:
+            scratch.parent.remove_if_empty()
+
+
+def _discard(folder: Location, whole: bool = True) -> None:
+    if (folder / ATTEMPTS).exists():
+        # So that no writer adds to it while it is being emptied.
+        begin_attempt(folder)
+    if whole:
+        folder.discard()
+
+
+class Attempt:
+    """A run's places, as this process and its workers may write to them until another begins."""
+
+    def __init__(self, folder: RunFolder, state: RunState) -> None:
+        self._folder, self._state = folder, state
+        self.root = begin_attempt(folder.own(state))
+        self.journal = Journal(self.root / "journal")
+        self.staged = self.root / "staged"
+
+    @cached_property
+    def scratch(self) -> Location:
+        """It is made when it is first needed."""
+        scratch = begin_attempt(self._folder.scratch(self._state))
+        note = f"Scratch of the unfinished run of {self._folder.output}\n"
+        (scratch / _README).write(note.encode(errors="replace"))
+        return scratch

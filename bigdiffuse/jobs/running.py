@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 import logging
-import time
 from collections.abc import Callable
 from dataclasses import replace
 
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.choosing import choose_all
+from bigdiffuse.jobs.chronicle import Chronicle, summary_text
 from bigdiffuse.jobs.plan_report import as_text, describe
 from bigdiffuse.jobs.planning import Plan
-from bigdiffuse.jobs.publishing import publish
+from bigdiffuse.jobs.publishing import extent, publish
 from bigdiffuse.jobs.records import (
     Json,
     job_identity,
     stored_record,
+    undetectable_changes,
 )
 from bigdiffuse.jobs.resuming import History, Permissions
-from bigdiffuse.jobs.run_folder import RunFolder, RunState
+from bigdiffuse.jobs.run_folder import Attempt, RunFolder, RunState
 from bigdiffuse.jobs.workers import SharedWorkers
 from bigdiffuse.storage.journal import Journal
 from bigdiffuse.storage.lock import Lock
 
 logger = logging.getLogger("bigdiffuse")
-
-_STATUS_SECONDS = 2.0
 
 
 class JobRun:
@@ -47,6 +46,8 @@ class JobRun:
 
     def run(self) -> Json:
         """Return the output's record, with the run's status and the output's path."""
+        for warning in undetectable_changes(self._identity):
+            logger.warning(warning)
         # Without the lock if possible: a refusal or a finished job then writes nothing at all.
         if not self._folder.location.exists() and self._history.is_finished():
             return self._report("already finished")
@@ -54,83 +55,80 @@ class JobRun:
         with self._lock:
             if unfinished := self._history.unfinished():
                 self._plan, state = unfinished
+                attempt = Attempt(self._folder, state)
                 if state.phase == "filtering":
-                    self._filter(state)
+                    self._filter(attempt)
             elif self._history.is_finished():
                 self._folder.clear(None)
                 return self._report("already finished")
             else:
-                self._filter_anew(state := self._history.begin())
-            self._publish(state)
+                attempt = Attempt(self._folder, state := self._history.begin())
+                self._filter_anew(state, attempt)
+            self._publish(state, attempt)
         return self._report("finished")
 
     def _report(self, status: str) -> Json:
-        logger.info("%s is %s.", self._plan.output, status)
         record = stored_record(self._plan.output) or {}
+        if status == "finished" and "summary" in record:
+            logger.info("Summary: %s.", summary_text(record["summary"]))
+        logger.info("%s is %s.", self._plan.output, status)
         return {"status": status, "output": str(self._plan.output)} | record
 
     def _check(self) -> None:
         self._check_stop()
         self._lock.check()
 
-    def _filter_anew(self, state: RunState) -> None:
+    def _filter_anew(self, state: RunState, attempt: Attempt) -> None:
         try:
             for line in as_text(describe(self._plan, brief=True)).splitlines():
                 logger.info(line)
             for notice in self._plan.notices:
                 logger.warning(notice)
-            self._filter(state)
+            self._filter(attempt)
         except InputError:
             # With nothing worth keeping, the corrected job should not need --restart.
-            if not self._has_results():
+            if not _has_results(attempt.journal):
                 self._workers.close(keep_logs=False)
+                self._lock.confirm()
                 self._folder.clear(state)
             raise
 
-    def _has_results(self) -> bool:
-        journal = self._folder.journal
-        first = journal / "image-0"
-        entries = (first.get(name) for name in ("round-1", "rounds", "checkpoint"))
-        return any(entry is not None for entry in entries) or bool((journal / "images").results())
+    def _filter(self, attempt: Attempt) -> None:
+        plan, in_memory = self._plan, self._plan.mode == "memory"
+        threads = plan.layout.workers.count if in_memory else 0
+        with Chronicle(attempt.journal, self._listener, self._workers.health, threads) as chronicle:
+            parameters = choose_all(plan, attempt.journal, self._check)
+            written = [] if in_memory else [attempt.scratch, attempt.root]
+            with self._workers.pool(plan, written, self._check) as pool:
+                # Only now, so that starting the workers has not had to wait for these imports.
+                from bigdiffuse.jobs.filtering import Work
+                from bigdiffuse.jobs.making import make_outputs
 
-    def _filter(self, state: RunState) -> None:
-        plan, journal, scratch = self._plan, self._folder.journal, self._folder.scratch(state)
-        parameters = choose_all(plan, journal, self._check)
-        if plan.mode != "memory":
-            (scratch / "README").write(f"Scratch of the unfinished run of {plan.output}\n".encode())
-        progress = Progress(_also_journalled(self._listener, journal))
-        written = [scratch / "README", self._folder.location]
-        with self._workers.pool(plan, written, self._check) as pool:
-            # Only now, so that starting the workers has not had to wait for these imports.
-            from bigdiffuse.jobs.filtering import Work
-            from bigdiffuse.jobs.making import make_outputs
+                pool = replace(pool, note=chronicle.usage.add)
+                work = Work(plan, parameters, attempt, pool, Progress(chronicle.listen))
+                make_outputs(work, self._identity, chronicle.summary)
 
-            work = Work(plan, parameters, scratch, journal, pool, progress)
-            make_outputs(work, self._identity, self._folder.staged)
-
-    def _publish(self, state: RunState) -> None:
+    def _publish(self, state: RunState, attempt: Attempt) -> None:
         self._lock.confirm()
+        targets, staged = self._plan.targets, attempt.staged
         if state.phase == "filtering":
             self._history.refuse_outputs_in_the_way()
-            state = replace(state, phase="publishing", may_overwrite=self._history.may.overwrite)
+            state = replace(
+                state,
+                phase="publishing",
+                may_overwrite=self._history.may.overwrite,
+                staged={e.name: extent(staged / e.name) for each in targets for e in each.entries},
+            )
             self._folder.save(state)
         if state.phase == "publishing":
-            for target in self._plan.targets:
-                publish(target, self._folder)
-            self._folder.save(replace(state, phase="published"))
+            for target in targets:
+                publish(target, staged)
+            self._lock.confirm()
+            self._folder.save(state := replace(state, phase="published"))
         self._folder.clear(state)
 
 
-def _also_journalled(listener: Listener, journal: Journal) -> Listener:
-    """Keep the progress where `bigdiffuse status` finds it."""
-    saved_at, saved_label = 0.0, ""
-
-    def listen(label: str, done: float) -> None:
-        nonlocal saved_at, saved_label
-        listener(label, done)
-        wait = _STATUS_SECONDS if label == saved_label else _STATUS_SECONDS / 8
-        if time.monotonic() - saved_at > wait:
-            journal.put("progress", {"doing": label, "done": done})
-            saved_at, saved_label = time.monotonic(), label
-
-    return listen
+def _has_results(journal: Journal) -> bool:
+    first = journal / "image-0"
+    entries = (first.get(name) for name in ("round-1", "rounds", "checkpoint"))
+    return any(entry is not None for entry in entries) or bool((journal / "images").results())

@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from bigdiffuse.clusters import Cluster, start_cluster
+from bigdiffuse.clusters import Cluster, Health, start_cluster
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.planning import Plan
@@ -32,6 +32,9 @@ class SharedWorkers:
 
     def __exit__(self, *_: Any) -> None:
         self.close(keep_logs=False)
+
+    def health(self) -> Health:
+        return Health()
 
     def close(self, keep_logs: bool) -> None:
         self._stack.close()
@@ -58,7 +61,7 @@ class SharedWorkers:
         workers = plan.layout.workers
         if plan.mode == "memory":
             with ThreadPoolExecutor(workers.count) as threads:
-                yield TaskPool(threads.submit, workers.count, check)
+                yield TaskPool(lambda _, *call: threads.submit(*call), workers.count, check)
             return
         series = plan.series
         volumes = filter(None, (series.volume, series.mask))
@@ -69,7 +72,7 @@ class SharedWorkers:
             cluster.check()
 
         submit = cluster.client.get_executor(pure=False).submit
-        yield TaskPool(submit, workers.count * workers.threads, check_all)
+        yield TaskPool(lambda _, *call: submit(*call), workers.count * workers.threads, check_all)
         # This job's scratch is about to go, and a worker that joins then is not at fault.
         if self._more_jobs:
             cluster.require([])

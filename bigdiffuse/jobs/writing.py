@@ -6,7 +6,6 @@ import json
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
 import google_crc32c
 import numpy as np
@@ -19,9 +18,12 @@ from bigdiffuse.jobs.filtering import Work
 from bigdiffuse.jobs.outputs import Target
 from bigdiffuse.jobs.records import Json, sidecar_of, size_of
 from bigdiffuse.jobs.results import ImageReader, ResultVoxels
+from bigdiffuse.jobs.run_folder import new_id
 from bigdiffuse.sizes import MIB
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.attempts import own_folder
 from bigdiffuse.storage.journal import Journal
-from bigdiffuse.storage.locations import Location, sync
+from bigdiffuse.storage.retrying import may_pass, retried
 
 # For the slabs of formats that one process writes from start to end.
 _WRITER_BYTES = 256 * MIB
@@ -31,13 +33,15 @@ def write_staged(
     work: Work,
     target: Target,
     reader: ImageReader,
-    record: Json,
+    final_record: Callable[[], Json],
     staged: Location,
     progress: Progress,
 ) -> None:
     series, place = work.plan.series, staged / target.location.name
-    if target.time is not None:
-        record = record | {"snapshot": target.time}
+
+    def record() -> Json:
+        return final_record() | ({} if target.time is None else {"snapshot": target.time})
+
     if not target.plan.parallel:
         reader = _Watched(reader, work, progress).read
     voxels = ResultVoxels(series.volume.voxels.shape, work.plan.dtype, series.channels, reader)
@@ -47,33 +51,35 @@ def write_staged(
             work, target, place, work.journal / f"output-{target.result}", progress
         )
         write_volume(volume, place, target.plan, record=record, run_tasks=tasks.run, memory=0)
-    elif place.is_local:
-        _write_files(work, volume, target, place, record)
     else:
-        scratch = work.scratch.local_path if work.scratch.is_local else None
-        if scratch:
-            scratch.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(prefix="bigdiffuse-", dir=scratch) as folder:
-            _write_files(work, volume, target, Location(folder) / place.name, record)
-            filesystem, path = staged.filesystem()
-            for file in filter(Path.is_file, Path(folder).rglob("*")):
-                filesystem.put_file(str(file), f"{path}/{file.relative_to(folder)}")
+        retried(lambda: _write_files(work, volume, target, place))
+        text = json.dumps(record() | {"bytes": size_of(place)}, indent=1)
+        sidecar_of(place).write(text.encode())
 
 
-def _write_files(work: Work, volume: Volume, target: Target, place: Location, record: Json) -> None:
-    entries = [place.parent / name for name in target.plan.names]
-    for entry in entries:
-        entry.remove()
+def _write_files(work: Work, volume: Volume, target: Target, place: Location) -> None:
+    """Libraries write local files, and in place. So they get a folder that nobody else uses."""
     # Slabs thinner than a scratch chunk read that chunk again and again.
     slab = 3 * min(32, volume.length("z")) * volume.length("y") * volume.length("x")
     wanted = max(_WRITER_BYTES, slab * work.plan.layout.channels * volume.voxels.dtype.itemsize)
     memory = max(min(wanted, work.plan.resources.memory // 2), target.plan.memory)
-    write_volume(volume, place, target.plan, record=record, run_tasks=_no_tasks, memory=memory)
-    for entry in entries:
-        for path in (*entry.local_path.rglob("*"), entry.local_path):
-            sync(path)
-    text = json.dumps(record | {"bytes": size_of(place)}, indent=1)
-    sidecar_of(place).write(text.encode())
+    tied = place if place.is_local else work.scratch
+    near = own_folder(tied) if tied.is_local else Location(tempfile.gettempdir())
+    folder = near / f"bigdiffuse-{new_id()}"
+    try:
+        folder.make_folder()
+        write_volume(
+            volume,
+            folder / place.name,
+            target.plan,
+            record=dict,
+            run_tasks=_no_tasks,
+            memory=memory,
+        )
+        for name in target.plan.names:
+            (place.parent / name).take_over(folder / name)
+    finally:
+        folder.discard()
 
 
 def _no_tasks(*_: object) -> None:
@@ -150,5 +156,7 @@ class _ShardTask:
 def _checksum(file: Location) -> int | None:
     try:
         return int(google_crc32c.value(file.read()))
-    except FileNotFoundError:
+    except OSError as error:
+        if not (isinstance(error, FileNotFoundError) or may_pass(error)):
+            raise
         return None

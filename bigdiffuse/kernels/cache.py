@@ -13,7 +13,6 @@ import os
 import pickle
 import sys
 import tempfile
-import uuid
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -26,6 +25,7 @@ from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
 from bigdiffuse.kernels.lanes import BOUNDS_CHECKED
+from bigdiffuse.storage.disk import DiskPlace
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -86,10 +86,5 @@ class KernelCache(NullCache):
         if file is None:
             return
         payload = serialize.dumps(data._reduce())
-        unfinished = file.with_name(f".{uuid.uuid4().hex}")
         with suppress(OSError):
-            try:
-                unfinished.write_bytes(hashlib.sha256(payload).digest() + payload)
-                unfinished.replace(file)
-            finally:
-                unfinished.unlink(missing_ok=True)
+            DiskPlace(file).write([hashlib.sha256(payload).digest(), payload])

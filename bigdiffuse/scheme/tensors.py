@@ -3,6 +3,11 @@
 from __future__ import annotations
 
 import math
+import socket
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
 
 import numpy as np
 
@@ -42,8 +47,21 @@ def diffusion_tensors(
             apply_method(tensors, setup.parameters, setup.kernel_threshold(trace))
         else:
             valid = ~np.isnan(patch[batch][0])
-            apply_function(tensors, method, setup.checked_tensor_unit(trace), valid, space)
+            unit = setup.checked_tensor_unit(trace)
+            with _naming_the_place(box, setup.dimension):
+                apply_function(tensors, method, unit, valid, space)
         yield batch, tensors
+
+
+@contextmanager
+def _naming_the_place(box: Box, dimension: int) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        sides = zip("zyx", box.start, box.stop, strict=True)
+        block = ", ".join([f"{axis} {a}:{b}" for axis, a, b in sides][-dimension:])
+        place = f"It was given the block {block}, halo included, on {socket.gethostname()}."
+        raise InputError(f"{str(error).rstrip('.')}. {place}") from error.__cause__
 
 
 def from_structure(components: np.ndarray, parameters: Parameters) -> np.ndarray:
@@ -109,7 +127,9 @@ def _checked_result(function: EigenvalueFunction, given: np.ndarray) -> np.ndarr
     try:
         result = np.asarray(function(given))
     except Exception as error:
-        raise InputError(f"The method {name} failed: {type(error).__name__}: {error}") from error
+        raise InputError(
+            f"The method {name} failed{_line_of(error)}: {type(error).__name__}: {error}"
+        ) from error
     if result.shape != given.shape or result.dtype.kind not in "biuf":
         raise InputError(
             f"The method {name} must return real numbers in the shape it gets, {given.shape}, "
@@ -121,3 +141,12 @@ def _checked_result(function: EigenvalueFunction, given: np.ndarray) -> np.ndarr
             f"it gave values from {result.min():g} to {result.max():g}."
         )
     return result
+
+
+def _line_of(error: Exception) -> str:
+    """The last line of the method's own file that the error passed."""
+    package = Path(__file__).parent.parent
+    frames = traceback.extract_tb(error.__traceback__)
+    theirs = [frame for frame in frames if not Path(frame.filename).is_relative_to(package)]
+    own = [frame for frame in theirs if frame.filename == theirs[0].filename]
+    return f" in line {own[-1].lineno} of {own[-1].filename}" if own else ""

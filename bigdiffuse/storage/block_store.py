@@ -20,14 +20,16 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.errors import RunError
-from bigdiffuse.storage.locations import Buffer, Location
+from bigdiffuse.storage.backend import Buffer
+from bigdiffuse.storage.locations import Location
+from bigdiffuse.storage.retrying import may_pass
 
 _CHUNK_VOXELS = 32**3
 _CHECKSUM_BYTES = 4
 
 
 class DamagedScratch(RunError):
-    """A scratch chunk is missing, cut short or changed."""
+    """A scratch chunk is missing, cut short, changed or unreadable."""
 
 
 def _chunk_shape(shard: Index) -> Index:
@@ -98,7 +100,7 @@ class BlockStore:
         chunks = Grid(self.grid.box(index).shape, self._chunk)
         if values.shape != (self.channels, *chunks.shape):
             raise AssertionError(f"block {index} of {self.grid} cannot hold {values.shape}")
-        self._file(index).write_parts(self._encoded(chunks, values))
+        self._file(index).write_parts(lambda: self._encoded(chunks, values))
 
     def _encoded(self, chunks: Grid, values: np.ndarray) -> Iterator[Buffer]:
         """A shard's bytes, a chunk at a time, so that each is written while it is in cache."""
@@ -134,7 +136,7 @@ class BlockStore:
 
     def remove_row(self, z: int, y: int) -> None:
         """Remove the blocks that differ only in their index along x."""
-        self._file((z, y)).remove()
+        self._file((z, y)).discard()
 
     def is_intact(self, index: Index) -> bool:
         try:
@@ -169,6 +171,10 @@ class BlockStore:
                 yield row, np.moveaxis(self._voxels(records), 0, 3)
         except FileNotFoundError:
             raise DamagedScratch(f"The scratch chunk {file} is missing.") from None
+        except OSError as error:
+            if not may_pass(error):
+                raise
+            raise DamagedScratch(f"The scratch chunk {file} cannot be read: {error}.") from error
 
 
 def _copy_row(values: np.ndarray, box: Box, voxels: np.ndarray, row: Box, part: Box) -> None:

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from bigdiffuse.storage.locations import Location
+from bigdiffuse.storage.retrying import may_pass
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,10 @@ class Journal:
         try:
             return json.loads((self.location / f"{name}.json").read())
         except (FileNotFoundError, ValueError):
+            return None
+        except OSError as error:
+            if not may_pass(error):
+                raise
             return None
 
     def put(self, name: str, value: Any) -> None:
@@ -45,4 +50,4 @@ class Journal:
         return {key: value for name in names for key, value in (self.get(name) or {}).items()}
 
     def clear(self) -> None:
-        self.location.remove()
+        self.location.discard()

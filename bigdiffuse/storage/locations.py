@@ -1,41 +1,41 @@
-"""A local path or an fsspec URL, with atomic and durable writes."""
+"""A local path or an fsspec URL, with atomic and durable writes and verified removals."""
 
 from __future__ import annotations
 
+import logging
 import os
-import re
-import shutil
-import uuid
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 from bigdiffuse.errors import InputError
+from bigdiffuse.storage import disk, tally
+from bigdiffuse.storage.backend import Backend, Buffer, Fence, File, Ranges
+from bigdiffuse.storage.remote import RemotePlace
+from bigdiffuse.storage.retrying import retried
+from bigdiffuse.storage.s3 import S3Place
+from bigdiffuse.storage.urls import S3_PROTOCOLS, redact
+from bigdiffuse.storage.web import WEB_PROTOCOLS, WebPlace
 
-# Any object with the buffer protocol: bytes, or a contiguous array.
-Buffer = Any
+logger = logging.getLogger("bigdiffuse")
 
-_S3_ATTEMPTS = 10
-_GAP_BYTES = 2**20
-# A password, which can hold a slash as a port cannot; a user alone; or a query.
-_CREDENTIALS_IN_URL = re.compile(
-    r"(?<=://)[^/\s:]*:(?!\d+/)\S*@|(?<=://)[^/\s]*@|(?<=[^\s?])\?[^\s]*=[^\s]*"
-)
-
-
-def redact(text: str) -> str:
-    """Remove the user, password and query, which can hold credentials, from URLs in a text."""
-    return re.sub(r"\w+://\S+", lambda url: _CREDENTIALS_IN_URL.sub("", url[0]), text)
+_RANGES_AT_ONCE = 4
 
 
 @dataclass(frozen=True, repr=False)
 class Location:
-    """Where something is stored. `str` and `repr` never show credentials."""
+    """Where something is stored. `str` and `repr` never show credentials.
+
+    Each operation is repeated if it fails for a reason that may pass.
+    """
 
     url: str
     storage_options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    # If set, this place and all inside it can be changed only while that attempt lasts.
+    fence: Fence | None = field(default=None, compare=False)
 
     @classmethod
     def parse(
@@ -80,101 +80,119 @@ class Location:
         return replace(self, url=self.url.rsplit("/", 1)[0] or "/")
 
     @property
-    def options(self) -> dict[str, Any]:
-        """The storage options for fsspec, with retries switched on."""
-        options = dict(self.storage_options)
-        if self.url.startswith(("s3://", "s3a://")):
-            retries = {"retries": {"max_attempts": _S3_ATTEMPTS, "mode": "standard"}}
-            options["config_kwargs"] = retries | dict(options.get("config_kwargs", {}))
-            # Other processes write here too, so a remembered listing would be wrong.
-            options.setdefault("use_listings_cache", False)
-        return options
+    def _remote(self) -> RemotePlace:
+        kind: type[RemotePlace] = RemotePlace
+        if self.url.startswith(S3_PROTOCOLS + WEB_PROTOCOLS):
+            kind = S3Place if self.url.startswith(S3_PROTOCOLS) else WebPlace
+        return kind(self.url, self.storage_options, self.fence)
 
-    def filesystem(self) -> tuple[Any, str]:
-        """Return the fsspec file system, and the path inside it."""
-        import fsspec
+    @property
+    def _place(self) -> Backend:
+        return disk.DiskPlace(Path(self.url), self.fence) if self.is_local else self._remote
 
-        if self.is_local:
-            return fsspec.filesystem("file"), self.url
-        try:
-            return fsspec.core.url_to_fs(self.url, **self.options)
-        except ImportError as error:
-            remedy = 'pip install ".[s3]"' if self.url.startswith("s3") else str(error)
-            raise InputError(f"{self} needs a package that is missing: {remedy}") from error
-        except (TypeError, ValueError) as error:
-            raise InputError(f"Cannot use {self}: {redact(str(error))}") from None
+    def filesystem(self, **options: Any) -> tuple[Any, str]:
+        """A URL's fsspec file system and the path inside it, for libraries that only read."""
+        return self._remote.filesystem(**options)
 
     def exists(self) -> bool:
-        if self.is_local:
-            return os.path.lexists(self.url)
-        filesystem, path = self.filesystem()
-        return bool(filesystem.exists(path))
+        return retried(self._place.exists)
 
     def is_folder(self) -> bool:
-        filesystem, path = self.filesystem()
-        return bool(filesystem.isdir(path))
+        return retried(self._place.kind) == "folder"
+
+    def size(self) -> int:
+        return retried(self._place.size)
 
     def names(self) -> list[str]:
         """List this folder, or nothing if it is missing."""
-        filesystem, path = self.filesystem()
-        try:
-            entries = filesystem.ls(path, detail=False)
-        except FileNotFoundError:
-            return []
-        inside = (entry.rstrip("/") for entry in entries)
-        return sorted(entry.rsplit("/", 1)[-1] for entry in inside if entry != path.rstrip("/"))
+        return retried(self._place.names)
+
+    def files(self) -> Iterator[File]:
+        """This file, or each file in this folder. The caller repeats a listing that fails."""
+        return self._place.files()
+
+    def sizes(self) -> dict[str, int]:
+        """The size of each of `files`, by name. Nothing if this place is missing."""
+        return retried(lambda: {f.name: f.size for f in self.files()} if self.exists() else {})
+
+    def open(self) -> BinaryIO:
+        return retried(self._place.open)
 
     def read(self) -> bytes:
-        if self.is_local:
-            return self.local_path.read_bytes()
-        filesystem, path = self.filesystem()
-        return bytes(filesystem.cat_file(path))
+        data = retried(self._place.read)
+        tally.add(bytes_read=len(data))
+        return data
 
-    def read_ranges(self, ranges: Sequence[tuple[int, int]]) -> Iterator[bytes]:
+    def read_ranges(self, ranges: Ranges) -> Iterator[bytes]:
         """Yield the bytes of each (start, length), ascending. Past the end they come short."""
-        if self.is_local:
-            with self.local_path.open("rb", buffering=0) as file:
-                for start, length in ranges:
-                    yield os.pread(file.fileno(), length, start)
-            return
-        filesystem, path = self.filesystem()
-        # Each request costs as much as a megabyte, so ranges that lie close are fetched as one.
-        groups: list[list[tuple[int, int]]] = []
-        for start, length in ranges:
-            if not groups or start - sum(groups[-1][-1]) > _GAP_BYTES:
-                groups.append([])
-            groups[-1].append((start, length))
-        starts, ends = [group[0][0] for group in groups], [sum(group[-1]) for group in groups]
-        pieces = filesystem.cat_ranges([path] * len(groups), starts, ends, on_error="return")
-        for first, group, piece in zip(starts, groups, pieces, strict=True):
-            if isinstance(piece, Exception):
-                if isinstance(piece, FileNotFoundError) or first < filesystem.size(path):
-                    raise piece
-                piece = b""
-            yield from (piece[start - first : start - first + length] for start, length in group)
+        # From a disk, a few at a time are still in cache when they are used.
+        step = _RANGES_AT_ONCE if self.is_local else len(ranges) or 1
+        for first in range(0, len(ranges), step):
+            pieces = retried(partial(self._place.read_ranges, ranges[first : first + step]))
+            tally.add(bytes_read=sum(map(len, pieces)))
+            yield from pieces
 
     def write(self, data: Buffer) -> None:
         """Store one object: whole or not at all, and durable on return."""
-        self.write_parts([data])
+        self.write_parts(lambda: [data])
 
-    def write_parts(self, parts: Iterable[Buffer]) -> None:
+    def write_parts(self, parts: Callable[[], Iterable[Buffer]]) -> None:
+        def counted() -> Iterator[Buffer]:
+            for part in parts():
+                tally.add(bytes_written=memoryview(part).nbytes)
+                yield part
+
+        retried(lambda: self._place.write(counted()))
+
+    def make_folder(self) -> None:
+        retried(disk.DiskPlace(self.local_path, self.fence).make_folder)
+
+    def take_over(self, source: Location) -> None:
+        """Bring a local file or folder, which a library wrote, durably to this place."""
+        sizes = source.sizes()
+        tally.add(bytes_written=sum(sizes.values()))
+        self.remove()
         if self.is_local:
-            _write_durably(self.local_path, parts)
+            # Not repeated: after a failed sync, the next one succeeds though the data are lost.
+            disk.sync_tree(source.local_path)
+            self.move_from(source)
             return
-        filesystem, path = self.filesystem()
-        filesystem.makedirs(path.rsplit("/", 1)[0], exist_ok=True)
-        filesystem.pipe_file(path, b"".join(parts))
+        for name in sizes:
+            place = (self / name if name else self)._place
+            retried(partial(place.upload, source.local_path / name))
+
+    def move_from(self, source: Location) -> None:
+        """Rename something on the same file system to this place."""
+        place, tries = disk.DiskPlace(self.local_path, self.fence), 0
+
+        def move() -> None:
+            nonlocal tries
+            tries += 1
+            # A rename can take effect and still report a failure.
+            if tries > 1 and place.exists() and not source.exists():
+                disk.sync(self.local_path.parent)
+            else:
+                place.move_from(source.local_path)
+
+        retried(move)
+
+    def copy_from(self, source: Location, names: Sequence[str]) -> None:
+        """Copy some of the `files` of a place in the same store to the same names here."""
+        if names:
+            retried(lambda: self._place.copy_from(source.url, names))
 
     def remove(self) -> None:
-        """Remove a file, or a folder with all it holds. A link is removed, not followed."""
-        with suppress(FileNotFoundError):
-            if not self.is_local:
-                filesystem, path = self.filesystem()
-                filesystem.rm(path, recursive=True)
-            elif self.local_path.is_dir() and not self.local_path.is_symlink():
-                shutil.rmtree(self.local_path)
-            else:
-                self.local_path.unlink()
+        """Remove a file, or a folder with all it holds, or raise. A link is not followed."""
+        retried(self._place.remove)
+
+    def discard(self) -> bool:
+        """Remove what nothing will read again. If that fails, warn and return False."""
+        try:
+            self.remove()
+        except OSError as error:
+            logger.warning("%s is no longer needed, but cannot be removed: %s", self, error)
+            return False
+        return True
 
     def remove_if_empty(self) -> None:
         if self.is_local:
@@ -186,46 +204,15 @@ class Location:
         if self.is_local != other.is_local:
             return False
         if not self.is_local:
-            return f"{other}/".startswith(f"{self}/")
+            outer_url, inner_url = (str(p).replace("s3a://", "s3://", 1) for p in (self, other))
+            return f"{inner_url}/".startswith(f"{outer_url}/")
         outer, inner = self.local_path.resolve(), other.local_path.resolve()
         if inner.is_relative_to(outer):
             return True
         # Hard links, bind mounts and case-blind file systems give one place two names.
-        return outer.exists() and any(
-            place.exists() and place.samefile(outer) for place in (inner, *inner.parents)
+        return retried(
+            lambda: (
+                outer.exists()
+                and any(p.exists() and p.samefile(outer) for p in (inner, *inner.parents))
+            )
         )
-
-
-def sync(path: Path) -> None:
-    """Force a file, or a folder's list of names, to disk."""
-    descriptor = os.open(path, os.O_RDONLY)
-    try:
-        os.fsync(descriptor)
-    except OSError:
-        # Some network file systems cannot sync a folder.
-        if not path.is_dir():
-            raise
-    finally:
-        os.close(descriptor)
-
-
-def make_folder(path: Path) -> None:
-    """Create a folder and its parents, durably."""
-    if not path.is_dir():
-        make_folder(path.parent)
-        path.mkdir(exist_ok=True)
-        sync(path.parent)
-
-
-def _write_durably(path: Path, parts: Iterable[Buffer]) -> None:
-    make_folder(path.parent)
-    unfinished = path.with_name(f".{uuid.uuid4().hex}.partial")
-    try:
-        with unfinished.open("wb") as file:
-            file.writelines(parts)
-            file.flush()
-            os.fsync(file.fileno())
-        unfinished.replace(path)
-    finally:
-        unfinished.unlink(missing_ok=True)
-    sync(path.parent)

@@ -1,7 +1,8 @@
 """Lets one run at a time work on an output, across processes, machines and object stores.
 
 The owner rewrites a lease every few seconds. A lease whose process is gone, or that is no longer
-rewritten, is free. Where the file system has locks, one of those closes the race to take it.
+rewritten, is free. Where the file system has locks, one of those closes the race to take it. But
+the lease decides, since a network file system can keep the lock of a dead node for ever.
 """
 
 from __future__ import annotations
@@ -17,12 +18,12 @@ import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import psutil
 
 from bigdiffuse.errors import InputError, RunError
-from bigdiffuse.storage.locations import Location, make_folder
+from bigdiffuse.storage.locations import Location
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -47,25 +48,46 @@ def _lease_in(folder: Location) -> dict[str, Any] | None:
         lease = json.loads((folder / LEASE).read())
     except (FileNotFoundError, ValueError):
         return None
-    return lease if isinstance(lease, dict) else None
+    return lease if isinstance(lease, dict) and "token" in lease else None
 
 
-def _is_alive_here(lease: dict[str, Any]) -> bool:
+def _state_here(lease: dict[str, Any]) -> str | None:
+    """The state of the lease's process on this machine, or None if it has ended."""
     try:
         process = psutil.Process(lease["pid"])
         same = abs(process.create_time() - lease["started"]) < 2
-        return same and process.status() != psutil.STATUS_ZOMBIE
+        return process.status() if same and process.status() != psutil.STATUS_ZOMBIE else None
     except psutil.Error:
-        return False
+        return None
 
 
-def owner_of(folder: Location) -> str | None:
-    """Who is running in this folder, as far as can be told without waiting."""
+class Owner(NamedTuple):
+    name: str
+    # Since its last sign of life, if it holds the lock but does not run.
+    silent_seconds: int | None
+
+
+def owner_of(folder: Location) -> Owner | None:
+    """Who holds this folder, as far as can be told without waiting."""
     if not (lease := _lease_in(folder)):
         return None
-    fresh = time.time() - lease["time"] < _MISSED_BEATS * BEAT_SECONDS
-    alive = _is_alive_here(lease) if lease["machine"] == _machine() else fresh
-    return _named(lease) if alive else None
+    age = max(0, round(time.time() - lease["time"]))
+    silent = age >= _MISSED_BEATS * BEAT_SECONDS
+    if lease["machine"] == _machine():
+        state = _state_here(lease)
+        holds, silent = state is not None, silent or state == psutil.STATUS_STOPPED
+    else:
+        holds = not silent or _is_locked(folder)
+    return Owner(_named(lease), age if silent else None) if holds else None
+
+
+def _is_locked(folder: Location) -> bool:
+    with suppress(OSError, InputError), (folder.local_path / LOCK).open("rb") as file:
+        try:
+            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        except BlockingIOError:
+            return True
+    return False
 
 
 def _named(lease: dict[str, Any] | None) -> str:
@@ -102,11 +124,16 @@ class Lock:
         self._heart.join()
         with suppress(OSError):
             if self._is_ours():
-                (self._folder / LEASE).remove()
-                (self._folder / LOCK).remove()
-                if self._folder.is_local:
-                    self._folder.local_path.rmdir()
+                self._release()
         self._unlock_file()
+
+    def _release(self) -> None:
+        try:
+            (self._folder / LEASE).remove()
+        except OSError:
+            (self._folder / LEASE).write(b"{}")
+        (self._folder / LOCK).remove()
+        self._folder.remove_if_empty()
 
     def check(self) -> None:
         if self._lost:
@@ -124,17 +151,19 @@ class Lock:
         )
 
     def _lock_file(self) -> bool:
-        """Returns False if the file system has no locks."""
+        """Returns False if the file system has no locks, or another process has this one."""
         path = self._folder.local_path / LOCK
         while True:
-            make_folder(path.parent)
+            self._folder.make_folder()
             # A run that ends removes the file, and a lock on a removed file keeps nobody out.
             with suppress(FileNotFoundError):
                 self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
                 try:
                     fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
                 except BlockingIOError:
-                    raise self._busy() from None
+                    # If that one has only just begun, its lease is about to appear.
+                    time.sleep(_SETTLING_SECONDS)
+                    return False
                 except OSError:
                     return False
                 if os.path.samestat(os.fstat(self._descriptor), path.stat()):
@@ -150,7 +179,7 @@ class Lock:
         if not (lease := _lease_in(self._folder)):
             return
         if lease["machine"] == _machine():
-            if _is_alive_here(lease):
+            if _state_here(lease):
                 raise self._busy()
         elif time.time() - lease["time"] < _CERTAINLY_STALE_SECONDS:
             logger.info("Checking whether %s still works on this output.", _named(lease))

@@ -76,7 +76,9 @@ def run_here(stage, function, boxes):
 def save(volume, path, dtype=None, memory=2**26, run_tasks=run_here, **options):
     plan = plan_output(volume, place(path), WriteOptions(**options), dtype)
     volume = replace(volume, voxels=Converted(volume.voxels, plan.dtype))
-    write_volume(volume, place(path), plan, record={"time": 2}, run_tasks=run_tasks, memory=memory)
+    write_volume(
+        volume, place(path), plan, record=lambda: {"time": 2}, run_tasks=run_tasks, memory=memory
+    )
     return plan
 
 

@@ -7,7 +7,7 @@ from PIL import Image
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import Geometry, fingerprint, is_volume
+from bigdiffuse.formats import Geometry, inventory, is_volume
 from bigdiffuse.formats.tiffs import write
 from tests.formats.support import load, noise, place, save, volume_of, voxels_of
 
@@ -174,11 +174,11 @@ def test_a_bad_slice_is_named(folder, damage, message):
 
 def test_fingerprint_follows_the_slices_alone(folder):
     os.utime(folder / "8.tif", (1, 1))
-    before = fingerprint(load(folder))
+    before = inventory(load(folder)).fingerprint
     (folder / "scan.log").write_text("log")
-    assert fingerprint(load(folder)) == before
+    assert inventory(load(folder)).fingerprint == before
     tifffile.imwrite(folder / "8.tif", VALUES[0])
-    assert fingerprint(load(folder)) != before
+    assert inventory(load(folder)).fingerprint != before
 
 
 def test_png_slices_and_unrelated_pictures(tmp_path):

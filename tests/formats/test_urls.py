@@ -2,28 +2,18 @@
 
 import numpy as np
 import pytest
-from moto.server import ThreadedMotoServer
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import fingerprint, is_volume, read_record
+from bigdiffuse.formats import inventory, is_volume, read_record
 from bigdiffuse.storage import Location
 from tests.formats.support import load, noise, save, volume_of, voxels_of
 
 VALUES = noise((5, 12, 14))
 
 
-@pytest.fixture(scope="module")
-def bucket():
-    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    server.start()
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
-        endpoint = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
-        options = {"key": "dummy", "secret": "dummy", "endpoint_url": endpoint}
-        location = Location.parse("s3://volumes", storage_options=options)
-        location.filesystem()[0].mkdir("volumes")
-        yield location
-    server.stop()
+@pytest.fixture
+def bucket(store):
+    return Location.parse(f"s3://{store.bucket}", storage_options=store.options)
 
 
 @pytest.mark.parametrize("name", ["a.zarr", "a.ome.zarr"])
@@ -36,10 +26,10 @@ def test_zarr_in_and_out(bucket, name, version):
     np.testing.assert_array_equal(voxels_of(volume), VALUES)
     assert read_record(target) == {"time": 2}
     assert is_volume(target)
-    before = fingerprint(volume)
-    assert fingerprint(volume) == before
+    before = inventory(volume).fingerprint
+    assert inventory(volume).fingerprint == before
     save(volume_of(VALUES + 1), target, **options)
-    assert fingerprint(volume)["file stamps"] != before["file stamps"]
+    assert inventory(volume).fingerprint["file stamps"] != before["file stamps"]
 
 
 @pytest.mark.parametrize(
@@ -52,11 +42,14 @@ def test_files_are_read_in_place(bucket, tmp_path, name):
         (bucket / str(file.relative_to(tmp_path))).write(file.read_bytes())
     volume = load(bucket / name)
     np.testing.assert_array_equal(voxels_of(volume), VALUES)
-    assert fingerprint(volume)["bytes"] == fingerprint(load(tmp_path / name))["bytes"]
+    assert (
+        inventory(volume).fingerprint["bytes"]
+        == inventory(load(tmp_path / name)).fingerprint["bytes"]
+    )
 
 
 def test_a_missing_object_is_named(bucket):
-    with pytest.raises(InputError, match=r"s3://volumes/none\.zarr does not exist"):
+    with pytest.raises(InputError, match=r"s3://bucket-.*/none\.zarr does not exist"):
         load(bucket / "none.zarr")
 
 

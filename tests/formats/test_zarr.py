@@ -10,7 +10,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import (
     Geometry,
     WriteOptions,
-    fingerprint,
+    inventory,
     is_volume,
     plan_output,
     read_record,
@@ -104,10 +104,10 @@ def test_a_terabyte_is_planned_from_metadata(tmp_path):
 def test_fingerprint_sees_one_rewritten_chunk(tmp_path):
     path = make(tmp_path / "a.zarr", noise((8, 8, 8)), chunks=(4, 4, 4), compressors=None)
     os.utime(path / "c/1/1/1", (1, 1))
-    before = fingerprint(load(path))
-    assert fingerprint(load(path)) == before
+    before = inventory(load(path)).fingerprint
+    assert inventory(load(path)).fingerprint == before
     zarr.open_array(path)[7, 7, 7] = 999
-    assert fingerprint(load(path))["file stamps"] != before["file stamps"]
+    assert inventory(load(path)).fingerprint["file stamps"] != before["file stamps"]
 
 
 @pytest.mark.parametrize("name", ["a.zarr", "a.ome.zarr"])

@@ -49,11 +49,11 @@ def as_file(settings, path="job.yaml"):
     return str(path)
 
 
-def run_watched(settings, listener, overwrite=False):
-    return run_batch(load(settings), overwrite, False, listener)
+def run_watched(settings, listener, overwrite=False, restart=False):
+    return run_batch(load(settings), overwrite, restart, listener)
 
 
-def run_until(settings, label, overwrite=False, skip=2):
+def run_until(settings, label, overwrite=False, skip=2, restart=False):
     """Stop a run a few blocks into the work of this label."""
     seen = []
 
@@ -64,7 +64,7 @@ def run_until(settings, label, overwrite=False, skip=2):
                 raise Stopped("stopped by the test")
 
     with pytest.raises(Stopped):
-        run_watched(settings, listener, overwrite)
+        run_watched(settings, listener, overwrite, restart)
 
 
 def names(folder="."):
@@ -84,4 +84,11 @@ def wait_for(condition, process, timeout=120):
 
 
 def round_is_done(number, output="out.zarr"):
-    return Path(f"{output}.bigdiffuse/journal/image-0/round-{number}.json").exists
+    entry = f"run-*/journal/image-0/round-{number}.json"
+    return lambda: any(Path(f"{output}.bigdiffuse").glob(entry))
+
+
+def part_of_run(name, output="out.zarr"):
+    """The journal or the staged output of an unfinished run."""
+    (folder,) = Path(f"{output}.bigdiffuse").glob(f"run-*/{name}")
+    return folder

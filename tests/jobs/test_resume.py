@@ -20,6 +20,7 @@ from tests.jobs.support import (
     job,
     names,
     noisy,
+    part_of_run,
     read,
     round_is_done,
     run_until,
@@ -101,7 +102,7 @@ def test_a_purged_folder_only_costs_time(scheduler, lost):
     save(noisy(SHAPE))
     settings = job(blocks(scheduler))
     run_until(settings, "round 3 of about 3, advance")
-    shutil.rmtree(RUN / lost)
+    shutil.rmtree(RUN / lost if lost == "scratch" else part_of_run(lost))
     bigdiffuse.run(settings)
     np.testing.assert_array_equal(read(), undisturbed(settings))
 
@@ -110,7 +111,7 @@ def test_a_damaged_piece_of_the_staged_output_is_written_again(scheduler):
     save(noisy(SHAPE))
     settings = job(blocks(scheduler), output={"path": "out.ome.zarr", "levels": 2})
     run_until(settings, "writing", skip=1)
-    shards = [p for p in Path("out.ome.zarr.bigdiffuse/staged").rglob("c/*/*/[0-9]") if p.is_file()]
+    shards = [p for p in part_of_run("staged", "out.ome.zarr").rglob("c/*/*/[0-9]") if p.is_file()]
     assert shards
     for shard in shards:
         shard.unlink()
@@ -229,8 +230,9 @@ def test_publishing_spares_a_volume_that_has_appeared(stopped_in_publishing):
     np.testing.assert_array_equal(read(), stopped_in_publishing)
 
 
-def test_a_lost_staged_output_is_made_again(stopped_in_publishing):
-    shutil.rmtree(RUN / "staged")
+@pytest.mark.parametrize("lost", ["", "out.zarr/c"])
+def test_a_lost_staged_output_is_made_again(stopped_in_publishing, lost):
+    shutil.rmtree(part_of_run("staged") / lost)
     bigdiffuse.run(job())
     np.testing.assert_array_equal(read(), stopped_in_publishing)
 

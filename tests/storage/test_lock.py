@@ -35,7 +35,7 @@ def test_a_lease_that_is_not_renewed_is_taken(folder):
     lease_elsewhere(folder)
     with take(folder) as taken:
         taken.confirm()
-        assert "node7" not in lock.owner_of(folder)
+        assert "node7" not in lock.owner_of(folder).name
     assert not folder.exists()
 
 

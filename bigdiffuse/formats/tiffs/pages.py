@@ -15,7 +15,7 @@ import tifffile
 
 from bigdiffuse.boxes import Box, Grid
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.binary import Contiguous, open_file, truncated
+from bigdiffuse.formats.binary import Contiguous, truncated
 from bigdiffuse.storage import Location
 
 # tifffile sees every page as: separate samples, depth, height, width, interleaved samples.
@@ -33,7 +33,7 @@ def open_tiff(location: Location, **flags: Any) -> Iterator[Any]:
     with ExitStack() as stack:
         logger.addFilter(from_other_thread)
         stack.callback(logger.removeFilter, from_other_thread)
-        source = location.url if location.is_local else stack.enter_context(open_file(location))
+        source = location.url if location.is_local else stack.enter_context(location.open())
         yield stack.enter_context(tifffile.TiffFile(source, **flags))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import zarr
 
-from bigdiffuse.boxes import Box, Grid
+from bigdiffuse.boxes import Box, Grid, nested_count
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.options import WriteOptions
 from bigdiffuse.formats.streaming import choose_compression, per_spatial_axis
@@ -132,6 +132,11 @@ class Layout:
         most = 2 * _TASK_BYTES // (self.dtype.itemsize * self.stored[1]) - 1
         most = min(most, _MOST_CHUNKS_IN_SHARD * math.prod(self.chunks[2:]))
         return (*self.stored[:2], *_grown(self.stored[2:], self.shape[2:], most))
+
+    @property
+    def inodes(self) -> int:
+        """Its files and folders, at most."""
+        return nested_count(from_five(Grid(self.shape, self.stored).counts, self.axes)) + 3
 
     def boxes(self) -> list[Box]:
         grid = Grid(self.shape, self.task)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import zarr
+from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.storage import Location
@@ -19,7 +20,10 @@ METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
 def _store(location: Location) -> Any:
     if location.is_local:
         return zarr.storage.LocalStore(location.local_path, read_only=True)
-    return zarr.storage.FsspecStore.from_url(location.url, location.options, read_only=True)
+    filesystem, path = location.filesystem(asynchronous=True)
+    if not filesystem.async_impl:
+        filesystem = AsyncFileSystemWrapper(filesystem, asynchronous=True)
+    return zarr.storage.FsspecStore(filesystem, read_only=True, path=path)
 
 
 def open_node(location: Location) -> Any:
@@ -55,4 +59,9 @@ class ZarrArray:
 
     def read(self, box: Box) -> np.ndarray:
         array = zarr.open_array(_store(self.location), mode="r", zarr_format=self.zarr_format)
-        return np.asarray(array[box.slices])
+        values = np.asarray(array[box.slices])
+        # Chunks read as empty, with no error, once their file system is no longer mounted.
+        marker = self.location / ("zarr.json" if self.zarr_format == 3 else ".zarray")
+        if self.location.is_local and not marker.exists():
+            raise FileNotFoundError(f"{marker} has vanished")
+        return values

@@ -10,7 +10,7 @@ import zarr
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import attributes
-from bigdiffuse.formats.listing import files_in, is_litter
+from bigdiffuse.formats.listing import is_litter
 from bigdiffuse.formats.options import ReadOptions
 from bigdiffuse.formats.stored import Stored, choose_dataset, unnamed_axes
 from bigdiffuse.formats.zarrs import ome
@@ -117,7 +117,7 @@ def is_volume(location: Location) -> bool:
         arrays = [""]
     else:
         arrays = [f"{path}/" for path in ome.level_paths(node.attrs.asdict())]
-    return bool(arrays) and all(_belongs(name, arrays) for name, _, _ in files_in(location))
+    return bool(arrays) and all(_belongs(name, arrays) for name in location.sizes())
 
 
 def _belongs(name: str, arrays: list[str]) -> bool:

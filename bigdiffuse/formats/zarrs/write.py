@@ -7,6 +7,7 @@ earlier attempt left, and it knows exactly which objects it wrote.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,6 +64,7 @@ def plan(
         notices=notices,
         axes=axes,
         options=options,
+        files=sum(Layout.of(volume, shape, axes, dtype, options).inodes for shape in shapes) + 2,
     )
 
 
@@ -71,26 +73,26 @@ def _reductions(volume: Volume, options: WriteOptions) -> list[tuple[int, ...]]:
 
 
 def write(
-    volume: Volume, target: Location, plan: OutputPlan, record: dict[str, Any], run: TaskRunner
+    volume: Volume,
+    target: Location,
+    plan: OutputPlan,
+    record: Callable[[], dict[str, Any]],
+    run: TaskRunner,
 ) -> None:
-    own = {RECORD_KEY: record, attributes.KEY: attributes.describe(volume, plan.axes)}
+    own = {attributes.KEY: attributes.describe(volume, plan.axes)}
     root: dict[str, Any] = {}
     if plan.format == "zarr":
         layout = Layout.of(volume, volume.voxels.shape, plan.axes, plan.dtype, plan.options)
-        layout.create(root, own)
         run("level-0", _WriteBox(volume.voxels, layout, target), layout.boxes())
+        layout.create(root, {RECORD_KEY: record()} | own)
     else:
         reductions = _reductions(volume, plan.options)
+        _write_levels(volume, target, plan, reductions, run)
         factors = [from_five(level, plan.axes) for level in reductions]
         image = ome.describe(volume, plan.axes, factors, str(plan.options.ome_version))
         version: Any = plan.options.zarr_format
-        zarr.create_group(
-            zarr.storage.MemoryStore(root), zarr_format=version, attributes=image | own
-        )
-        _write_levels(volume, target, plan, reductions, run)
-    if target.is_local:
-        for leftover in target.local_path.rglob(".*.partial"):
-            leftover.unlink(missing_ok=True)
+        described = image | {RECORD_KEY: record()} | own
+        zarr.create_group(zarr.storage.MemoryStore(root), zarr_format=version, attributes=described)
     _store_metadata(root, target)
 
 

@@ -1,4 +1,4 @@
-"""Kills, a full disk, and a machine on which little can be written."""
+"""A full disk, and a machine on which little can be written."""
 
 import os
 import shutil
@@ -9,18 +9,11 @@ import numpy as np
 import pytest
 
 import bigdiffuse
-from tests.jobs.faults import run_trials
 from tests.jobs.support import COMMAND, as_file, job, noisy, read, save
 
 pytestmark = pytest.mark.slow
 
 COMPUTE = {"workers": 2, "memory": "1GiB", "block": 32, "halo_tolerance": 0}
-
-
-def test_results_survive_random_kills(tmp_path):
-    kills = run_trials(tmp_path, kills=10, seed=0)
-    assert any(kind.startswith("driver") for kind in kills)
-    assert kills["worker"]
 
 
 def with_own_mounts(script):

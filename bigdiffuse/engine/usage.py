@@ -1,0 +1,60 @@
+"""The bytes, retries and memory of the driver and of its tasks, added up."""
+
+from __future__ import annotations
+
+import logging
+import socket
+import sys
+import threading
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+from bigdiffuse.storage import tally
+
+logger = logging.getLogger("bigdiffuse")
+
+
+class Used(NamedTuple):
+    """By one process, since it last said so."""
+
+    host: str
+    counts: dict[str, int]
+    peak_memory: int
+
+    @classmethod
+    def here(cls) -> Used:
+        return cls(socket.gethostname(), tally.collect(), _peak_memory())
+
+
+def _peak_memory() -> int:
+    # Linux's own rusage also counts the process that started this one.
+    with suppress(OSError, IndexError):
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    import resource
+
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak if sys.platform == "darwin" else 1024 * peak
+
+
+class Usage:
+    def __init__(self, note_error: Callable[[str], None] = lambda _: None) -> None:
+        self._note_error = note_error
+        self._counts: Counter[str] = Counter()
+        self._adding = threading.Lock()
+        tally.collect()
+
+    def add(self, used: Used) -> None:
+        if retries := used.counts.get("retries"):
+            message = f"Storage failed on {used.host}, and was tried again ({retries} times)."
+            logger.warning(message)
+            self._note_error(message)
+        with self._adding:
+            self._counts.update(used.counts)
+            self._counts["peak_memory"] = max(self._counts["peak_memory"], used.peak_memory)
+
+    def so_far(self) -> Counter[str]:
+        self.add(Used.here())
+        return self._counts.copy()
