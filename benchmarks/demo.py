@@ -25,7 +25,7 @@ def write_phantom() -> None:
 
 
 def write_picture() -> None:
-    from bigdiffuse.tuning.pictures import before_and_after
+    from bigdiffuse.pictures.panels import before_and_after
 
     before = zarr.open_array(FOLDER / "noisy.zarr", mode="r")[...]
     after = zarr.open_array(FOLDER / "smooth.ome.zarr" / "0", mode="r")[...]

@@ -13,9 +13,9 @@ from scipy import ndimage
 from benchmarks import phantoms
 from bigdiffuse import diffuse
 from bigdiffuse.api.arrays import ArrayImage
+from bigdiffuse.pictures.panels import Greys, Picture, beside, framed, slices, stacked, text
+from bigdiffuse.pictures.previews import preview
 from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.tuning import preview
-from bigdiffuse.tuning.pictures import Greys, Picture, beside, framed, slices, stacked, text
 
 ROOT = Path(__file__).resolve().parents[1]
 _GREYS = Greys(-0.15, 1.15)

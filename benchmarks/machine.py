@@ -11,7 +11,7 @@ import numpy as np
 import bigdiffuse
 from bigdiffuse.clusters import ClusterSettings, start_cluster
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.engine.tasks import TaskPool
+from bigdiffuse.engine.stored.tasks import TaskPool
 from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.journal import Journal

@@ -6,7 +6,7 @@ python -m benchmarks.projection CORE_NANOSECONDS TASKS_PER_SECOND
 import math
 import sys
 
-from bigdiffuse.engine.layout import Layout, Workers
+from bigdiffuse.engine.plan.blocks import Layout, Workers
 from bigdiffuse.scheme.parameters import checked_parameters
 
 SHAPE, ROUNDS = (8192,) * 3, 4

@@ -8,8 +8,10 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from bigdiffuse.engine import block_store, tasks
-from bigdiffuse.jobs import series, writing
+from bigdiffuse.engine import block_store
+from bigdiffuse.engine.stored import tasks
+from bigdiffuse.jobs.plan import series
+from bigdiffuse.jobs.work import writing
 from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
 
 KINDS = {
@@ -74,7 +76,7 @@ if __name__ == "__main__":
     import sys
 
     from bigdiffuse.cli.main import main
-    from bigdiffuse.jobs import workers
+    from bigdiffuse.jobs.work import workers
 
     workers._PRELOAD += ("benchmarks.timers",)
     sys.exit(main())

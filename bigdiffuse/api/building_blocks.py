@@ -12,14 +12,13 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.api.arrays import AnyArray, ArrayImage, is_dask, result_dtype, to_dask
-from bigdiffuse.api.running import Runner, range_of
+from bigdiffuse.api.runner import Runner, range_of
 from bigdiffuse.api.tensor_fields import as_tensors, checked_tensors, to_components, to_matrices
 from bigdiffuse.clusters import usable_cores
 from bigdiffuse.engine.in_memory import swept_in_memory
 from bigdiffuse.engine.report import Report, Round
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import COMPONENTS
-from bigdiffuse.scheme.blocks import StructureSweep
 from bigdiffuse.scheme.parameters import (
     MOST_STEPS,
     EigenvalueFunction,
@@ -29,6 +28,7 @@ from bigdiffuse.scheme.parameters import (
     step_count,
 )
 from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.sweeps import StructureSweep
 from bigdiffuse.scheme.tensors import from_structure
 
 # Beyond this, the squares of an image's differences need float64.

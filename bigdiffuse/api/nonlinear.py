@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from bigdiffuse.api.arrays import AnyArray, ArrayImage
-from bigdiffuse.api.running import Runner, range_of
+from bigdiffuse.api.runner import Runner, range_of
 from bigdiffuse.scheme.parameters import EigenvalueFunction, checked_parameters
 from bigdiffuse.scheme.setup import Setup
 

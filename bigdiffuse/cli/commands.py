@@ -12,10 +12,10 @@ from bigdiffuse.clusters import size_cluster
 from bigdiffuse.config import Batch, load
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.batch import run_batch, selected
-from bigdiffuse.jobs.plan_report import as_text, describe
-from bigdiffuse.jobs.planning import make_plan
-from bigdiffuse.jobs.run_folder import RunFolder
-from bigdiffuse.jobs.status import status_of, status_text
+from bigdiffuse.jobs.durable.run_folder import RunFolder
+from bigdiffuse.jobs.durable.status import status_of, status_text
+from bigdiffuse.jobs.plan.description import as_text, describe
+from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.storage import Location
 
 _TEXT_KEYS = ("input.dataset", "input.mask.path", "input.dtype", "output.dtype", "compute.scratch")

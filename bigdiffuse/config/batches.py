@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
-from bigdiffuse.config import values
+from bigdiffuse.config import scalars
 from bigdiffuse.config.paths import locate, location_at, options_of, template_names
 from bigdiffuse.config.schema import Job, snapshot_location
 from bigdiffuse.config.tree import Origin, Section
@@ -138,7 +138,7 @@ def _own_outputs(jobs: dict[Location, list[Section]]) -> set[Location]:
 
 def _snapshot_times(settings: Section) -> Sequence[float]:
     try:
-        return values.list_of(values.number)(settings.at("output", "snapshots"))
+        return scalars.list_of(scalars.number)(settings.at("output", "snapshots"))
     except ValueError:
         # There are none, or the schema will name the mistake.
         return ()

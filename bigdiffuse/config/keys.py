@@ -6,8 +6,8 @@ from difflib import get_close_matches
 from typing import Any
 
 from bigdiffuse.config import schema
+from bigdiffuse.config.scalars import folded
 from bigdiffuse.config.tree import Origin, Section
-from bigdiffuse.config.values import folded
 
 # The paper's and ITK's names. Letter case and underscores never matter, so NoiseScale needs none.
 ALIASES = {

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from bigdiffuse.config import batches, values
+from bigdiffuse.config import batches, scalars
 from bigdiffuse.config.keys import normalise
 from bigdiffuse.config.paths import locate, resolve, template_names
 from bigdiffuse.config.schema import VERSION, Compute, Job, Model
@@ -63,7 +63,7 @@ def _check_version(settings: Section) -> None:
         return
     origin = settings.origins["version"]
     try:
-        version = values.integer(1)(settings["version"])
+        version = scalars.integer(1)(settings["version"])
     except ValueError as error:
         raise origin.error(f"version {error}.") from None
     if version > VERSION:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-from bigdiffuse.config import values
+from bigdiffuse.config import scalars
 from bigdiffuse.config.tree import Origin, Section
 from bigdiffuse.storage import Location
 
@@ -19,7 +19,7 @@ def locate(value: Any, origin: Origin, key: str, options: Mapping[str, Any]) -> 
     if isinstance(value, Location):
         return value
     try:
-        return Location.parse(values.text(value), origin.folder, options)
+        return Location.parse(scalars.text(value), origin.folder, options)
     except ValueError as error:
         raise origin.error(f"{key} {error}.") from None
     except (OSError, RuntimeError) as error:
@@ -32,7 +32,7 @@ def options_of(settings: Section, *keys: str) -> dict[str, Any]:
     if options is None:
         return options_of(settings, *keys[:-1]) if keys else {}
     try:
-        return values.storage_options(options)
+        return scalars.storage_options(options)
     except ValueError as error:
         origin = settings.origin_of(*keys, "storage_options")
         raise origin.error(f"{'.'.join(keys)}.storage_options {error}.") from None

@@ -10,8 +10,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
 from bigdiffuse.clusters.settings import QUEUE_SYSTEMS, STARTED_KINDS, ClusterSettings, TlsFiles
-from bigdiffuse.config import values
-from bigdiffuse.config.values import choice, integer, list_of, one_or_list
+from bigdiffuse.config import scalars
+from bigdiffuse.config.scalars import choice, integer, list_of, one_or_list
 from bigdiffuse.storage import Location
 
 VERSION = 1
@@ -37,7 +37,7 @@ def _method(value: Any) -> Any:
         return value
     if isinstance(value, str) and ":" in value:
         if not _CUSTOM_METHOD.fullmatch(value):
-            raise values.wrong(value, "package.module:function or file.py:function")
+            raise scalars.wrong(value, "package.module:function or file.py:function")
         return str(value)
     return choice(*METHODS)(value)
 
@@ -45,7 +45,7 @@ def _method(value: Any) -> Any:
 def _cluster(value: Any) -> str:
     if isinstance(value, str) and ":" in value:
         if not _ADDRESS.fullmatch(value):
-            raise values.wrong(value, "an address such as tls://head:8786")
+            raise scalars.wrong(value, "an address such as tls://head:8786")
         return str(value)
     return str(choice(*STARTED_KINDS)(value))
 
@@ -55,19 +55,19 @@ def _dashboard(value: Any) -> str | None:
     if address and int(address[2]) < 2**16:
         return f"{address[1] or '127.0.0.1'}:{address[2]}"
     try:
-        return "127.0.0.1:8787" if values.flag(value) else None
+        return "127.0.0.1:8787" if scalars.flag(value) else None
     except ValueError:
-        raise values.wrong(value, "true, false, a port or HOST:PORT") from None
+        raise scalars.wrong(value, "true, false, a port or HOST:PORT") from None
 
 
 def _halo_tolerance(value: Any) -> float:
-    if not 0 <= (tolerance := values.number(value)) <= 1e-2:
-        raise values.wrong(value, "between 0 and 0.01")
+    if not 0 <= (tolerance := scalars.number(value)) <= 1e-2:
+        raise scalars.wrong(value, "between 0 and 0.01")
     return tolerance
 
 
 def _axes(value: Any) -> str:
-    names = "".join(list_of(values.text)(value))
+    names = "".join(list_of(scalars.text)(value))
     return re.sub(r"[\s,]", "", names).lower()
 
 
@@ -75,12 +75,12 @@ def _no_data(value: Any) -> float:
     # A float cannot hold every 64-bit label.
     if re.fullmatch(r"[+-]?\d{16,20}", str(value)):
         return int(value)
-    return values.number(value, "a number (NaN voxels are always left out)")
+    return scalars.number(value, "a number (NaN voxels are always left out)")
 
 
 def _location(value: Any) -> Location:
     if not isinstance(value, Location):
-        raise values.wrong(value, "a path or URL")
+        raise scalars.wrong(value, "a path or URL")
     return value
 
 
@@ -93,22 +93,24 @@ def _local_path(value: Any) -> Path:
 _Read = PlainValidator
 Place = Annotated[Location, _Read(_location)]
 LocalPath = Annotated[Path, _Read(_local_path)]
-Text = Annotated[str, _Read(values.text)]
-Lines = Annotated[tuple[str, ...], _Read(values.lines)]
-Flag = Annotated[bool, _Read(values.flag)]
-Number = Annotated[float, _Read(values.number)]
+Text = Annotated[str, _Read(scalars.text)]
+Lines = Annotated[tuple[str, ...], _Read(scalars.lines)]
+Flag = Annotated[bool, _Read(scalars.flag)]
+Number = Annotated[float, _Read(scalars.number)]
 Integer = Annotated[int, _Read(integer())]
 Count = Annotated[int, _Read(integer(1))]
 Shape = Annotated[tuple[int, ...], _Read(list_of(integer(1)))]
 Sides = Annotated[int | tuple[int, ...], _Read(one_or_list(integer(1)))]
-Scale = Annotated[float | tuple[float, ...], _Read(one_or_list(values.number))]
+Scale = Annotated[float | tuple[float, ...], _Read(one_or_list(scalars.number))]
 Tunable = Annotated[
     float | Literal["auto"] | tuple[float, ...],
-    _Read(lambda v: list_of(values.number)(v) if isinstance(v, list) else values.number_or_auto(v)),
+    _Read(
+        lambda v: list_of(scalars.number)(v) if isinstance(v, list) else scalars.number_or_auto(v)
+    ),
 ]
-Dtype = Annotated[str, _Read(values.dtype)]
+Dtype = Annotated[str, _Read(scalars.dtype)]
 Format = Annotated[str, _Read(choice(*FORMATS, tif="tiff", ometif="ome-tiff", h5="hdf5"))]
-StorageOptions = Annotated[dict[str, Any], _Read(values.storage_options)]
+StorageOptions = Annotated[dict[str, Any], _Read(scalars.storage_options)]
 
 
 class Model(BaseModel):
@@ -130,11 +132,11 @@ class Mask(_Stored):
 
 
 class Input(Mask):
-    spacing: Annotated[tuple[float, ...], _Read(list_of(values.positive_number))] | None = None
+    spacing: Annotated[tuple[float, ...], _Read(list_of(scalars.positive_number))] | None = None
     unit: Text | None = None
     mask: Mask | None = None
     no_data: Annotated[float, _Read(_no_data)] | None = None
-    channels: Annotated[tuple[int | str, ...], _Read(list_of(values.channel))] | None = None
+    channels: Annotated[tuple[int | str, ...], _Read(list_of(scalars.channel))] | None = None
     share_tensor: Flag | None = None
 
 
@@ -147,8 +149,8 @@ class Output(_Stored):
     zarr_format: Annotated[int, _Read(lambda value: int(choice("2", "3")(value)))] | None = None
     ome_version: Annotated[str, _Read(choice("0.4", "0.5"))] | None = None
     levels: Count | None = None
-    compression: Annotated[str, _Read(lambda value: values.text(value).lower())] | None = None
-    snapshots: Annotated[tuple[float, ...], _Read(list_of(values.number, may_be_empty=True))] = ()
+    compression: Annotated[str, _Read(lambda value: scalars.text(value).lower())] | None = None
+    snapshots: Annotated[tuple[float, ...], _Read(list_of(scalars.number, may_be_empty=True))] = ()
 
 
 class Diffusion(Model):
@@ -184,7 +186,7 @@ class Compute(_Stored):
     scheduler_file: LocalPath | None = None
     tls: Tls | None = None
     workers: Count | None = None
-    memory: Annotated[int, _Read(values.memory)] | None = None
+    memory: Annotated[int, _Read(scalars.memory)] | None = None
     block: Sides | None = None
     scratch: Place | None = None
     halo_tolerance: Annotated[float, _Read(_halo_tolerance)] = 1e-6
@@ -194,7 +196,7 @@ class Compute(_Stored):
     account: Text | None = None
     cores: Count | None = None
     jobs: Count | None = None
-    walltime: Annotated[int, _Read(values.duration)] = ClusterSettings.walltime
+    walltime: Annotated[int, _Read(scalars.duration)] = ClusterSettings.walltime
     interface: Text | None = None
     host: Text | None = None
     python: Text | None = None

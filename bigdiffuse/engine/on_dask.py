@@ -14,10 +14,10 @@ from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.engine.overlap import block_results, block_values, thick_enough
 from bigdiffuse.engine.rounds import Move
 from bigdiffuse.kernels.layout import LANES
-from bigdiffuse.scheme.blocks import AdvanceSweep, SurveySweep, Tiling, TraceSweep
 from bigdiffuse.scheme.halos import Survey, halo_width, radius_guess, reaches
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.sweeps import AdvanceSweep, SurveySweep, Tiling, TraceSweep
 from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.scheme.workspace import Workspace
 from bigdiffuse.storage import Location

@@ -9,7 +9,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from bigdiffuse.engine.costs import expected_dt
+from bigdiffuse.engine.plan.costs import expected_dt
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.report import Report, Round
 from bigdiffuse.errors import InputError

@@ -1,13 +1,13 @@
 """A file becomes a volume with its geometry, and back. Each format's library loads on first use."""
 
-from bigdiffuse.formats.dtypes import convert
-from bigdiffuse.formats.listing import changed_file, inventory
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.reading import is_volume, open_volume, read_record
-from bigdiffuse.formats.registry import FORMATS
-from bigdiffuse.formats.volume import AXES, Geometry, TaskRunner, Volume, Voxels
-from bigdiffuse.formats.voxels import release_cache, select_channels
-from bigdiffuse.formats.writing import plan_output, write_volume
+from bigdiffuse.formats.common.dtypes import convert
+from bigdiffuse.formats.common.listing import changed_file, inventory
+from bigdiffuse.formats.common.opening import is_volume, open_volume, read_record
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.registry import FORMATS
+from bigdiffuse.formats.common.saving import plan_output, write_volume
+from bigdiffuse.formats.common.volume import AXES, Geometry, TaskRunner, Volume, Voxels
+from bigdiffuse.formats.common.voxels import release_cache, select_channels
 
 __all__ = [
     "AXES",

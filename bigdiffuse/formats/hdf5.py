@@ -15,15 +15,20 @@ import numpy as np
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import attributes, units
-from bigdiffuse.formats.binary import data_file, row_chunks
-from bigdiffuse.formats.dtypes import EVERY_TYPE
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.space import Frame
-from bigdiffuse.formats.stored import Axis, Stored, choose_dataset, unnamed_axes
-from bigdiffuse.formats.streaming import WHOLE_GEOMETRY, per_spatial_axis, sequential_plan, slabs
-from bigdiffuse.formats.volume import Volume
-from bigdiffuse.formats.voxels import from_five, to_five
+from bigdiffuse.formats.common import attributes, units
+from bigdiffuse.formats.common.binary import data_file, row_chunks
+from bigdiffuse.formats.common.dtypes import EVERY_TYPE
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.space import Frame
+from bigdiffuse.formats.common.stored import Axis, Stored, choose_dataset, unnamed_axes
+from bigdiffuse.formats.common.streaming import (
+    WHOLE_GEOMETRY,
+    per_spatial_axis,
+    sequential_plan,
+    slabs,
+)
+from bigdiffuse.formats.common.volume import Volume
+from bigdiffuse.formats.common.voxels import from_five, to_five
 from bigdiffuse.storage import Location
 
 with suppress(ImportError):

@@ -12,14 +12,14 @@ from mrcfile import utils
 from mrcfile.dtypes import HEADER_DTYPE
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import units
-from bigdiffuse.formats.binary import packing_of, stored_array, unpacked
-from bigdiffuse.formats.dtypes import parse_dtype, real_dtype
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.space import Frame
-from bigdiffuse.formats.stored import Axis, Stored
-from bigdiffuse.formats.streaming import packed, packing_by_ending, pieces, sequential_plan
-from bigdiffuse.formats.volume import Volume
+from bigdiffuse.formats.common import units
+from bigdiffuse.formats.common.binary import packing_of, stored_array, unpacked
+from bigdiffuse.formats.common.dtypes import parse_dtype, real_dtype
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.space import Frame
+from bigdiffuse.formats.common.stored import Axis, Stored
+from bigdiffuse.formats.common.streaming import packed, packing_by_ending, pieces, sequential_plan
+from bigdiffuse.formats.common.volume import Volume
 from bigdiffuse.storage import Location
 
 _DTYPES = ("int8", "int16", "uint16", "float16", "float32")

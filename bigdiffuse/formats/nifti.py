@@ -12,20 +12,20 @@ import nibabel
 import numpy as np
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.formats import units
-from bigdiffuse.formats.binary import packing_of, stored_array, unpacked
-from bigdiffuse.formats.dtypes import NUMBERS, real_dtype
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.space import Frame
-from bigdiffuse.formats.stored import Axis, Stored, unnamed_axes
-from bigdiffuse.formats.streaming import (
+from bigdiffuse.formats.common import units
+from bigdiffuse.formats.common.binary import packing_of, stored_array, unpacked
+from bigdiffuse.formats.common.dtypes import NUMBERS, real_dtype
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.space import Frame
+from bigdiffuse.formats.common.stored import Axis, Stored, unnamed_axes
+from bigdiffuse.formats.common.streaming import (
     WHOLE_GEOMETRY,
     packed,
     packing_by_ending,
     sequential_plan,
     write_voxels,
 )
-from bigdiffuse.formats.volume import Volume, Voxels
+from bigdiffuse.formats.common.volume import Volume, Voxels
 from bigdiffuse.storage import Location
 
 _LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])

@@ -9,12 +9,12 @@ import numpy as np
 from numpy.lib import format as npy
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.formats.binary import stored_array
-from bigdiffuse.formats.dtypes import EVERY_TYPE, real_dtype
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.stored import Stored, unnamed_axes
-from bigdiffuse.formats.streaming import sequential_plan, write_voxels
-from bigdiffuse.formats.volume import Volume, Voxels
+from bigdiffuse.formats.common.binary import stored_array
+from bigdiffuse.formats.common.dtypes import EVERY_TYPE, real_dtype
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.stored import Stored, unnamed_axes
+from bigdiffuse.formats.common.streaming import sequential_plan, write_voxels
+from bigdiffuse.formats.common.volume import Volume, Voxels
 from bigdiffuse.storage import Location
 
 

@@ -10,11 +10,11 @@ from PIL import Image, PngImagePlugin
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.registry import require
-from bigdiffuse.formats.stored import Axis, Stored
-from bigdiffuse.formats.streaming import planes, sequential_plan
-from bigdiffuse.formats.volume import Volume
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.registry import require
+from bigdiffuse.formats.common.stored import Axis, Stored
+from bigdiffuse.formats.common.streaming import planes, sequential_plan
+from bigdiffuse.formats.common.volume import Volume
 from bigdiffuse.storage import Location
 
 _BIT_DEPTH_AT = 24

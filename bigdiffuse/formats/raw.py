@@ -8,13 +8,13 @@ from pathlib import Path
 import numpy as np
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import reading
-from bigdiffuse.formats.binary import Contiguous
-from bigdiffuse.formats.dtypes import EVERY_TYPE, parse_dtype, real_dtype
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.stored import Stored, unnamed_axes
-from bigdiffuse.formats.streaming import sequential_plan, write_voxels
-from bigdiffuse.formats.volume import Volume
+from bigdiffuse.formats.common import opening
+from bigdiffuse.formats.common.binary import Contiguous
+from bigdiffuse.formats.common.dtypes import EVERY_TYPE, parse_dtype, real_dtype
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.stored import Stored, unnamed_axes
+from bigdiffuse.formats.common.streaming import sequential_plan, write_voxels
+from bigdiffuse.formats.common.volume import Volume
 from bigdiffuse.storage import Location
 
 
@@ -48,7 +48,7 @@ def _headers(location: Location) -> list[Location]:
 
 def is_volume(location: Location) -> bool:
     """Bytes alone prove nothing, so this needs a header that names the file."""
-    return any(location in reading.open_volume(header).sources for header in _headers(location))
+    return any(location in opening.open_volume(header).sources for header in _headers(location))
 
 
 def plan(

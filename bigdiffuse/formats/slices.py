@@ -12,16 +12,16 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import png
-from bigdiffuse.formats.listing import is_litter
-from bigdiffuse.formats.numbering import in_order
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.stored import Axis, Stored
-from bigdiffuse.formats.streaming import planes
+from bigdiffuse.formats.common.listing import is_litter
+from bigdiffuse.formats.common.numbering import in_order
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.stored import Axis, Stored
+from bigdiffuse.formats.common.streaming import planes
+from bigdiffuse.formats.common.volume import Volume
+from bigdiffuse.formats.common.voxels import blaming
 from bigdiffuse.formats.tiffs import calibration
 from bigdiffuse.formats.tiffs import write as tiff_writer
 from bigdiffuse.formats.tiffs.pages import Pages, check_codec, check_page, open_tiff
-from bigdiffuse.formats.volume import Volume
-from bigdiffuse.formats.voxels import blaming
 from bigdiffuse.storage import Location
 
 _ENDINGS = (".tif", ".tiff", ".png")

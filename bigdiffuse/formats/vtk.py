@@ -13,14 +13,14 @@ from urllib.parse import unquote
 import numpy as np
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import units
-from bigdiffuse.formats.binary import Text, stored_array
-from bigdiffuse.formats.dtypes import NUMBERS
-from bigdiffuse.formats.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.space import Frame, numbers
-from bigdiffuse.formats.stored import Axis, Stored, choose_dataset
-from bigdiffuse.formats.streaming import sequential_plan, write_voxels
-from bigdiffuse.formats.volume import Volume, Voxels
+from bigdiffuse.formats.common import units
+from bigdiffuse.formats.common.binary import Text, stored_array
+from bigdiffuse.formats.common.dtypes import NUMBERS
+from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.space import Frame, numbers
+from bigdiffuse.formats.common.stored import Axis, Stored, choose_dataset
+from bigdiffuse.formats.common.streaming import sequential_plan, write_voxels
+from bigdiffuse.formats.common.volume import Volume, Voxels
 from bigdiffuse.storage import Location
 
 _TYPES = {

@@ -13,13 +13,13 @@ from bigdiffuse.clusters import size_cluster
 from bigdiffuse.config import Batch, Job, load
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import BigdiffuseError, InputError, Stopped
+from bigdiffuse.jobs.durable.history import Permissions
+from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.failures import explained
-from bigdiffuse.jobs.planning import make_plan
-from bigdiffuse.jobs.records import Json
-from bigdiffuse.jobs.resuming import Permissions
-from bigdiffuse.jobs.running import JobRun
+from bigdiffuse.jobs.job_run import JobRun
+from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.jobs.stopping import stop_at_once, stop_when_safe
-from bigdiffuse.jobs.workers import SharedWorkers
+from bigdiffuse.jobs.work.workers import SharedWorkers
 from bigdiffuse.storage import redact
 
 logger = logging.getLogger("bigdiffuse")

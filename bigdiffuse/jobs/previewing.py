@@ -14,18 +14,19 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import size_cluster, usable_cores
 from bigdiffuse.config import Batch
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.choosing import sharing_choice
-from bigdiffuse.jobs.methods import load_method
-from bigdiffuse.jobs.plan_report import core_hours
-from bigdiffuse.jobs.planning import Plan, make_plan
-from bigdiffuse.jobs.records import diffusion_section
-from bigdiffuse.jobs.series import Series, in_file_order, in_zyx_order
+from bigdiffuse.jobs.durable.records import diffusion_section
+from bigdiffuse.jobs.plan.description import core_hours
+from bigdiffuse.jobs.plan.methods import load_method
+from bigdiffuse.jobs.plan.planning import Plan, make_plan
+from bigdiffuse.jobs.plan.series import Series, in_file_order, in_zyx_order
+from bigdiffuse.jobs.work.choosing import sharing_choice
+from bigdiffuse.pictures.previews import preview
 from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import Parameters, checked_parameters
 from bigdiffuse.sizes import in_core_hours
 from bigdiffuse.storage import Location
-from bigdiffuse.tuning import choose_parameters, preview
+from bigdiffuse.tuning import choose_parameters
 
 logger = logging.getLogger("bigdiffuse")
 

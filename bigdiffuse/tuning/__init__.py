@@ -1,7 +1,5 @@
-"""Automatic parameters and previews."""
+"""The noise of an image, and the automatic settings that follow from it."""
 
 from bigdiffuse.tuning.choice import Choice, choose_parameters
-from bigdiffuse.tuning.previews import Preview, preview
-from bigdiffuse.tuning.tiles import Tile
 
-__all__ = ["Choice", "Preview", "Tile", "choose_parameters", "preview"]
+__all__ = ["Choice", "choose_parameters"]

@@ -7,12 +7,12 @@ from bigdiffuse import InputError
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.rounds import Move
-from bigdiffuse.scheme.blocks import AdvanceSweep, SurveySweep, Tiling
 from bigdiffuse.scheme.halos import reaches
 from bigdiffuse.scheme.operator import Operator, OutOfRoom
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.sweeps import AdvanceSweep, SurveySweep, Tiling
 from bigdiffuse.scheme.workspace import Workspace
 from tests.api.support import assert_identical, blobs, holes
 

@@ -6,14 +6,14 @@ import numpy as np
 import pytest
 
 from bigdiffuse.boxes import Grid
-from bigdiffuse.engine import costs
-from bigdiffuse.engine.layout import PROCESS_BYTES, Layout, Workers
-from bigdiffuse.engine.slots import drop_buffers
-from bigdiffuse.engine.windows import WindowTask, in_windows
-from bigdiffuse.scheme.blocks import AdvanceSweep, Tiling
+from bigdiffuse.engine.plan import costs
+from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout, Workers
+from bigdiffuse.engine.stored.slots import drop_buffers
+from bigdiffuse.engine.stored.windows import WindowTask, in_windows
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.sweeps import AdvanceSweep, Tiling
 from bigdiffuse.scheme.workspace import Workspace
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.block_store import BlockStore

@@ -14,7 +14,7 @@ from bigdiffuse.formats import (
     plan_output,
     write_volume,
 )
-from bigdiffuse.formats.voxels import FileVoxels, arranged
+from bigdiffuse.formats.common.voxels import FileVoxels, arranged
 from bigdiffuse.storage import Location
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import convert
-from bigdiffuse.formats.dtypes import INTEGERS
+from bigdiffuse.formats.common.dtypes import INTEGERS
 
 
 @pytest.mark.parametrize("target", INTEGERS)

@@ -16,8 +16,9 @@ from scipy.spatial.transform import Rotation
 
 from bigdiffuse.boxes import Box, Grid
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import Geometry, WriteOptions, is_volume, plan_output, units
-from bigdiffuse.formats.dtypes import EVERY_TYPE
+from bigdiffuse.formats import Geometry, WriteOptions, is_volume, plan_output
+from bigdiffuse.formats.common import units
+from bigdiffuse.formats.common.dtypes import EVERY_TYPE
 from tests.formats.support import (
     InMemory,
     assert_placed_like,

@@ -9,7 +9,7 @@ import tifffile
 import zarr
 
 import bigdiffuse
-from bigdiffuse.engine import costs
+from bigdiffuse.engine.plan import costs
 from bigdiffuse.scheme.halos import Survey
 from tests.jobs.support import blocks, job, names, noisy, read, run_watched, save
 

@@ -216,7 +216,7 @@ def stopped_in_publishing(monkeypatch):
 
     values = save(noisy(SHAPE))
     with monkeypatch.context() as patch, pytest.raises(Stopped):
-        patch.setattr("bigdiffuse.jobs.running.publish", stop)
+        patch.setattr("bigdiffuse.jobs.job_run.publish", stop)
         bigdiffuse.run(job())
     return bigdiffuse.diffuse(values, time=1.5, threshold=0.05)
 
@@ -245,7 +245,7 @@ def test_a_rougher_result_does_not_count_as_finished(scheduler):
 
 
 def test_a_series_in_memory_is_saved_now_and_then(monkeypatch):
-    monkeypatch.setattr("bigdiffuse.jobs.in_memory.CHECKPOINT_SECONDS", 0)
+    monkeypatch.setattr("bigdiffuse.jobs.work.in_process.CHECKPOINT_SECONDS", 0)
     save(noisy((3, 30, 40)))
     settings, seen = job(input={"axes": "tyx"}, time=0.1), []
 

@@ -4,10 +4,10 @@ import pytest
 from bigdiffuse.boxes import Box
 from bigdiffuse.kernels.layout import COMPONENTS
 from bigdiffuse.scheme import filters
-from bigdiffuse.scheme.blocks import StructureSweep, TraceSweep
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.sweeps import StructureSweep, TraceSweep
 from bigdiffuse.scheme.workspace import Workspace
 from tests import plain
 from tests.api.support import assert_close, assert_identical, blobs, holes

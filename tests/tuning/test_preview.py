@@ -4,9 +4,10 @@ import pytest
 from bigdiffuse import diffuse
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
+from bigdiffuse.pictures.panels import Greys, before_and_after, slices
+from bigdiffuse.pictures.previews import preview
 from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.tuning import choose_parameters, preview
-from bigdiffuse.tuning.pictures import Greys, before_and_after, slices
+from bigdiffuse.tuning import choose_parameters
 from tests.tuning.support import METHODS, Terabyte, choice_for, image_of, noisy_balls, rms
 
 

@@ -9,9 +9,9 @@ from xml.etree import ElementTree
 
 import numpy as np
 
-from bigdiffuse.formats import attributes, units
-from bigdiffuse.formats.stored import UNNAMED, Axis, Stored
-from bigdiffuse.formats.volume import Volume
+from bigdiffuse.formats.common import attributes, units
+from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
+from bigdiffuse.formats.common.volume import Volume
 
 _TAG_UNITS = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}
 _SCREEN_RESOLUTIONS = (72, 96)

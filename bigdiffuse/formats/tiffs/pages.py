@@ -15,7 +15,7 @@ import tifffile
 
 from bigdiffuse.boxes import Box, Grid
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.binary import Contiguous, truncated
+from bigdiffuse.formats.common.binary import Contiguous, truncated
 from bigdiffuse.storage import Location
 
 # tifffile sees every page as: separate samples, depth, height, width, interleaved samples.

@@ -8,12 +8,12 @@ from typing import Any
 import tifffile
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.binary import stored_array
-from bigdiffuse.formats.options import ReadOptions
-from bigdiffuse.formats.stored import UNNAMED, Axis, Stored, choose_dataset
+from bigdiffuse.formats.common.binary import stored_array
+from bigdiffuse.formats.common.options import ReadOptions
+from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, choose_dataset
+from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.formats.tiffs import calibration
 from bigdiffuse.formats.tiffs.pages import Pages, check_codec, check_page, open_tiff
-from bigdiffuse.formats.volume import Voxels
 from bigdiffuse.storage import Location
 
 _NAMES = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x"}

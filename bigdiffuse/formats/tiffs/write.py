@@ -11,13 +11,18 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from bigdiffuse.formats import attributes
-from bigdiffuse.formats.dtypes import INTEGERS, NUMBERS
-from bigdiffuse.formats.options import OutputPlan, WriteOptions
-from bigdiffuse.formats.registry import require
-from bigdiffuse.formats.streaming import WHOLE_GEOMETRY, planes, sequential_plan, with_plane_memory
+from bigdiffuse.formats.common import attributes
+from bigdiffuse.formats.common.dtypes import INTEGERS, NUMBERS
+from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
+from bigdiffuse.formats.common.registry import require
+from bigdiffuse.formats.common.streaming import (
+    WHOLE_GEOMETRY,
+    planes,
+    sequential_plan,
+    with_plane_memory,
+)
+from bigdiffuse.formats.common.volume import Volume
 from bigdiffuse.formats.tiffs import calibration
-from bigdiffuse.formats.volume import Volume
 from bigdiffuse.storage import Location
 
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")

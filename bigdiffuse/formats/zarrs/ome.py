@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from bigdiffuse.formats import attributes, units
-from bigdiffuse.formats.stored import UNNAMED, Axis, Stored
-from bigdiffuse.formats.volume import Volume
+from bigdiffuse.formats.common import attributes, units
+from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
+from bigdiffuse.formats.common.volume import Volume
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 _RGB = ("FF0000", "00FF00", "0000FF")

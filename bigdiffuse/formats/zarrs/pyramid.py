@@ -7,8 +7,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid
-from bigdiffuse.formats.dtypes import convert
-from bigdiffuse.formats.volume import Volume, Voxels
+from bigdiffuse.formats.common.dtypes import convert
+from bigdiffuse.formats.common.volume import Volume, Voxels
 
 # By default, levels are added until no axis is longer than this.
 _SMALL_ENOUGH = 256

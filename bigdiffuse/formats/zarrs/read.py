@@ -9,10 +9,10 @@ from typing import Any
 import zarr
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import attributes
-from bigdiffuse.formats.listing import is_litter
-from bigdiffuse.formats.options import ReadOptions
-from bigdiffuse.formats.stored import Stored, choose_dataset, unnamed_axes
+from bigdiffuse.formats.common import attributes
+from bigdiffuse.formats.common.listing import is_litter
+from bigdiffuse.formats.common.options import ReadOptions
+from bigdiffuse.formats.common.stored import Stored, choose_dataset, unnamed_axes
 from bigdiffuse.formats.zarrs import ome
 from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, ZarrArray, open_node
 from bigdiffuse.storage import Location

@@ -16,14 +16,14 @@ import zarr
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import attributes
-from bigdiffuse.formats.dtypes import EVERY_TYPE, output_dtype
-from bigdiffuse.formats.options import OutputPlan, WriteOptions
-from bigdiffuse.formats.streaming import is_rotated
-from bigdiffuse.formats.volume import AXES, TaskRunner, Volume, Voxels
-from bigdiffuse.formats.voxels import FileVoxels, arranged, box_in, from_five
+from bigdiffuse.formats.common import attributes
+from bigdiffuse.formats.common.dtypes import EVERY_TYPE, output_dtype
+from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
+from bigdiffuse.formats.common.streaming import is_rotated
+from bigdiffuse.formats.common.volume import AXES, TaskRunner, Volume, Voxels
+from bigdiffuse.formats.common.voxels import FileVoxels, arranged, box_in, from_five
 from bigdiffuse.formats.zarrs import ome, pyramid
-from bigdiffuse.formats.zarrs.layout import Layout, settle
+from bigdiffuse.formats.zarrs.chunking import Layout, settle
 from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, ZarrArray
 from bigdiffuse.formats.zarrs.read import RECORD_KEY
 from bigdiffuse.storage import Location

@@ -1,0 +1,1 @@
+"""Blocks, windows and what they cost. Nothing here loads numba."""

@@ -1,0 +1,1 @@
+"""Sweeps over an image in storage, by journalled tasks."""

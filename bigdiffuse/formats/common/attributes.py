@@ -1,0 +1,101 @@
+"""Axes and geometry in the attributes of a Zarr or HDF5 array."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
+from bigdiffuse.formats.common.volume import Volume
+
+KEY = "bigdiffuse_geometry"
+_VERSION = 1
+_LONG_NAMES = {"time": "t", "channel": "c", "channels": "c", "c^": "c"}
+_SPACING_KEYS = ("element_size_um", "voxel_size", "spacing", "resolution")
+
+
+def axes_of(volume: Volume, names: str) -> list[Axis]:
+    geometry = volume.geometry
+    axes = {
+        "t": Axis("t", geometry.time_step, geometry.time_origin, geometry.time_unit),
+        "c": Axis("c"),
+    }
+    for name, spacing, origin in zip(
+        volume.spatial_axes, geometry.spacing, geometry.origin, strict=True
+    ):
+        axes[name] = Axis(name, float(spacing), float(origin), geometry.unit)
+    return [axes[name] for name in names]
+
+
+def describe(volume: Volume, names: str) -> dict[str, Any]:
+    """The value of the attribute `KEY`."""
+    return {
+        "version": _VERSION,
+        "axes": [asdict(axis) for axis in axes_of(volume, names)],
+        "direction": volume.geometry.direction,
+        "vector_pixels": volume.vector_pixels,
+        "channel_names": volume.channel_names,
+        "channel_colours": volume.channel_colours,
+    }
+
+
+def restore(stored: Stored, description: Mapping[str, Any]) -> bool:
+    """Take over what `describe` wrote, unless it is about an array with other axes."""
+    if description["version"] > _VERSION:
+        raise InputError(f"{stored.sources[0]} was written by a newer bigdiffuse. Upgrade it.")
+    if len(description["axes"]) != len(stored.axes):
+        return False
+    stored.axes = [Axis(**axis) for axis in description["axes"]]
+    stored.direction = description["direction"]
+    stored.vector_pixels = description["vector_pixels"]
+    stored.channel_names = description["channel_names"]
+    stored.channel_colours = description["channel_colours"]
+    return True
+
+
+def axis_letter(name: object) -> str:
+    word = name.decode() if isinstance(name, bytes) else str(name)
+    word = _LONG_NAMES.get(word.lower(), word.lower())
+    return word if word in tuple("tczyx") else UNNAMED
+
+
+def adopt_conventions(
+    stored: Stored, attributes: Mapping[str, Any], names: Sequence[object] | None
+) -> None:
+    """Take axis names and a voxel size from the attributes that other tools write."""
+    count = len(stored.axes)
+    for key in ("_ARRAY_DIMENSIONS", "axis_names", "axes"):
+        if names is None and isinstance(attributes.get(key), str | list | np.ndarray):
+            names = list(attributes[key])
+    if names is not None and len(names) == count:
+        stored.axes = [Axis(axis_letter(name)) for name in names]
+    for key in _SPACING_KEYS:
+        values = np.asarray(attributes.get(key, ()), dtype=object).ravel()
+        if len(values) in (2, 3) and all(isinstance(v, int | float | np.number) for v in values):
+            _adopt_spacing(stored, key, [float(value) for value in values], attributes)
+            return
+
+
+def _adopt_spacing(
+    stored: Stored, key: str, spacing: list[float], attributes: Mapping[str, Any]
+) -> None:
+    if key == "element_size_um":
+        # This one is z, y, x whatever the array's order.
+        stored.spatial_steps = [Axis(spacing=step, unit="micrometer") for step in spacing]
+        return
+    space = [axis for axis in stored.axes if axis.name not in "tc"]
+    if len(space) != len(spacing):
+        return
+    stored.notices.append(
+        f"The voxel size {spacing} is the attribute {key!r}, taken in array order. "
+        "Set input.spacing if that is wrong."
+    )
+    unit = attributes.get("unit", attributes.get("units"))
+    each = list(unit) if isinstance(unit, list | np.ndarray) else [unit]
+    for axis, step, name in zip(space, spacing, itertools.cycle(each), strict=False):
+        axis.spacing, axis.unit = step, name.decode() if isinstance(name, bytes) else name

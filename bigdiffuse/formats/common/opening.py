@@ -1,0 +1,101 @@
+"""Opening whatever a location holds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.options import ReadOptions
+from bigdiffuse.formats.common.registry import FORMATS, by_ending, by_name
+from bigdiffuse.formats.common.stored import assemble
+from bigdiffuse.formats.common.volume import Volume
+from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.retrying import retried
+
+_ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
+_WITH_DATASETS = ("zarr", "ome-zarr", "hdf5", "tiff", "ome-tiff", "vtk")
+_NO_OPTIONS = ReadOptions()
+
+
+def open_volume(location: Location, options: ReadOptions = _NO_OPTIONS) -> Volume:
+    """Read a volume's metadata. Its voxels are read when they are asked for."""
+    with blaming(location):
+        name = _input_format(location, options)
+        _refuse_unused(name, location, options)
+        stored = retried(lambda: FORMATS[name].load().read(location, options))
+        return assemble(stored, location, options)
+
+
+def _is_zarr(location: Location) -> bool:
+    return any((location / marker).exists() for marker in _ZARR_MARKERS)
+
+
+def _input_format(location: Location, options: ReadOptions) -> str:
+    asked = options.format and by_name(options.format, "input.format")
+    named = by_ending(location.name)
+    is_pattern = any(sign in location.name for sign in "*?[")
+    # A web server can serve a Zarr's files and still deny that its folder exists.
+    if asked in (None, "zarr", "ome-zarr") and _is_zarr(location):
+        return "zarr"
+    if not location.exists():
+        if is_pattern:
+            return "slices"
+        raise InputError(f"{location} does not exist. Check the path.")
+    if (asked or named) in ("zarr", "ome-zarr") and asked != "slices":
+        raise InputError(
+            f"{location} is not a Zarr array or group: it has no zarr.json, .zarray or .zgroup. "
+            "If it was being written or copied, that did not finish."
+        )
+    if asked:
+        return asked
+    if (location.is_local or not named) and location.is_folder():
+        return "slices"
+    if named:
+        return named
+    if options.shape is not None:
+        return "raw"
+    if location.name.lower().endswith(".zraw"):
+        raise InputError(f"{location} is the data of a MetaImage. Give its .mhd header as input.")
+    raise InputError(
+        f"The ending of {location} names no known format. Set input.format to one of "
+        f"{', '.join(FORMATS)}; headerless data needs input.shape and input.dtype."
+    )
+
+
+def _refuse_unused(name: str, location: Location, options: ReadOptions) -> None:
+    unused = {
+        "dataset": options.dataset is not None and name not in _WITH_DATASETS,
+        "shape": options.shape is not None and name != "raw",
+        "dtype": options.dtype is not None and name not in ("raw", "mrc"),
+        "offset": options.offset and name != "raw",
+    }
+    for key in (key for key, is_unused in unused.items() if is_unused):
+        raise InputError(f"input.{key} does not apply to {location}, which is {name}. Remove it.")
+
+
+def read_record(location: Location) -> dict[str, Any] | None:
+    """Return the record of the run that wrote a Zarr output, if there is one."""
+    try:
+        with blaming(location):
+            if not _is_zarr(location):
+                return None
+            return retried(lambda: FORMATS["zarr"].load().read_record(location))
+    except InputError:
+        return None
+
+
+def is_volume(location: Location) -> bool:
+    """Tell whether this is one volume and nothing else, so that it may be replaced whole."""
+    try:
+        with blaming(location):
+            if not location.exists():
+                return False
+            is_data_file = location.name.endswith((".zraw", ".raw.gz"))
+            module = FORMATS["raw" if is_data_file else _input_format(location, _NO_OPTIONS)].load()
+            if hasattr(module, "is_volume"):
+                return bool(module.is_volume(location))
+            module.read(location, _NO_OPTIONS)
+            return True
+    except InputError:
+        return False

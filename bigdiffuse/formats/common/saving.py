@@ -1,0 +1,81 @@
+"""Planning an output, and writing it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any
+
+import numpy as np
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
+from bigdiffuse.formats.common.registry import FORMATS, by_ending, by_name
+from bigdiffuse.formats.common.volume import TaskRunner, Volume
+from bigdiffuse.storage import Location
+
+# Every format takes `format` and `compression`, and these keys besides.
+_FURTHER_KEYS = {
+    "zarr": ("chunks", "shards", "zarr_format"),
+    "ome-zarr": ("chunks", "shards", "zarr_format", "ome_version", "levels"),
+    "hdf5": ("chunks",),
+}
+
+
+def plan_output(
+    volume: Volume, target: Location, options: WriteOptions, dtype: np.dtype | None
+) -> OutputPlan:
+    """Decide how to write a volume, and refuse now whatever could not be written."""
+    name = _output_format(volume, target, options)
+    for key in (field.name for field in fields(options)):
+        taken = key in ("format", "compression", *_FURTHER_KEYS.get(name, ()))
+        if getattr(options, key) is not None and not taken:
+            raise InputError(
+                f"output.{key} does not apply to {target}, which is {name}. "
+                "Remove it, or change output.format."
+            )
+    module = FORMATS[name].load(writing=True)
+    return module.plan(volume, target, replace(options, format=name), dtype)
+
+
+def _output_format(volume: Volume, target: Location, options: WriteOptions) -> str:
+    if "*" in target.name:
+        raise InputError(
+            f"The output {target} is a pattern. For slices, name their folder and set "
+            "output.format: slices."
+        )
+    if options.format is not None:
+        return by_name(options.format, "output.format")
+    name = by_ending(target.name)
+    if name is None and "." not in target.name and ".zarr/" in str(target).lower():
+        name = "zarr"
+    if name is None:
+        raise InputError(
+            f"The ending of {target} names no known format. Use one such as .ome.zarr, .zarr or "
+            f".tif, or set output.format: slices for a folder of TIFF slices. The formats are "
+            f"{', '.join(FORMATS)}."
+        )
+    return "ome-zarr" if name == "zarr" and volume.format == "ome-zarr" else name
+
+
+def write_volume(
+    volume: Volume,
+    target: Location,
+    plan: OutputPlan,
+    *,
+    record: Callable[[], dict[str, Any]],
+    run_tasks: TaskRunner,
+    memory: int,
+) -> None:
+    """Write a volume whose voxels already have the plan's type. It can be repeated after a kill.
+
+    Only Zarr can go straight to a URL. Its root metadata is written last.
+    """
+    if volume.voxels.dtype != plan.dtype:
+        raise TypeError(f"The voxels are {volume.voxels.dtype}, but the plan is for {plan.dtype}.")
+    module = FORMATS[plan.format].load(writing=True)
+    if plan.parallel:
+        module.write(volume, target, plan, record, run_tasks)
+    else:
+        target.parent.make_folder()
+        module.write(volume, target.local_path, plan, memory)

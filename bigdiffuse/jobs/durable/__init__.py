@@ -1,0 +1,1 @@
+"""What outlasts a process: the run folder, records, publishing and status."""

@@ -1,0 +1,171 @@
+"""What an output says about the run that made it, and whether two runs are the same job."""
+
+from __future__ import annotations
+
+import json
+import math
+from dataclasses import asdict
+from typing import Any
+
+from bigdiffuse.config import Job, Mask
+from bigdiffuse.engine.report import Report
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats import Volume, changed_file, inventory, read_record
+from bigdiffuse.jobs.plan.methods import method_digest, method_name
+from bigdiffuse.jobs.plan.series import Series, in_file_order
+from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.web import WEB_PROTOCOLS
+from bigdiffuse.version import __version__
+
+RECORD_FORMAT = 1
+Json = dict[str, Any]
+
+
+def sidecar_of(output: Location) -> Location:
+    """Where the record lies, for formats that have no room for it."""
+    return output.parent / f"{output.name}.bigdiffuse.json"
+
+
+def stored_record(output: Location) -> Json | None:
+    if not output.exists():
+        return None
+    try:
+        record = read_record(output) or json.loads(sidecar_of(output).read())
+    except (FileNotFoundError, ValueError):
+        return None
+    if not isinstance(record, dict) or "job" not in record:
+        return None
+    # A record beside a file says nothing once that file has been replaced.
+    return record if record.get("bytes") in (None, size_of(output)) else None
+
+
+def size_of(file: Location) -> int | None:
+    return None if file.is_folder() else file.size()
+
+
+def job_identity(job: Job, series: Series) -> Json:
+    """Everything that shapes the output, under the keys that the user knows."""
+    identity = _described("input", job.input, series.volume)
+    identity["input.spacing"] = in_file_order(series.volume.geometry.spacing, series.volume)
+    identity["input.share_tensor"] = series.channels > 1
+    if job.input.mask and series.mask:
+        identity |= _described("input.mask", job.input.mask, series.mask)
+    identity |= {f"output.{key}": value for key, value in job.output if key not in _NOT_COMPARED}
+    settings = diffusion_section(list(series.parameters), series.volume)
+    identity |= {f"diffusion.{key}": value for key, value in settings.items()}
+    identity["diffusion.per_time_point"] = job.diffusion.per_time_point
+    first = series.parameters[0]
+    identity["the method's code"] = method_digest(first.method, first.dimension)
+    # Empty keys are left out, so that a later version can add keys of its own.
+    return json.loads(json.dumps({k: v for k, v in identity.items() if v not in (None, "", ())}))
+
+
+_NOT_COMPARED = ("path", "mask", "storage_options")
+_EACH, _UNSEEN = "stamps", "changes can go unseen"
+
+
+def _described(section: str, given: Mask, volume: Volume) -> Json:
+    keys = {f"{section}.{key}": value for key, value in given if key not in _NOT_COMPARED}
+    keys |= {f"{section}.path": str(given.path), f"{section}.axes": volume.axes}
+    files = inventory(volume)
+    keys |= {f"the {section}'s {key}": value for key, value in files.fingerprint.items()}
+    keys[f"the {section}'s {_EACH}"] = files.stamps
+    return keys | {f"the {section}'s {_UNSEEN}": not files.is_certain or None}
+
+
+def undetectable_changes(identity: Json) -> list[str]:
+    return [
+        f"The server of {identity[f'{section}.path']} does not list all its files with ETags, so "
+        "a change to it cannot always be detected. After a change, add --overwrite --restart."
+        for section in ("input", "input.mask")
+        if f"the {section}'s {_UNSEEN}" in identity
+    ]
+
+
+def differences(before: Json, now: Json) -> list[str]:
+    return [
+        f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
+        for key in before | now
+        if before.get(key) != now.get(key)
+    ]
+
+
+def job_differences(before: Json, now: Json, series: Series) -> list[str]:
+    """How two identities differ, with the name of a file that has changed."""
+    skipped, files = set(), []
+    for section, volume in ("input", series.volume), ("input.mask", series.mask):
+        each, path = f"the {section}'s {_EACH}", f"{section}.path"
+        skipped |= {each, f"the {section}'s {_UNSEEN}"}
+        if each not in before and before.get(path, "").startswith(WEB_PROTOCOLS):
+            # Version 0.1 saw neither sizes nor stamps on a web server.
+            skipped |= {f"the {section}'s {key}" for key in ("files", "bytes", "file stamps")}
+        elif volume and before.get(each, now[each]) != now[each] and before[path] == now[path]:
+            files.append(changed_file(volume, before[each]))
+    compared = ({k: v for k, v in keys.items() if k not in skipped} for keys in (before, now))
+    return [*filter(None, files), *differences(*compared)]
+
+
+def refuse_changed_input(job: Job, series: Series, identity: Json) -> None:
+    if changed := job_differences(identity, job_identity(job, series), series):
+        raise InputError(
+            f"The input changed while it was being filtered: {'; '.join(changed)}. "
+            "Run again with --restart once it is at rest."
+        )
+
+
+def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
+    """The parameters of the channel groups, as the `diffusion` section that repeats them."""
+    section: Json = dict(vars(groups[0]), method=method_name(groups[0].method))
+    del section["spacing"]
+    for key in "noise_scale", "feature_scale":
+        values = in_file_order(section[key], volume)
+        section[key] = values if len(set(values)) > 1 else values[0]
+    for key in "time", "threshold":
+        values = [getattr(parameters, key) for parameters in groups]
+        section[key] = values if len(set(values)) > 1 else values[0]
+    return section
+
+
+def filter_text(section: Json) -> str:
+    """A `diffusion` section in a line. A threshold means nothing without its kind."""
+    kind = "relative to the strongest edge" if section["rescale_trace"] else "absolute"
+    return "{method}, time {time}, threshold {threshold} ({kind})".format(**section, kind=kind)
+
+
+def rounds_of(report: Report) -> list[Json]:
+    # JSON has no infinity, which the factor for extremely small float64 values is.
+    return [
+        asdict(each) | {"scale": each.scale if math.isfinite(each.scale) else None}
+        for each in report.rounds
+    ]
+
+
+def make_record(
+    identity: Json,
+    series: Series,
+    chosen: list[Parameters],
+    rounds: list[list[Json]],
+    compute: Json,
+) -> Json:
+    images = [
+        {
+            "time_point": index // series.groups,
+            "channel_group": index % series.groups,
+            "parameters": diffusion_section([parameters], series.volume),
+            "rounds": rounds[index],
+        }
+        for index, parameters in enumerate(chosen)
+    ]
+    groups = chosen[: series.groups]
+    one_choice = all(p == groups[i % series.groups] for i, p in enumerate(chosen))
+    return {
+        "format": RECORD_FORMAT,
+        "version": __version__,
+        "diffusion": diffusion_section(
+            groups if one_choice else list(series.parameters), series.volume
+        ),
+        "compute": compute,
+        "images": images,
+        "job": identity,
+    }

@@ -1,0 +1,142 @@
+"""A plan as data and as text."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+from bigdiffuse.clusters import job_script
+from bigdiffuse.engine.plan import costs
+from bigdiffuse.errors import InputError
+from bigdiffuse.jobs.durable.records import Json, diffusion_section, filter_text
+from bigdiffuse.jobs.durable.run_folder import RunFolder
+from bigdiffuse.jobs.plan.outputs import refuse_existing
+from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.jobs.plan.series import in_file_order
+from bigdiffuse.sizes import in_bytes, in_core_hours, in_time
+
+PLAN_FORMAT = 1
+
+
+def core_hours(plan: Plan, rounds: int) -> float:
+    """A rough estimate for the whole series, if each image takes this many rounds."""
+    layout = plan.layout
+    if plan.mode == "blocks":
+        seconds = replace(layout, workers=replace(layout.workers, count=1, slots=1)).round_seconds()
+    else:
+        seconds = costs.in_memory_seconds(math.prod(layout.shape), layout.parameters.dimension)
+    # Reading and writing cost about as much as half a round.
+    return seconds * (rounds + 0.5) * len(plan.series) / 3600
+
+
+def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
+    """`brief` leaves out what a run tells in another way, or need not tell."""
+    layout, volume, written = plan.layout, plan.series.volume, plan.targets[-1].plan
+    rounds = max(map(costs.expected_rounds, plan.series.parameters))
+    fit = layout.fit(layout.expected_reach()) if plan.mode == "blocks" else None
+    whole = tuple(volume.voxels.chunks) == tuple(volume.voxels.shape)
+    return {
+        "format": PLAN_FORMAT,
+        "input": {
+            "path": str(plan.job.input.path),
+            "format": volume.format,
+            "axes": volume.axes,
+            "shape": list(volume.shape_in(volume.axes)),
+            "dtype": str(volume.voxels.dtype),
+            "spacing": in_file_order(volume.geometry.spacing, volume),
+            "unit": volume.geometry.unit,
+            "must_fit_in_memory": whole,
+        },
+        "output": {
+            "path": str(plan.output),
+            "format": written.format,
+            "dtype": str(plan.dtype),
+            "snapshots": [str(target.location) for target in plan.targets[:-1]],
+            "must_fit_in_memory": written.whole_in_memory,
+        },
+        "diffusion": diffusion_section(list(plan.series.parameters), volume),
+        "images": len(plan.series),
+        "mode": plan.mode,
+        "cluster": plan.compute.cluster_settings().kind,
+        "workers": layout.workers.count,
+        "memory_limit": layout.workers.memory,
+        "memory_per_worker": plan.peak_memory
+        // (layout.workers.count if plan.mode == "memory" else 1),
+        "block": in_file_order(layout.block if fit else layout.shape, volume),
+        "blocks": len(layout.grid) if fit else 1,
+        "halo": in_file_order(fit.halo if fit else (0, 0, 0), volume),
+        "window": in_file_order(fit.window if fit else (1, 1, 1), volume),
+        "scratch": str(plan.scratch_root),
+        "scratch_bytes": plan.scratch_bytes,
+        "output_bytes": plan.output_bytes,
+        "scratch_files": plan.scratch_files,
+        "output_files": plan.output_files,
+        "rounds": rounds,
+        "core_hours": core_hours(plan, rounds),
+        "notices": [] if brief else list(plan.notices),
+        "obstacles": [] if brief else _obstacles(plan, overwrite),
+        "job_script": None if brief else job_script(plan.compute.cluster_settings()),
+    }
+
+
+def _obstacles(plan: Plan, overwrite: bool) -> list[str]:
+    """What would keep the run from starting here and now."""
+    found = [] if RunFolder(plan.output).unfinished() else plan.shortages()
+    for target in plan.targets:
+        try:
+            refuse_existing(target, overwrite)
+        except InputError as error:
+            found.append(str(error))
+    return found
+
+
+def _sides(values: list) -> str:
+    return " x ".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
+
+
+def as_text(plan: Json) -> str:
+    given, written, workers = plan["input"], plan["output"], plan["workers"]
+    whole = "; it is held in memory whole"
+    rows = {
+        "Input": f"{given['path']} ({given['format']}{whole * given['must_fit_in_memory']})",
+        "Voxels": f"{_sides(given['shape'])} ({given['axes']}), {given['dtype']}, spacing "
+        f"{_sides(given['spacing'])} {given['unit'] or ''}",
+        "Output": f"{written['path']} ({written['format']}, {written['dtype']}"
+        f"{whole * written['must_fit_in_memory']}), up to {in_bytes(plan['output_bytes'])}",
+        "Snapshots": ", ".join(written["snapshots"]),
+        "Filter": filter_text(plan["diffusion"]),
+        "Rounds": f"about {plan['rounds']}"
+        + (f", for each of {plan['images']} images" if plan["images"] > 1 else ""),
+    }
+    if plan["mode"] == "memory":
+        rows["Workers"] = f"{workers} threads of this process"
+        rows["Blocks"] = "1, with no halo: the volume fits in memory"
+        rows["Memory"] = f"up to {in_bytes(plan['memory_per_worker'] * workers)} in all"
+        rows["Scratch"] = "none"
+    else:
+        rows["Workers"] = f"{workers} ({plan['cluster']})"
+        rows["Blocks"] = (
+            f"{plan['blocks']:,} of {_sides(plan['block'])}, halo up to about "
+            f"{_sides(plan['halo'])}, windows of {_sides(plan['window'])} blocks"
+            if plan["mode"] == "blocks"
+            else "one for each image, with no halo"
+        )
+        rows["Memory"] = (
+            f"up to {in_bytes(plan['memory_per_worker'])} per worker, "
+            f"of {in_bytes(plan['memory_limit'])}"
+        )
+        rows["Scratch"] = f"{in_bytes(plan['scratch_bytes'])} in {plan['scratch']}"
+    rows["Files"] = (
+        f"up to {plan['output_files']:,} in the output and {plan['scratch_files']:,} more while it "
+        "runs, folders included"
+    )
+    rows["Work"] = (
+        f"roughly {in_core_hours(plan['core_hours'])}, or "
+        f"{in_time(max(1, plan['core_hours'] * 3600 / workers))} if storage keeps up"
+    )
+    lines = [f"{name:<10}{text}".rstrip() for name, text in rows.items() if text]
+    lines += [f"Note      {notice}" for notice in plan["notices"]]
+    lines += [f"Obstacle  {obstacle}" for obstacle in plan["obstacles"]]
+    if plan["job_script"]:
+        lines += ["", "Each worker job runs this script:", "", plan["job_script"]]
+    return "\n".join(lines)

@@ -1,0 +1,242 @@
+"""Decides how a job will run and what it needs. Nothing is written, and numba is not loaded."""
+
+from __future__ import annotations
+
+import math
+import shutil
+from collections import Counter
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from bigdiffuse.boxes import Index, nested_count
+from bigdiffuse.clusters import Resources, usable_memory
+from bigdiffuse.config import Compute, Job
+from bigdiffuse.engine.plan import costs
+from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout, Workers
+from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_piece
+from bigdiffuse.errors import InputError
+from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
+from bigdiffuse.jobs.plan.outputs import Target, plan_targets, refuse_overlaps
+from bigdiffuse.jobs.plan.series import Series, in_zyx_order
+from bigdiffuse.scheme.filters import Filters, in_3d
+from bigdiffuse.scheme.strips import strip_memory
+from bigdiffuse.scheme.values import working_dtype
+from bigdiffuse.sizes import in_bytes
+from bigdiffuse.storage import Location
+
+# memory: threads of this process. images: a task for each image. blocks: sweeps over scratch.
+Mode = Literal["memory", "images", "blocks"]
+
+_MOST_BLOCKS = 2_000_000
+_CROWDED = (
+    "The workers will finish tasks faster than the driver can hand them out. Fewer workers with "
+    "more compute.memory would be as fast."
+)
+_ABOVE_ONE = (
+    "A relative threshold of 1 or more lies above every edge. If it is an absolute one, as from a "
+    "preview or an automatic run, add --no-rescale-trace (rescale_trace: false)."
+)
+
+
+@dataclass(frozen=True)
+class Plan:
+    job: Job
+    compute: Compute
+    resources: Resources
+    series: Series
+    targets: tuple[Target, ...]
+    layout: Layout
+    mode: Mode
+
+    @property
+    def output(self) -> Location:
+        return self.job.output.path
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.targets[-1].plan.dtype
+
+    @property
+    def snapshots(self) -> tuple[float, ...]:
+        return tuple(target.time for target in self.targets if target.time is not None)
+
+    @property
+    def notices(self) -> tuple[str, ...]:
+        misread = any(
+            p.rescale_trace and isinstance(p.method, str) and float(p.threshold) >= 1
+            for p in self.series.parameters
+        )
+        layout = self.layout
+        crowded = self.mode == "blocks" and layout.dispatch_seconds() > max(
+            10, layout.round_seconds()
+        )
+        own = (_ABOVE_ONE,) * misread + (_CROWDED,) * crowded
+        return self.series.volume.notices + self.targets[-1].plan.notices + own
+
+    @property
+    def scratch_root(self) -> Location:
+        return RunFolder(self.output, self.compute.scratch).scratch_root
+
+    @property
+    def result_bytes(self) -> int:
+        return math.prod(self.series.volume.voxels.shape) * self.dtype.itemsize * len(self.targets)
+
+    @property
+    def output_bytes(self) -> int:
+        return sum(target.plan.size for target in self.targets)
+
+    @property
+    def scratch_bytes(self) -> int:
+        if self.mode != "blocks":
+            return 0 if self.mode == "memory" else self.result_bytes
+        series, voxels = self.series, math.prod(self.series.shape)
+        given, state = series.volume.voxels.dtype, self.layout.itemsize
+        maybe_masked = series.mask or series.no_data is not None or given.kind == "f"
+        # The last image's final result takes the place of its second generation.
+        per_value = state + max(0, state - self.dtype.itemsize)
+        per_value += given.itemsize if maybe_masked else 0
+        mask = series.mask.voxels.dtype.itemsize if series.mask else 0
+        return self.result_bytes + voxels * (series.channels * per_value + mask)
+
+    @property
+    def output_files(self) -> int:
+        return sum(len(target.entries) + target.plan.files for target in self.targets)
+
+    @property
+    def scratch_files(self) -> int:
+        """With folders and the journal, which has at most a file for each block of a sweep."""
+        if self.mode == "memory":
+            return 0
+        results = len(self.series) * len(self.targets)
+        others = 5 if self.mode == "blocks" else 0
+        return (results + others) * (nested_count(self.layout.grid.counts) + 4)
+
+    def image_bytes(self, threads: int) -> int:
+        """The memory that filtering one image whole takes."""
+        layout, p = self.layout, self.layout.parameters
+        kept = len(self.snapshots) * layout.channels * (layout.itemsize + self.dtype.itemsize)
+        padded = math.prod(layout.shape[:2]) * (layout.shape[2] + 15)
+        arrays = costs.in_memory_bytes(padded, layout.channels, layout.itemsize, p.dimension)
+        buffers = threads * strip_memory(layout.shape, Filters.of(p), layout.channels)
+        decoding = 2 * self.series.image(0, self.dtype).values.chunk_bytes
+        return arrays + padded * kept + buffers + decoding
+
+    @property
+    def peak_memory(self) -> int:
+        """Of the one process in memory mode, and otherwise of each worker."""
+        workers, written = self.layout.workers, self.targets[-1].plan
+        if self.mode == "memory":
+            work = max(self.image_bytes(workers.count), written.memory * workers.count)
+            return PROCESS_BYTES + self.result_bytes + work
+        moving = [written.memory if written.parallel else 0]
+        if self.mode == "images":
+            filtering = PROCESS_BYTES + workers.slots * self.image_bytes(1)
+        else:
+            filtering = self.layout.fit(self.layout.expected_reach()).peak
+            image = self.series.image(0, self.dtype)
+            for source in filter(None, (image.values, image.mask)):
+                moving.append(staging_bytes(source, staging_piece(source, self.layout)))
+        return max(filtering, PROCESS_BYTES + min(workers.free, workers.threads * max(moving)))
+
+    def shortages(self) -> list[str]:
+        """The file systems that have less room than the run needs."""
+        scratch = self.scratch_root / "scratch"
+        needs: Counter[int] = Counter()
+        folders: dict[int, Path] = {}
+        for place, size in (self.output, self.output_bytes), (scratch, self.scratch_bytes):
+            if place.is_local:
+                folder = next(filter(Path.exists, place.local_path.parents))
+                needs[folder.stat().st_dev] += size
+                folders[folder.stat().st_dev] = folder
+        return [
+            f"The run needs {in_bytes(needs[device])} on the file system of {folder}, which has "
+            f"{in_bytes(free)} free (scratch {in_bytes(self.scratch_bytes)}, output up to "
+            f"{in_bytes(self.output_bytes)}). Make room, or move compute.scratch or the output."
+            for device, folder in folders.items()
+            if needs[device] > (free := shutil.disk_usage(folder).free)
+        ]
+
+    def resuming(self, state: RunState) -> Plan:
+        """The plan that continues an unfinished run, with that run's blocks."""
+        plan = replace(self, layout=replace(self.layout, block=tuple(state.block)))
+        if state.mode != "blocks" and plan._fits(state.mode):
+            return replace(plan, mode=state.mode)  # type: ignore[arg-type]
+        plan = replace(plan, mode="blocks") if state.mode == "blocks" else self
+        plan._check_memory()
+        return plan
+
+    def _fits(self, mode: str) -> bool:
+        workers = self.layout.workers
+        if mode == "images":
+            return workers.slots * self.image_bytes(1) <= workers.free
+        here = self.compute.cluster_settings().kind == "local"
+        return here and replace(self, mode="memory").peak_memory <= workers.count * workers.memory
+
+    def _images_are_faster(self) -> bool:
+        """Whole images leave workers idle if they are few. Blocks make all wait for each sweep."""
+        layout, count = self.layout, len(self.series)
+        turns = math.ceil(count / (layout.workers.count * layout.workers.slots))
+        each = costs.in_memory_seconds(math.prod(layout.shape), layout.parameters.dimension)
+        return turns * each <= count * layout.with_best_block().round_seconds()
+
+    def _check_memory(self) -> None:
+        written, workers = self.targets[-1].plan, self.layout.workers
+        if self.mode != "memory" and written.parallel:
+            check_room(written.memory, workers, "Writing one of the output's shards or chunks")
+        elif written.memory + PROCESS_BYTES > usable_memory():
+            raise InputError(
+                f"Writing {self.output} as {written.format} needs {in_bytes(written.memory)} of "
+                f"memory, but this process may use {in_bytes(usable_memory())}. Write Zarr instead."
+            )
+        # Working out the peak refuses what cannot fit.
+        _ = self.peak_memory
+
+
+def make_plan(job: Job, compute: Compute, resources: Resources) -> Plan:
+    series = Series.open(job)
+    targets = plan_targets(job, series)
+    refuse_overlaps(series, targets, compute.scratch)
+    own = compute.cluster_settings().kind != "running"
+    threads = resources.slots * (2 if own else 1)
+    workers = Workers(resources.workers, resources.memory, threads, resources.slots)
+    itemsize = working_dtype(series.volume.voxels.dtype).itemsize
+    block = _given_block(compute, series)
+    layout = Layout(
+        series.parameters[0],
+        series.shape,
+        series.channels,
+        itemsize,
+        workers,
+        compute.halo_tolerance,
+        block or tuple(min(side, 256 if series.shape[0] > 1 else 4096) for side in series.shape),
+    )
+    plan = Plan(job, compute, resources, series, targets, layout, "blocks")
+    if block is None:
+        if plan._fits("memory"):
+            plan = replace(plan, mode="memory")
+        elif len(series) > 1 and plan._fits("images") and plan._images_are_faster():
+            plan = replace(plan, mode="images")
+        else:
+            plan = replace(plan, layout=layout.with_best_block())
+    if len(plan.layout.grid) > _MOST_BLOCKS:
+        raise InputError(
+            f"Blocks of {layout.shown(plan.layout.block)} make {len(plan.layout.grid):,} blocks; "
+            f"the limit is {_MOST_BLOCKS:,}. Raise compute.block or compute.memory."
+        )
+    plan._check_memory()
+    return plan
+
+
+def _given_block(compute: Compute, series: Series) -> Index | None:
+    if compute.block is None:
+        return None
+    dimension = series.parameters[0].dimension
+    sides = (compute.block,) * dimension if isinstance(compute.block, int) else compute.block
+    if len(sides) != dimension:
+        raise InputError(
+            f"compute.block has {len(sides)} values, but the input has {dimension} spatial axes."
+        )
+    return tuple(map(min, in_3d(in_zyx_order(sides, series.volume), 1), series.shape))

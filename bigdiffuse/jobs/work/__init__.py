@@ -1,0 +1,1 @@
+"""Choosing parameters, getting workers, filtering and writing."""

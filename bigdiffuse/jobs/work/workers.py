@@ -1,0 +1,103 @@
+"""The workers of a batch: threads of this process, or one cluster that starts when first needed."""
+
+from __future__ import annotations
+
+import hashlib
+import importlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from bigdiffuse.clusters import Cluster, Health, start_cluster
+from bigdiffuse.engine.stored.tasks import TaskPool
+from bigdiffuse.errors import InputError, Stopped
+from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.storage import Location
+
+# Imported once on each node, before its workers fork. The driver needs them too.
+_PRELOAD = (
+    "bigdiffuse.jobs.work.filtering",
+    "bigdiffuse.jobs.work.writing",
+    "bigdiffuse.formats.zarrs",
+)
+
+
+class SharedWorkers:
+    def __init__(self, check_stop: Callable[[], None], more_jobs: bool) -> None:
+        self._check_stop, self._more_jobs = check_stop, more_jobs
+        self._stack = ExitStack()
+        self._cluster: Cluster | None = None
+        self._folder: Location | None = None
+
+    def __enter__(self) -> SharedWorkers:
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        self.close(keep_logs=False)
+
+    def health(self) -> Health:
+        return Health()
+
+    def close(self, keep_logs: bool) -> None:
+        self._stack.close()
+        if self._folder and not keep_logs:
+            self._folder.remove()
+        self._cluster = self._folder = None
+
+    @contextmanager
+    def closed_on_failure(self) -> Iterator[None]:
+        """The cluster may be the cause. So its logs stay, and the next job gets a new one."""
+        try:
+            yield
+        except (InputError, Stopped):
+            raise
+        except Exception:
+            self.close(keep_logs=True)
+            raise
+
+    @contextmanager
+    def pool(
+        self, plan: Plan, written: list[Location], check: Callable[[], None]
+    ) -> Iterator[TaskPool]:
+        """Workers that see the job's input and the places that it writes to."""
+        workers = plan.layout.workers
+        if plan.mode == "memory":
+            with ThreadPoolExecutor(workers.count) as threads:
+                yield TaskPool(lambda _, *call: threads.submit(*call), workers.count, check)
+            return
+        series = plan.series
+        volumes = filter(None, (series.volume, series.mask))
+        cluster = self._started(plan, [volume.sources[0] for volume in volumes] + written)
+
+        def check_all() -> None:
+            check()
+            cluster.check()
+
+        submit = cluster.client.get_executor(pure=False).submit
+        yield TaskPool(lambda _, *call: submit(*call), workers.count * workers.threads, check_all)
+        # This job's scratch is about to go, and a worker that joins then is not at fault.
+        if self._more_jobs:
+            cluster.require([])
+
+    def _started(self, plan: Plan, must_see: list[Location]) -> Cluster:
+        if self._cluster:
+            self._cluster.require(must_see)
+            return self._cluster
+        # Job scripts and their logs need a file system, even if the output is in an object store.
+        name, beside = plan.output.name, plan.output.parent
+        if not plan.output.is_local:
+            name += f"-{hashlib.sha256(str(plan.output).encode()).hexdigest()[:8]}"
+            beside = Location(str(Path.cwd()))
+        self._folder = beside / f"{name}.cluster.bigdiffuse"
+        starting = start_cluster(
+            plan.compute.cluster_settings(),
+            folder=self._folder.local_path,
+            must_see=must_see,
+            check_stop=self._check_stop,
+            preload=_PRELOAD,
+            meanwhile=lambda: [importlib.import_module(module) for module in _PRELOAD],
+        )
+        self._cluster = self._stack.enter_context(starting)
+        return self._cluster
