@@ -4,12 +4,18 @@ from __future__ import annotations
 
 import operator
 import sys
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
+from bigdiffuse.engine.report import Report
+from bigdiffuse.engine.rounds import report_on
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.filters import in_3d
+from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange, mark_invalid, working_dtype
 
 # A NumPy or a Dask array.
@@ -24,7 +30,13 @@ def is_dask(array: Any) -> bool:
     return module is not None and isinstance(array, module.Array)
 
 
+def is_labelled(array: Any) -> bool:
+    module = sys.modules.get("xarray")
+    return module is not None and isinstance(array, module.DataArray)
+
+
 def as_array(name: str, array: Any) -> AnyArray:
+    array = array.data if is_labelled(array) else array
     if isinstance(array._meta if is_dask(array) else array, np.ma.MaskedArray):
         raise InputError(f"{name} is a masked array. Pass its data, and mask=~array.mask.")
     try:
@@ -52,10 +64,11 @@ class ArrayImage:
     """Checks an image and its mask. The values are lazy if any of the arrays given is."""
 
     def __init__(self, image: Any, channel_axis: int | None, mask: Any, lazy: bool = False):
+        self._labelled = image if is_labelled(image) else None
         self._given = image = as_array("image", image)
         self._channel_axis = _checked_axis(channel_axis, image.ndim)
         axis = self._channel_axis
-        values = image[None] if axis is None else np.moveaxis(image, axis, 0)
+        values = _with_axis(image, 0) if axis is None else np.moveaxis(image, axis, 0)
         self.spatial_shape: Index = values.shape[1:]
         self.dimension = len(self.spatial_shape)
         if self.dimension not in (2, 3) or image.size == 0:
@@ -67,19 +80,23 @@ class ArrayImage:
         self.dtype, self.result_dtype = working_dtype(image.dtype), result_dtype(image.dtype)
         self.shape: Index = (1,) * (3 - self.dimension) + self.spatial_shape
         self._original = self.in_3d(values)
-        self._mask = None if mask is None else self.in_3d(self._checked_mask(mask)[None])
+        self._mask = None if mask is None else self.in_3d(_with_axis(self._checked_mask(mask), 0))
         self.lazy = lazy or is_dask(image) or is_dask(mask)
-        if self.lazy:
-            self._choose_blocks()
+        if self.lazy and not is_dask(image):
+            self._original = to_dask(self._original, "auto")
+        if self.lazy and self._mask is not None and not is_dask(mask):
+            self._mask = to_dask(self._mask, (1, *self._original.chunks[1:]))
 
     def in_3d(self, channels_first: AnyArray) -> AnyArray:
-        return channels_first[:, None] if self.dimension == 2 else channels_first
+        return _with_axis(channels_first, 1) if self.dimension == 2 else channels_first
 
     def marked(self) -> AnyArray:
         """The values, with NaN at the voxels that take no part."""
         if not self.lazy:
             return _marked(self._original, self._mask)
-        arrays = [self._original] if self._mask is None else [self._original, self._mask]
+        arrays = [
+            each.rechunk(self.chunks) for each in (self._original, self._mask) if each is not None
+        ]
         meta = np.empty((0,) * 4, self.dtype)
         return arrays[0].map_blocks(_marked, *arrays[1:], cast=self.dtype, meta=meta)
 
@@ -94,20 +111,51 @@ class ArrayImage:
         values = values.astype(dtype, copy=False)
         if value_range.masked:
             values = np.where(np.isnan(values), self._original.astype(dtype, copy=False), values)
-        values = values[:, 0] if self.dimension == 2 else values
-        if self._channel_axis is None:
-            values = values[0]
-        else:
-            values = np.moveaxis(values, 0, self._channel_axis)
+        values = self._in_callers_layout(values)
         if is_dask(self._given):
-            return values.rechunk(self._given.chunks)
-        return values if self.lazy else np.ascontiguousarray(values)
+            values = values.rechunk(self._given.chunks)
+        return self._as_given(values if self.lazy else np.ascontiguousarray(values))
+
+    def filtered_lazily(self, setup: Setup, tolerance: float) -> tuple[AnyArray, Report]:
+        from bigdiffuse.api.slicing import SlicedLazily
+        from bigdiffuse.engine.lazy import LazyImage
+
+        image, axis = LazyImage(self._original, self._mask, setup, tolerance), self._channel_axis
+
+        def on_box(box: Box, chunks: Sequence[Index]) -> AnyArray:
+            region = Box(in_3d(box.start, 0), in_3d(box.stop, 1))
+            values = image.on(region, in_3d(tuple(chunks), (1,)), self.result_dtype)
+            return self._in_callers_layout(values)
+
+        whole = on_box(Box.of_shape(self.spatial_shape), self._original.chunks[-self.dimension :])
+        result = SlicedLazily.of(whole, None if axis is None else axis % whole.ndim, on_box)
+        return self._as_given(result), report_on(setup, image.moves)
 
     @property
     def chunks(self) -> Any:
-        return self._original.chunks
+        """Those of the blocks."""
+        from bigdiffuse.engine.overlap import thick_enough
+
+        return -1, *(
+            thick_enough(lengths, _THINNEST_BLOCK) for lengths in self._original.chunks[1:]
+        )
+
+    def _in_callers_layout(self, values: AnyArray) -> AnyArray:
+        values = _without_axis(values, 1) if self.dimension == 2 else values
+        if self._channel_axis is None:
+            return _without_axis(values, 0)
+        return np.moveaxis(values, 0, self._channel_axis)
+
+    def _as_given(self, values: AnyArray) -> AnyArray:
+        if self._labelled is None:
+            return values
+        # Its encoding would round the result to the input's type when it is saved.
+        return self._labelled.copy(deep=False, data=values).drop_encoding()
 
     def _checked_mask(self, mask: Any) -> AnyArray:
+        if is_labelled(mask) and self._labelled is not None:
+            order = [name for name in self._labelled.dims if name in mask.dims]
+            mask = mask.transpose(*order) if len(order) == mask.ndim else mask
         mask = as_array("mask", mask)
         if mask.shape != self.spatial_shape:
             raise InputError(
@@ -116,13 +164,22 @@ class ArrayImage:
             )
         return mask
 
-    def _choose_blocks(self) -> None:
-        from bigdiffuse.engine.overlap import thick_enough
 
-        original = self._original if is_dask(self._original) else to_dask(self._original, "auto")
-        chunks = (-1, *(thick_enough(lengths, _THINNEST_BLOCK) for lengths in original.chunks[1:]))
-        self._original = original.rechunk(chunks)
-        self._mask = None if self._mask is None else to_dask(self._mask, chunks)
+def _with_axis(array: AnyArray, axis: int) -> AnyArray:
+    # Indexing a Dask array would make a task for every chunk at once.
+    expand = partial(np.expand_dims, axis=axis)
+    if not is_dask(array):
+        return expand(array)
+    return array.map_blocks(expand, new_axis=axis, meta=expand(array._meta))
+
+
+def _without_axis(array: AnyArray, axis: int) -> AnyArray:
+    squeeze = partial(np.squeeze, axis=axis)
+    if not is_dask(array):
+        return squeeze(array)
+    return array.map_blocks(
+        squeeze, drop_axis=axis, meta=np.empty((0,) * (array.ndim - 1), array.dtype)
+    )
 
 
 def _marked(values: np.ndarray, mask: np.ndarray | None = None, cast: Any = None) -> np.ndarray:

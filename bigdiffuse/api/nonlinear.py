@@ -5,12 +5,14 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 from bigdiffuse.api.arrays import AnyArray, ArrayImage
 from bigdiffuse.api.runner import Runner, range_of
+from bigdiffuse.engine.report import about_limiting
 from bigdiffuse.scheme.parameters import EigenvalueFunction, checked_parameters
-from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.setup import Setup, needs_range
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -32,6 +34,7 @@ def diffuse(
     rescale_trace: bool | None = None,
     steps_per_update: int = 5,
     cfl_ratio: float = 0.7,
+    time_step: str = "measured",
     return_report: bool = False,
     threads: int | None = None,
     halo_tolerance: float = 1e-6,
@@ -43,7 +46,7 @@ def diffuse(
     Lengths count in the finest voxel side, or in the spacing's unit without `adimensionize`.
 
     Args:
-        image: A NumPy or Dask array with 2 or 3 spatial axes. It is not modified.
+        image: A NumPy, Dask or xarray array with 2 or 3 spatial axes. It is not modified.
         method: "cEED" and "EED" smooth everywhere except across edges. "cCED" and "CED" smooth
             only along fibres and sheets. "isotropic" stops at edges in all directions. A
             function maps ascending eigenvalues (..., d) of the structure tensor to those of D.
@@ -64,6 +67,8 @@ def diffuse(
             None follows `adimensionize`, but is off for an automatic threshold.
         steps_per_update: Steps between two rebuilds of D.
         cfl_ratio: The step, as a share of the longest that keeps values within their range.
+        time_step: "measured" finds the longest step anew in each round, as ITK does. "fixed" takes
+            the one that suits plain diffusion, and so needs no look at the whole image.
         return_report: Also return a `Report` of the rounds.
         threads: For NumPy: how many to use; by default one for each usable core.
         halo_tolerance: For Dask: the influence that a halo may leave out. With 0, any chunks
@@ -72,8 +77,9 @@ def diffuse(
             The result reads from it, so remove it afterwards.
 
     Returns:
-        An array of the image's kind and shape: float32, or float64 for float64 input. Each
-        round depends on reductions over the last, so a Dask array is computed during the call.
+        An array of the image's kind and shape: float32, or float64 for float64 input. With a
+        fixed step and an absolute threshold a Dask array stays lazy. Otherwise each round depends
+        on reductions over the last, so it is computed during the call.
 
     Examples:
         >>> import numpy as np, bigdiffuse
@@ -98,6 +104,7 @@ def diffuse(
         rescale_trace=rescale_trace,
         steps_per_update=steps_per_update,
         cfl_ratio=cfl_ratio,
+        time_step=time_step,
     )
     runner = Runner.checked(threads, halo_tolerance, scratch)
     if parameters.needs_choice:
@@ -107,8 +114,14 @@ def diffuse(
         parameters = choice.parameters
         for notice in choice.notices:
             logger.warning(notice)
-    values = source.marked()
-    setup = Setup(parameters, source.shape, source.channels, source.dtype, range_of(values))
-    values, report = runner.run(values, setup)
-    result = source.restored(values, setup.values)
+    setup = Setup(parameters, source.shape, source.channels, source.dtype, None)
+    if not source.lazy or needs_range(parameters, source.dtype, runner.halo_tolerance):
+        setup = replace(setup, range=range_of(values := source.marked()))
+    if source.lazy and parameters.is_local:
+        result, report = source.filtered_lazily(setup, runner.halo_tolerance)
+    else:
+        values, report = runner.run(values, setup)
+        result = source.restored(values, setup.values)
+    if warning := about_limiting(report.largest_strain, report.limited_share):
+        logger.warning(warning)
     return (result, report) if return_report else result

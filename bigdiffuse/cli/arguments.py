@@ -20,6 +20,7 @@ SETTINGS = (
     ("--alpha", "diffusion.alpha", "diffusivity across edges (default 0.01)"),
     ("--steps-per-update", "diffusion.steps_per_update", "steps in a round (default 5)"),
     ("--cfl-ratio", "diffusion.cfl_ratio", "share of the longest stable step (default 0.7)"),
+    ("--time-step", "diffusion.time_step", "measured (as ITK), or fixed (default with auto)"),
     ("--spacing", "input.spacing", "voxel size, such as 2,0.5,0.5 (default: the file's)"),
     ("--axes", "input.axes", "such as czyx, where the file does not say"),
     ("--dataset", "input.dataset", "the array inside an HDF5 file or Zarr group"),

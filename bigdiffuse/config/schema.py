@@ -12,6 +12,7 @@ from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validat
 from bigdiffuse.clusters.settings import QUEUE_SYSTEMS, STARTED_KINDS, ClusterSettings, TlsFiles
 from bigdiffuse.config import scalars
 from bigdiffuse.config.scalars import choice, integer, list_of, one_or_list
+from bigdiffuse.scheme.parameters import TIME_STEPS
 from bigdiffuse.storage import Location
 
 VERSION = 1
@@ -165,6 +166,7 @@ class Diffusion(Model):
     rescale_trace: Flag | None = None
     steps_per_update: Integer = 5
     cfl_ratio: Number = 0.7
+    time_step: Annotated[str, _Read(choice(*TIME_STEPS))] | None = None
     channel_axis: Integer | None = None
     per_time_point: Flag = False
 
@@ -190,6 +192,7 @@ class Compute(_Stored):
     block: Sides | None = None
     scratch: Place | None = None
     halo_tolerance: Annotated[float, _Read(_halo_tolerance)] = 1e-6
+    rounds_per_sweep: Count | None = None
     check_space: Flag = True
     dashboard: Annotated[str | None, _Read(_dashboard)] = None
     queue: Text | None = None

@@ -1,31 +1,24 @@
-"""An image that fits in memory: a round's operator is built once, and threads share it."""
+"""An image that fits in memory is one block, which threads share."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.report import Report
-from bigdiffuse.engine.rounds import Move, report_of, run_rounds
-from bigdiffuse.scheme.footprint import worst_case_room
+from bigdiffuse.engine.rounds import report_of, run_rounds
+from bigdiffuse.scheme.evolution import Evolution, split_among
 from bigdiffuse.scheme.halos import Survey
-from bigdiffuse.scheme.operator import Field, Operator
+from bigdiffuse.scheme.moves import Leg, Move, Strain
 from bigdiffuse.scheme.parameters import Parameters, number
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
-from bigdiffuse.scheme.tensors import largest_trace
 from bigdiffuse.scheme.workspace import Workspace
-
-T = TypeVar("T")
-
-# Handing out less than this costs more than it saves.
-_SMALLEST_PART = 50_000
 
 
 def filter_in_memory(
@@ -61,93 +54,45 @@ def swept_in_memory(
     return result.values
 
 
-def split_among(image: Box, threads: int) -> list[Box]:
-    """Cut into boxes of whole rows, at most one a thread, with the least overlap of halos."""
-    threads = max(1, min(threads, image.size // _SMALLEST_PART))
-    depth, height, _ = image.shape
-
-    def largest_part(slabs: int) -> float:
-        return (-(-depth // slabs) + 16 * (slabs > 1)) * (height / (threads // slabs) + 16)
-
-    slabs = min(range(1, min(threads, depth) + 1), key=largest_part)
-    return [part for slab in image.split(0, slabs) for part in slab.split(1, threads // slabs)]
-
-
 class MemoryState:
-    """The result is the same, bit for bit, for any number of threads."""
+    """A round's operator is built once, for its survey and its steps."""
+
+    rounds_per_sweep = 1
 
     def __init__(self, values: np.ndarray, setup: Setup, threads: int) -> None:
         self.setup = setup
         self.moves: list[Move] = []
+        self.strain = Strain()
         self.snapshots: dict[float, np.ndarray] = {}
-        self._parts = split_among(setup.image, threads)
-        self._spaces = [Workspace() for _ in self._parts]
-        self._pool = ThreadPoolExecutor(len(self._parts))
-        # Room for the worst case costs nothing: pages that are never written take no memory.
-        sizes = [worst_case_room(part.shape, setup.dimension) for part in self._parts]
-        ends = itertools.pairwise(itertools.accumulate(sizes, initial=0))
-        self._rooms = [range(start, stop) for start, stop in ends]
-        self._operator = Operator(setup.image, setup, sum(sizes), Workspace())
-        self._field, self._spare = self._new_field(len(values)), self._new_field(setup.channels)
-        self._each(lambda part, *_: np.copyto(self._field[part], values[:, *part.slices]))
+        self._evolution = Evolution(Patch.whole(values), setup.image, setup, Workspace(), threads)
 
     def __enter__(self) -> MemoryState:
         return self
 
     def __exit__(self, *_: Any) -> None:
-        self._pool.shutdown()
-        del self._operator, self._spare, self._spaces
+        self._evolution.close()
 
     @property
     def values(self) -> np.ndarray:
-        return self._field[self.setup.image][: self.setup.channels]
+        return self._evolution.field[self.setup.image][: self.setup.channels]
 
     def largest_trace(self) -> float:
-        return max(
-            self._each(lambda part, _, space: largest_trace(self._field, part, self.setup, space))
-        )
+        return self._evolution.largest_trace(self.setup.image)
 
     def survey(self, trace: float | None) -> Survey:
-        operator, field = self._operator, self._field
-        survey = Survey.union(
-            self._each(
-                lambda part, room, space: operator.build(part, room, field, field, trace, space)
-            )
-        )
-        diagonals = self._each(
-            lambda part, _, space: operator.largest_diagonal(part, survey.radius, space)
-        )
-        return replace(survey, diagonal=max(diagonals))
+        survey = self._evolution.build(self.setup.image, trace)
+        return replace(survey, diagonal=self._evolution.largest_diagonal(self.setup.image))
 
-    def advance(self, move: Move) -> None:
-        self._field, self._spare = self._steps(move, self._spare, self._field)
+    def advance(self, leg: Leg) -> None:
+        (move,), evolution, image = leg.moves, self._evolution, self.setup.image
+        if move.survey is None:
+            evolution.build(image, move.trace)
+            self.strain = Strain.union([self.strain, evolution.limit(image, move.dt)])
+        for branch in leg.branches:
+            field = evolution.branched(branch.move.dt, [image] * (branch.move.steps + 1))
+            self.snapshots[branch.time] = field[image].copy()
+        evolution.advance(move.dt, [image] * (move.steps + 1))
         self.moves.append(move)
 
-    def snapshot(self, time: float, move: Move | None) -> None:
-        field = self._field
-        if move:
-            field, _ = self._steps(move, self._spare, self._new_field(self.setup.channels))
-        self.snapshots[time] = field[self.setup.image].copy()
-
-    def _new_field(self, channels: int) -> Field:
-        return Field(self.setup.image, channels, self.setup.dtype, Workspace(), "values")
-
-    def _steps(self, move: Move, first: Field, second: Field) -> tuple[Field, Field]:
-        """Step from the present values into two fields in turn. The result comes first."""
-        field = self._field
-        for _ in range(move.steps):
-            self._step(first, field, move)
-            field, first, second = first, second, first
-        return field, first
-
-    def _step(self, result: Field, field: Field, move: Move) -> None:
-        radius = move.survey.radius
-        self._each(
-            lambda part, _, space: self._operator.step(
-                result, field, move.dt, part.grown(radius), part, radius, space
-            )
-        )
-
-    def _each(self, work: Callable[[Box, range, Workspace], T]) -> list[T]:
-        apply = self._pool.map if len(self._parts) > 1 else map
-        return list(apply(work, self._parts, self._rooms, self._spaces))
+    def snapshot(self, time: float) -> None:
+        self.snapshots[time] = self.values.copy()

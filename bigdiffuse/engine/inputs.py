@@ -11,6 +11,8 @@ import numpy as np
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.scheme.values import mark_invalid
 
+_PIECE_VALUES = 2**17
+
 
 class Readable(Protocol):
     def read(self, box: Box) -> np.ndarray:
@@ -68,6 +70,10 @@ class InputImage:
     def marked(self) -> MarkedImage:
         return MarkedImage(self.shape, self.values, self.mask, self.no_data)
 
+    @property
+    def may_be_masked(self) -> bool:
+        return bool(self.mask) or self.no_data is not None or self.values.dtype.kind == "f"
+
     def check_convertible(self, raw: np.ndarray) -> None:
         """Raise now if a NaN voxel, which keeps its value, has no place in the result's type."""
         if raw.dtype.kind == "f" and self.result_dtype.kind != "f":
@@ -75,8 +81,16 @@ class InputImage:
 
     def finished(self, values: np.ndarray, original: Callable[[], np.ndarray] | None) -> np.ndarray:
         """Values in the result's type. `original` gives back the invalid voxels, if any exist."""
-        if original is None or not (invalid := np.isnan(values)).any():
-            return self.convert(values)
-        result = self.convert(np.where(invalid, 0, values))
-        np.copyto(result, self.convert(original()), where=invalid)
+        raw = original() if original and np.isnan(values.min()) else None
+        if raw is None and values.dtype == self.result_dtype:
+            return values
+        result, whole = np.empty(values.shape, self.result_dtype), Box.of_shape(values.shape)
+        # In pieces, since converting makes copies.
+        for piece in whole.split(1 if values.shape[1] > 1 else 2, 1 + values.size // _PIECE_VALUES):
+            part = values[piece.slices]
+            if raw is None:
+                result[piece.slices] = self.convert(part)
+                continue
+            invalid, kept = np.isnan(part), self.convert(raw[piece.slices])
+            result[piece.slices] = np.where(invalid, kept, self.convert(np.where(invalid, 0, part)))
         return result

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,9 +12,9 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.engine.overlap import block_results, block_values, thick_enough
-from bigdiffuse.engine.rounds import Move
 from bigdiffuse.kernels.layout import LANES
-from bigdiffuse.scheme.halos import Survey, halo_width, radius_guess, reaches
+from bigdiffuse.scheme.halos import Survey, fixed_radius, halo_width, radius_guess
+from bigdiffuse.scheme.moves import Leg, Move, Strain
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.sweeps import AdvanceSweep, SurveySweep, Tiling, TraceSweep
@@ -25,7 +25,7 @@ from bigdiffuse.storage.block_store import BlockStore
 
 Sweep = Callable[[Patch, Box, Workspace], Any]
 
-_TILE_VOXELS = 2**24
+TILE_VOXELS = 2**24
 # Linear diffusion has one round of any length. Its halo is kept short by stepping in stages.
 _STEPS_PER_SWEEP = 16
 
@@ -43,7 +43,17 @@ def _with_workspace(sweep: Sweep, patch: Patch, core: Box) -> Any:
 
 
 def _next_values(sweep: AdvanceSweep, patch: Patch, core: Box, space: Workspace) -> np.ndarray:
-    return sweep(patch, core, space)[0]
+    return sweep(patch, core, space).values
+
+
+def _values_of(boxed: np.ndarray) -> np.ndarray:
+    return boxed.item().values
+
+
+def _findings(boxed: np.ndarray) -> np.ndarray:
+    advanced, findings = boxed.item(), np.empty_like(boxed)
+    findings[0, 0, 0, 0] = advanced.survey, advanced.strain
+    return findings
 
 
 def _with_room_for(array: da.Array, halo: Index) -> da.Array:
@@ -68,11 +78,14 @@ def _write(values: np.ndarray, store: BlockStore, block_id: Index) -> np.ndarray
 class DaskState:
     """Between rounds the values are persisted, or stored under `scratch` if that is given."""
 
+    rounds_per_sweep = 1
+
     def __init__(
         self, array: da.Array, setup: Setup, tolerance: float, scratch: Location | None = None
     ) -> None:
         self.setup = setup
         self.moves: list[Move] = []
+        self.strain = Strain()
         self.values = array[: setup.channels]
         self._tensors = array[setup.channels :]
         self._tolerance, self._scratch = tolerance, scratch
@@ -84,32 +97,55 @@ class DaskState:
     def survey(self, trace: float | None) -> Survey:
         guess = radius_guess(self.setup.parameters, self.moves[-1].survey if self.moves else None)
         while True:
-            sweep = SurveySweep(self._tiling(trace, guess), guess)
+            sweep = SurveySweep(self._tiling, trace, guess)
             survey = Survey.union(self._results(sweep, self._halo(guess)))
             if all(map(int.__le__, survey.radius, guess)):
                 return survey
             guess = survey.radius
 
-    def advance(self, move: Move) -> None:
-        setup = self.setup
-        stage = _STEPS_PER_SWEEP if setup.linear else move.steps
-        for done in range(0, move.steps, stage):
-            steps = min(stage, move.steps - done)
-            reach = reaches(move.survey, setup.parameters, move.dt, steps, self._tolerance)
-            sweep = AdvanceSweep(self._tiling(move.trace, reach[-1].tolist()), move.dt, reach)
-            function, halo = partial(_next_values, sweep), self._halo(sweep.reach)
-            self._keep(swept_values(function, self._array, halo, setup.channels, setup.dtype))
+    def advance(self, leg: Leg) -> None:
+        setup, (move,) = self.setup, leg.moves
+        if move.survey is None:
+            self._advance_fixed(leg)
+        else:
+            stage = _STEPS_PER_SWEEP if setup.linear else move.steps
+            for done in range(0, move.steps, stage):
+                part = Leg((replace(move, steps=min(stage, move.steps - done)),))
+                self._keep(self._advanced(AdvanceSweep(self._tiling, part, self._tolerance)))
         self.moves.append(move)
 
-    def snapshot(self, time: float, move: Move | None) -> None:
+    def snapshot(self, time: float) -> None:
         raise TypeError("Snapshots are for stored runs and NumPy arrays.")
+
+    def _advance_fixed(self, leg: Leg) -> None:
+        """Each round has a reduction anyway, so the halo is as wide as its stencils demand."""
+        p, widening = self.setup.parameters, 0
+        while True:
+            sweep = AdvanceSweep(self._tiling, leg, self._tolerance, widening)
+            halo = self._halo(sweep.reach)
+            array, image = _with_room_for(self._array, halo), self.setup.image
+            blocks = block_results(partial(_with_workspace, sweep), array, image, image, halo)
+            blocks = blocks.persist()
+            found = blocks.map_blocks(_findings, meta=blocks._meta).compute().flat
+            surveys, strains = zip(*found, strict=True)
+            if np.less_equal(Survey.union(surveys).radius, fixed_radius(p, widening)).all():
+                break
+            widening += 1
+        self.strain = Strain.union([self.strain, *strains])
+        meta = np.empty((0,) * 4, self.setup.dtype)
+        self._keep(blocks.map_blocks(_values_of, chunks=array.chunks, meta=meta))
+
+    def _advanced(self, sweep: AdvanceSweep) -> da.Array:
+        function, halo, setup = partial(_next_values, sweep), self._halo(sweep.reach), self.setup
+        return swept_values(function, self._array, halo, setup.channels, setup.dtype)
 
     @property
     def _array(self) -> da.Array:
         return da.concatenate([self.values, self._tensors]) if self.setup.linear else self.values
 
-    def _tiling(self, trace: float | None, reach: Index) -> Tiling:
-        return Tiling(self.setup, trace, max(_TILE_VOXELS, math.prod(2 * r + 64 for r in reach)))
+    @property
+    def _tiling(self) -> Tiling:
+        return Tiling(self.setup, TILE_VOXELS, may_grow=True)
 
     def _halo(self, reach: Index) -> Index:
         aligned = all(length % LANES == 0 for length in self._array.chunks[3][:-1])

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+_MOST_LIMITED = 0.001
+
 
 @dataclass(frozen=True)
 class Round:
@@ -34,12 +36,19 @@ class Report:
         time: The diffusion time that was reached.
         threshold: The threshold that was used, whether given or chosen.
         rescale_trace: Whether that threshold is relative to the largest trace.
+        time_step: "measured" or "fixed".
+        largest_strain: With a fixed step, the largest dt * diag. Above 1, edges were weakened.
+            It is None for a measured step, and for a lazy result.
+        limited_share: Likewise, the share of voxels at which that happened, over all rounds.
     """
 
     rounds: tuple[Round, ...]
     time: float
     threshold: float | None = None
     rescale_trace: bool = False
+    time_step: str = "measured"
+    largest_strain: float | None = None
+    limited_share: float | None = None
 
     @property
     def steps(self) -> int:
@@ -50,3 +59,14 @@ class Report:
     def scale(self) -> float:
         """The first round's rescaling factor."""
         return self.rounds[0].scale if self.rounds else 1.0
+
+
+def about_limiting(largest_strain: float | None, limited_share: float | None) -> str | None:
+    """A warning, if one is due."""
+    if not limited_share or limited_share <= _MOST_LIMITED:
+        return None
+    return (
+        f"The fixed time step was too long for {limited_share:.2%} of the voxels (dt * diag up to "
+        f"{largest_strain:.3g}), so diffusion was limited there. Keep the method's eigenvalues at "
+        "1 or below, lower cfl_ratio, or use time_step: measured."
+    )

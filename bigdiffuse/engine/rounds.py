@@ -4,18 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, Protocol
-
-import numpy as np
+from typing import Protocol
 
 from bigdiffuse.engine.plan.costs import expected_dt
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.report import Report, Round
-from bigdiffuse.errors import InputError
-from bigdiffuse.scheme import halos
 from bigdiffuse.scheme.halos import Survey
-from bigdiffuse.scheme.parameters import MOST_STEPS
+from bigdiffuse.scheme.moves import Leg, Move, Strain, next_leg, refuse_endless, still_to_come
 from bigdiffuse.scheme.setup import Setup
 
 FINAL = "final"
@@ -26,126 +21,90 @@ def result_name(time: float) -> str:
     return f"time-{time!r}"
 
 
-@dataclass(frozen=True)
-class Move:
-    """All that is needed to repeat a round's advance, in the kernels' units."""
-
-    trace: float | None
-    survey: Survey
-    dt: float
-    steps: int
-    # Whether it reaches the time that was asked for.
-    arrives: bool
-
-    @classmethod
-    def from_json(cls, fields: dict[str, Any]) -> Move:
-        return replace(cls(**fields), survey=Survey(**fields["survey"]))
-
-    def reaches(self, setup: Setup, tolerance: float) -> np.ndarray:
-        return halos.reaches(self.survey, setup.parameters, self.dt, self.steps, tolerance)
-
-    def as_round(self, setup: Setup) -> Round:
-        dt = self.dt * setup.parameters.length_unit**2
-        return Round(setup.rescaling_factor(self.trace), dt, self.steps)
-
-
 class State(Protocol):
-    """An image between rounds."""
+    """An image between sweeps."""
 
     setup: Setup
     moves: list[Move]
+    # Of the fixed steps so far.
+    strain: Strain
+    rounds_per_sweep: int
 
     def largest_trace(self) -> float: ...
 
     def survey(self, trace: float | None) -> Survey: ...
 
-    def advance(self, move: Move) -> None:
-        """Make the move, and add it to `moves`."""
+    def advance(self, leg: Leg) -> None:
+        """Keep the leg's snapshots, make its moves, and add those to `moves`."""
 
-    def snapshot(self, time: float, move: Move | None) -> None:
-        """Keep what the move gives, or the present values, without changing the state."""
+    def snapshot(self, time: float) -> None:
+        """Keep the present values."""
 
 
 def run_rounds(
-    state: State, snapshots: Sequence[float] = (), after_round: Callable[[], None] = lambda: None
+    state: State, snapshots: Sequence[float] = (), after_sweep: Callable[[], None] = lambda: None
 ) -> None:
-    """Advance the state to its parameters' time, from wherever its moves have brought it.
-
-    A snapshot branches off within its round. So it equals a run to that time, and the main
-    run is the same with it as without.
-    """
-    setup, p = state.setup, state.setup.parameters
-    pending = [time for time in snapshots if not _arrived(time, state.moves, setup)]
+    """Advance the state to its parameters' time, from wherever its moves have brought it."""
+    p = state.setup.parameters
     while not _is_over(state):
         trace = state.largest_trace() if p.rescale_trace else None
         if trace == 0:
             break
-        survey = state.survey(trace)
-        if survey.diagonal == 0:
+        survey = None if p.is_fixed else state.survey(trace)
+        if survey and survey.diagonal == 0:
             break
-        for time in list(pending):
-            move = next_move(time, state.moves, trace, survey, setup)
-            if move.arrives:
-                state.snapshot(time, move)
-                pending.remove(time)
-        state.advance(next_move(p.time, state.moves, trace, survey, setup))
-        after_round()
+        most_rounds = state.rounds_per_sweep if p.is_local else 1
+        leg = next_leg(p, state.moves, trace, survey, snapshots, most_rounds)
+        if not (leg.arrives or state.setup.linear):
+            refuse_endless(p, state.moves, leg.moves[0])
+        state.advance(leg)
+        after_sweep()
     # Nothing flows any more, so all later times look the same.
-    for time in pending:
-        state.snapshot(time, None)
+    for time in still_to_come(snapshots, p, state.moves):
+        state.snapshot(time)
 
 
 def report_of(state: State) -> Report:
-    p = state.setup.parameters
-    rounds = tuple(move.as_round(state.setup) for move in state.moves)
-    capped = state.setup.linear and rounds and not state.moves[-1].arrives
-    threshold = None if state.setup.linear or p.threshold == "auto" else p.threshold
-    return Report(rounds, rounds[0].time if capped else float(p.time), threshold, p.rescale_trace)
+    return report_on(state.setup, state.moves, state.strain)
 
 
-def round_progress(state: State, whole: Progress) -> Progress:
-    """The next round's even share of what is left, if the rounds to come are like the last."""
-    p, done = state.setup.parameters, len(state.moves)
-    times = [move.as_round(state.setup).time for move in state.moves]
-    start = stop = reached = 0.0
-    for each, lasted in zip(
-        [expected_dt(p) * p.steps_per_update, *times], [0, *times], strict=True
-    ):
-        reached += lasted
-        left = max(1, math.ceil((float(p.time) - reached) / each))
-        # Some room always stays, for a round that was not foreseen.
-        start, stop = stop, stop + (1 - stop) / max(left, 1.1)
-    return whole.part(start, stop, f"round {done + 1} of about {done + left}")
-
-
-def _is_over(state: State) -> bool:
-    if state.moves:
-        return state.moves[-1].arrives or state.setup.linear
-    return state.setup.parameters.time == 0 or state.setup.values.is_flat
-
-
-def _arrived(time: float, moves: list[Move], setup: Setup) -> bool:
-    """Whether one of these moves has already passed a time."""
-    return any(
-        next_move(time, moves[:i], move.trace, move.survey, setup).arrives
-        for i, move in enumerate(moves)
+def report_on(setup: Setup, moves: Sequence[Move], strain: Strain | None = None) -> Report:
+    p = setup.parameters
+    rounds = tuple(
+        Round(setup.rescaling_factor(move.trace), move.dt * p.length_unit**2, move.steps)
+        for move in moves
+    )
+    capped = setup.linear and rounds and not moves[-1].arrives
+    strain = strain if p.is_fixed else None
+    return Report(
+        rounds,
+        rounds[0].time if capped else float(p.time),
+        None if setup.linear or p.threshold == "auto" else p.threshold,
+        p.rescale_trace,
+        p.time_step,
+        None if strain is None else strain.largest,
+        None if strain is None else strain.share,
     )
 
 
-def next_move(
-    end: float | str, moves: list[Move], trace: float | None, survey: Survey, setup: Setup
-) -> Move:
-    p = setup.parameters
-    remaining = float(end) / p.length_unit**2 - math.fsum(move.dt * move.steps for move in moves)
-    dt = p.cfl_ratio / survey.diagonal
-    # The margin keeps rounding in the sum above from adding a round of no length.
-    needed = remaining / dt * (1 - 1e-12)
-    if needed <= p.steps_per_update:
-        steps = max(1, math.ceil(needed))
-        return Move(trace, survey, remaining / steps, steps, arrives=True)
-    if needed > 2 * MOST_STEPS and not setup.linear:
-        raise InputError(
-            f"The method's eigenvalues are so large that time {p.time:g} needs {needed:.2g} "
-            f"steps; the limit is {MOST_STEPS:,}. Keep the eigenvalues near 1 or below."
-        )
-    return Move(trace, survey, dt, p.steps_per_update, arrives=False)
+def leg_progress(state: State, whole: Progress) -> Progress:
+    """The next sweep's share of what is left, if the rounds to come are like the last."""
+    p, done = state.setup.parameters, len(state.moves)
+    times = [move.dt * move.steps * p.length_unit**2 for move in state.moves]
+    usual, each, reached, start = expected_dt(p) * p.steps_per_update, 0.0, 0.0, 0.0
+    for lasted in [*times, 0.0]:
+        left = max(1, math.ceil((float(p.time) - reached) / (each or usual) * (1 - 1e-9)))
+        count = 1 if lasted or not p.is_local else min(left, state.rounds_per_sweep)
+        # With a measured step some room always stays, for a round that was not foreseen.
+        stop = start + (1 - start) * count / (left if p.is_fixed else max(left, 1.1))
+        if lasted:
+            each, reached, start = lasted, reached + lasted, stop
+    rounds = f"round {done + 1}" if count == 1 else f"rounds {done + 1} to {done + count}"
+    return whole.part(start, stop, f"{rounds} of {'' if p.is_fixed else 'about '}{done + left}")
+
+
+def _is_over(state: State) -> bool:
+    setup = state.setup
+    if state.moves:
+        return state.moves[-1].arrives or setup.linear
+    return setup.parameters.time == 0 or bool(setup.range and setup.range.is_flat)

@@ -10,7 +10,8 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.report import Report
-from bigdiffuse.engine.rounds import FINAL, Move, report_of, result_name, run_rounds
+from bigdiffuse.engine.rounds import FINAL, report_of, result_name, run_rounds
+from bigdiffuse.scheme.moves import Move, Strain
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.setup import Setup
 
@@ -24,10 +25,14 @@ class WholeImage:
         self.state = MemoryState(values, Setup.of(values, parameters), threads)
 
     def continue_from(
-        self, moves: list[Move], values: np.ndarray, snapshots: dict[float, np.ndarray]
+        self,
+        moves: list[Move],
+        strain: Strain,
+        values: np.ndarray,
+        snapshots: dict[float, np.ndarray],
     ) -> None:
         self.state.values[:] = values
-        self.state.moves, self.state.snapshots = moves, snapshots
+        self.state.moves, self.state.strain, self.state.snapshots = moves, strain, snapshots
 
     def finish(
         self, snapshots: Sequence[float], after_round: Callable[[], None] = lambda: None

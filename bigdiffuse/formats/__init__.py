@@ -5,13 +5,19 @@ from bigdiffuse.formats.common.listing import changed_file, inventory
 from bigdiffuse.formats.common.opening import is_volume, open_volume, read_record
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.common.registry import FORMATS
-from bigdiffuse.formats.common.saving import plan_output, write_volume
-from bigdiffuse.formats.common.volume import AXES, Geometry, TaskRunner, Volume, Voxels
+from bigdiffuse.formats.common.saving import (
+    block_writer,
+    plan_for_blocks,
+    plan_output,
+    write_volume,
+)
+from bigdiffuse.formats.common.volume import AXES, BlockWriter, Geometry, TaskRunner, Volume, Voxels
 from bigdiffuse.formats.common.voxels import release_cache, select_channels
 
 __all__ = [
     "AXES",
     "FORMATS",
+    "BlockWriter",
     "Geometry",
     "OutputPlan",
     "ReadOptions",
@@ -19,11 +25,13 @@ __all__ = [
     "Volume",
     "Voxels",
     "WriteOptions",
+    "block_writer",
     "changed_file",
     "convert",
     "inventory",
     "is_volume",
     "open_volume",
+    "plan_for_blocks",
     "plan_output",
     "read_record",
     "release_cache",

@@ -57,13 +57,13 @@ class JobRun:
                 self._plan, state = unfinished
                 attempt = Attempt(self._folder, state)
                 if state.phase == "filtering":
-                    self._filter(attempt)
+                    state = self._filter(state, attempt)
             elif self._history.is_finished():
                 self._folder.clear(None)
                 return self._report("already finished")
             else:
                 attempt = Attempt(self._folder, state := self._history.begin())
-                self._filter_anew(state, attempt)
+                state = self._filter_anew(state, attempt)
             self._publish(state, attempt)
         return self._report("finished")
 
@@ -78,13 +78,13 @@ class JobRun:
         self._check_stop()
         self._lock.check()
 
-    def _filter_anew(self, state: RunState, attempt: Attempt) -> None:
+    def _filter_anew(self, state: RunState, attempt: Attempt) -> RunState:
         try:
             for line in as_text(describe(self._plan, brief=True)).splitlines():
                 logger.info(line)
             for notice in self._plan.notices:
                 logger.warning(notice)
-            self._filter(attempt)
+            return self._filter(state, attempt)
         except InputError:
             # With nothing worth keeping, the corrected job should not need --restart.
             if not _has_results(attempt.journal):
@@ -93,12 +93,15 @@ class JobRun:
                 self._folder.clear(state)
             raise
 
-    def _filter(self, attempt: Attempt) -> None:
+    def _filter(self, state: RunState, attempt: Attempt) -> RunState:
         plan, in_memory = self._plan, self._plan.mode == "memory"
         threads = plan.layout.workers.count if in_memory else 0
         with Chronicle(attempt.journal, self._listener, self._workers.health, threads) as chronicle:
             parameters = choose_all(plan, attempt.journal, self._check)
-            written = [] if in_memory else [attempt.scratch, attempt.root]
+            self._plan = plan = plan.having_chosen(parameters, keep_blocks=not state.provisional)
+            if state.provisional:
+                state = self._history.settled(plan, state)
+            written = [attempt.root, *([attempt.scratch] if plan.scratch_bytes else [])]
             with self._workers.pool(plan, written, self._check) as pool:
                 # Only now, so that starting the workers has not had to wait for these imports.
                 from bigdiffuse.jobs.work.filtering import Work
@@ -106,7 +109,8 @@ class JobRun:
 
                 pool = replace(pool, note=chronicle.usage.add)
                 work = Work(plan, parameters, attempt, pool, Progress(chronicle.listen))
-                make_outputs(work, self._identity, chronicle.summary)
+                make_outputs(work, state.job, chronicle.summary)
+        return state
 
     def _publish(self, state: RunState, attempt: Attempt) -> None:
         self._lock.confirm()
@@ -131,4 +135,8 @@ class JobRun:
 def _has_results(journal: Journal) -> bool:
     first = journal / "image-0"
     entries = (first.get(name) for name in ("round-1", "rounds", "checkpoint"))
-    return any(entry is not None for entry in entries) or bool((journal / "images").results())
+    # In one pass, each finished block is a result.
+    sweeps = first / "sweeps-1"
+    final = [sweeps / name for name in sweeps.location.names() if name.startswith("final")]
+    found = (each.results() for each in (journal / "images", *final))
+    return any(entry is not None for entry in entries) or any(found)

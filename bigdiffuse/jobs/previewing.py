@@ -157,7 +157,8 @@ def _configuration(plan: Plan, groups: list[Parameters]) -> str:
     chosen = {
         key: value
         for key, value in diffusion_section(groups, volume).items()
-        if key in ("method", "time", "threshold", "rescale_trace") or value != defaults[key]
+        if key in ("method", "time", "threshold", "rescale_trace", "time_step")
+        or value != defaults[key]
     }
     if job.diffusion.channel_axis is not None:
         chosen["channel_axis"] = job.diffusion.channel_axis

@@ -188,14 +188,14 @@ def smooth_across_planes(target: Array, ring: Array, taps: Array, gaussian: Arra
 
 
 @kernel
-def divide_by_weight(target: Array, sums: Array) -> None:
-    """Divide each component by the last, the smoothed validity."""
+def divide_by_weight(target: Array, sums: Array, whole: float) -> None:
+    """Divide each component by the last, the smoothed validity, unless that is `whole`."""
     depth, height, components, width = target.shape
     for row in range(depth * height):
         for x in range(0, width, LANES):
             at = row * (components + 1) * width + x
             weight = load(sums, at + components * width)
-            inverse = where(weight > 0, 1 / weight, 0.0)
+            inverse = where(weight > 0, 1 / where(weight > whole, 1.0, weight), 0.0)
             for c in range(components):
                 to = (row * components + c) * width + x
                 store(target, to, load(sums, at + c * width) * inverse)

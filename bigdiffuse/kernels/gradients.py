@@ -34,6 +34,7 @@ class Gradient(NamedTuple):
     along_y: Array  # [(differentiated along z, along y, neither), x]
     result: Array  # [channel, (d/dz, d/dy, d/dx, smoothed value), x]
     masked: bool
+    whole_weight: float  # see `Setup.whole_weight`
 
 
 @inlined
@@ -140,7 +141,7 @@ def _filter_along_x(g: Gradient, channel: int, with_value: bool, radius: int) ->
 
 
 @inlined
-def _mask(gradients: Array, validity: Array, start: int) -> None:
+def _mask(gradients: Array, validity: Array, start: int, whole: float) -> None:
     """Turn gradients of m u into gradients of G(m u) / G(m), the mean over valid voxels.
 
     The last channel is that of the validity m. Its fourth row becomes m itself. Invalid voxels
@@ -150,7 +151,8 @@ def _mask(gradients: Array, validity: Array, start: int) -> None:
     of_validity = (count - 1) * GRADIENT_ROWS * width
     for x in range(0, width, LANES):
         valid = load(validity, start + x)
-        inverse = where(valid > 0, 1 / load(gradients, of_validity + 3 * width + x), 0.0)
+        weight = load(gradients, of_validity + 3 * width + x)
+        inverse = where(valid > 0, 1 / where(weight > whole, 1.0, weight), 0.0)
         for of_channel in range(0, of_validity, GRADIENT_ROWS * width):
             mean = load(gradients, of_channel + 3 * width + x) * inverse
             for i in range(x, 3 * width, width):
@@ -180,4 +182,4 @@ def gradient_row(g: Gradient, z: int, y: int) -> None:
         _differentiate(g, z, y, (rz, ry, rx), g.masked)
     if g.masked:
         start = g.z_taps[z + rz] + g.source_rows[y + ry] * g.inputs.shape[3] + rx
-        _mask(g.result, g.inputs[len(g.inputs) - 1], start)
+        _mask(g.result, g.inputs[len(g.inputs) - 1], start, g.whole_weight)

@@ -11,6 +11,7 @@ import numpy as np
 
 from bigdiffuse.kernels.compiling import inlined, kernel
 from bigdiffuse.kernels.lanes import (
+    Lanes,
     fma,
     largest,
     like,
@@ -29,6 +30,9 @@ Array = np.ndarray
 Corners = tuple[tuple[int, int, int], tuple[int, int, int]]
 # Where a channel's first plane starts in a flat array, and the distance to the next.
 Place = tuple[int, int]
+# Whether to divide each conductance by the larger dt * diag of its ends, where that exceeds 1;
+# the diagonal, laid out like a channel; and dt.
+Limit = tuple[bool, Array, float]
 
 # Hardware cannot foresee the rows that long edges touch, so these are asked for in advance.
 _PLANES_AHEAD, _ROWS_AHEAD = 4, 5
@@ -72,9 +76,17 @@ def _fetch_edges_ahead(edges: Edges, voxel: int, span: int) -> None:
 
 @inlined
 def _gather_plane(
-    ring: Ring, edges: Edges, z: int, owners: Corners, values: Array, place: Place, diagonal: bool
+    ring: Ring,
+    edges: Edges,
+    z: int,
+    owners: Corners,
+    values: Array,
+    place: Place,
+    diagonal: bool,
+    limit: Limit,
 ) -> None:
     """Add conductance * (u(other end) - u(x)), or the conductance alone, at both ends."""
+    limited, diagonals, dt = limit
     conductances, spans, bundles = edges
     sums, planes = ring.sums, ring.planes
     _, rows, segments, slots, _ = conductances.shape
@@ -108,31 +120,36 @@ def _gather_plane(
                         flow = where(to_mask(lanes), conductance, 0.0)
                         store(sums, end, load(sums, end) + flow)
                     else:
-                        difference = load(values, at + sign * across) - centre
-                        flow = where(to_mask(lanes), conductance * difference, 0.0)
+                        difference, allowed = load(values, at + sign * across) - centre, conductance
+                        if limited:
+                            here = LANES + at - place[0]
+                            ends = load(diagonals, here), load(diagonals, here + sign * across)
+                            strain = maximum(ends[0], ends[1]) * dt
+                            allowed = conductance / like(centre, maximum(strain, 1.0))
+                        flow = where(to_mask(lanes), allowed * difference, 0.0)
                         store(sums, end, load(sums, end) - flow)
                     total += flow
             own = planes[radius] + in_plane
             store(sums, own, load(sums, own) + total)
 
 
-@kernel
-def step(
+@inlined
+def _step(
     result: Array,
     values: Array,
     place: Place,
-    dt: float,
     edges: Edges,
-    owners: Corners,
-    targets: Corners,
+    boxes: tuple[Corners, Corners],
     ring: Ring,
+    limit: Limit,
 ) -> None:
-    """result = values + dt * flow, on the whole rows of `targets`. They may be one array."""
+    """result = values + dt * flow, on the whole rows of the targets. They may be one array."""
+    (owners, targets), dt = boxes, limit[2]
     stride, radius = edges.conductances.shape[2] * LANES, len(ring.planes) // 2
     for z in range(owners[0][0], owners[1][0] + 2 * radius):
         _turn_to(ring, z, stride)
         if z < owners[1][0]:
-            _gather_plane(ring, edges, z, owners, values, place, False)
+            _gather_plane(ring, edges, z, owners, values, place, False, limit)
         if targets[0][0] <= z - radius < targets[1][0]:
             plane, sums = place[0] + (z - radius) * place[1], ring.planes[0]
             for at in range(targets[0][1] * stride, targets[1][1] * stride, LANES):
@@ -142,20 +159,64 @@ def step(
 
 
 @kernel
-def largest_diagonal(edges: Edges, owners: Corners, targets: Corners, ring: Ring) -> float:
-    """The largest total conductance at a voxel of `targets`."""
+def step(
+    result: Array,
+    values: Array,
+    place: Place,
+    edges: Edges,
+    boxes: tuple[Corners, Corners],
+    ring: Ring,
+    dt: float,
+) -> None:
+    _step(result, values, place, edges, boxes, ring, (False, edges.conductances, dt))
+
+
+@kernel
+def limited_step(
+    result: Array,
+    values: Array,
+    place: Place,
+    edges: Edges,
+    boxes: tuple[Corners, Corners],
+    ring: Ring,
+    dt: float,
+    diagonals: Array,
+) -> None:
+    """Like `step`, with the edges weakened that would take a voxel out of the range."""
+    _step(result, values, place, edges, boxes, ring, (True, diagonals, dt))
+
+
+@inlined
+def _largest_in(ring: Ring, box: Corners, stride: int, most: Lanes) -> Lanes:
+    (_, y0, x0), (_, y1, x1) = box
+    for y in range(y0, y1):
+        for x in range(x0 - x0 % LANES, x1, LANES):
+            diagonal = load(ring.sums, ring.planes[0] + y * stride + x)
+            most = maximum(most, where(to_mask(lanes_inside(x - x0, x1 - x0)), diagonal, 0.0))
+    return most
+
+
+@kernel
+def diagonals(
+    result: Array, edges: Edges, boxes: tuple[Corners, Corners], core: Corners, ring: Ring
+) -> tuple[float, float]:
+    """The largest total conductance at a voxel of the core, and at one of the targets.
+
+    Unless result[z, y and x] is empty, it gets that of each target.
+    """
+    owners, targets = boxes
     stride, radius = edges.conductances.shape[2] * LANES, len(ring.planes) // 2
-    (z0, y0, x0), (z1, y1, x1) = targets
-    most = load(ring.sums, 0)
+    inside = anywhere = load(ring.sums, 0)
     for z in range(owners[0][0], owners[1][0] + 2 * radius):
         _turn_to(ring, z, stride)
         if z < owners[1][0]:
-            _gather_plane(ring, edges, z, owners, ring.sums, (0, 0), True)
-        if z0 <= z - radius < z1:
-            for x in range(x0 - x0 % LANES, x1, LANES):
-                inside = to_mask(lanes_inside(x - x0, x1 - x0))
-                for y in range(y0, y1):
-                    diagonal = load(ring.sums, ring.planes[0] + y * stride + x)
-                    most = maximum(most, where(inside, diagonal, 0.0))
+            _gather_plane(ring, edges, z, owners, ring.sums, (0, 0), True, (False, ring.sums, 0.0))
+        if core[0][0] <= z - radius < core[1][0]:
+            inside = _largest_in(ring, core, stride, inside)
+        if targets[0][0] <= z - radius < targets[1][0]:
+            anywhere = _largest_in(ring, targets, stride, anywhere)
+            if len(result):
+                for at in range(targets[0][1] * stride, targets[1][1] * stride, LANES):
+                    store(result[z - radius], at, load(ring.sums, ring.planes[0] + at))
         _clear_oldest(ring, stride)
-    return largest(most)
+    return largest(inside), largest(anywhere)

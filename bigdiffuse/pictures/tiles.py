@@ -30,13 +30,14 @@ class Tile:
     def flags(self) -> list[str]:
         """What reproduces the tile on the command line. A function is named by the caller."""
         p = self.parameters
+        step = ["--time-step fixed"] * p.is_fixed
         if not isinstance(p.method, str):
-            return [f"--time {_exactly(p.time)}"]
+            return [f"--time {_exactly(p.time)}", *step]
         flags = [f"--method {p.method}", f"--time {_exactly(p.time)}"]
         flags.append(f"--threshold {_exactly(p.threshold)}")
         if not (p.rescale_trace and p.adimensionize):
             flags.append("--rescale-trace" if p.rescale_trace else "--no-rescale-trace")
-        return flags
+        return flags + step
 
 
 def _exactly(value: float | str) -> str:
@@ -57,11 +58,11 @@ def filtered_tiles(
 ) -> list[Tile]:
     """One run gives the tiles of all the times, which must ascend.
 
-    The step, and so how often D is rebuilt, is set where the whole image diffuses fastest. With
-    the methods that stop at edges, that is in its flat regions, if it is `padded` with any.
+    A measured step, and so how often D is rebuilt, is set where the whole image diffuses fastest.
+    With the methods that stop at edges, that is in its flat regions, if it is `padded` with any.
     """
     earlier = [time for time in times[:-1] if time > 0]
-    stops_at_edges = p.method in ("EED", "cEED", "isotropic")
+    stops_at_edges = p.method in ("EED", "cEED", "isotropic") and not p.is_fixed
     kind = _BesideFlatRegion if padded and stops_at_edges else MemoryState
     setup = Setup.of(source.values, p.with_values(time=times[-1]))
     with kind(source.values, setup, threads) as state:

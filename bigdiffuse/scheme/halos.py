@@ -10,12 +10,18 @@ import numpy as np
 
 from bigdiffuse.boxes import Index
 from bigdiffuse.kernels.layout import LANES, whole_segments
-from bigdiffuse.scheme.filters import in_3d
+from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.parameters import Parameters
 
 # Where D varies, a voxel can receive more from its neighbours' stencils than its own gives.
 _VARIANCE_ALLOWANCE = 1.5
 LARGEST_TOLERANCE = 1e-2
+# The model of the halo for fixed steps, at a tolerance of 1e-6. `benchmarks.halos` checks it.
+_SPREAD = 4.0
+_GAUSSIAN_TAIL = 5
+# By whether the method stops all flow at corners, which makes long stencils rare.
+_PER_ROOT_RADIUS = {True: 1.7, False: 3.4}
+_WIDER = 1.5
 
 
 @dataclass(frozen=True)
@@ -113,6 +119,36 @@ def _tail_distances(chances: np.ndarray, steps: int, tolerance: float) -> np.nda
     growth = np.log1p((2 * chances * (np.cosh(s * lengths) - 1)).sum(axis=1, keepdims=True))
     distances = (growth * np.arange(steps + 1) - math.log(tolerance)) / s
     return np.ceil(distances.min(axis=0) - 1).astype(int)
+
+
+def fixed_radius(p: Parameters, widening: float) -> Index:
+    """The longest stencils that a halo for fixed steps allows for."""
+    spare = p.method != "isotropic"
+    return tuple(r and math.ceil((r + spare) * 2**widening) for r in widest_radius(p))
+
+
+def fixed_reaches(
+    p: Parameters, rounds: Sequence[tuple[float, int]], tolerance: float, widening: float = 0
+) -> np.ndarray:
+    """reaches[round, axis]: how far beyond a core each round of (dt, steps) needs its operator.
+
+    The full cone has a stencil radius for each step, one for the limit on conductances, and the
+    Gaussians' radius between rounds. With a tolerance it is cut by a model: see docs/method.md.
+    """
+    dts, steps = np.array(rounds[::-1], float).T[..., None]
+    gaussians, radius = np.array(Filters.of(p).radius), np.array(fixed_radius(p, widening))
+    cone = np.cumsum((steps + 1) * radius + gaussians, axis=0) - gaussians
+    if tolerance:
+        spacing = np.array(in_3d(p.relative_spacing, math.inf))
+        stops_at_edges = p.method in ("cEED", "isotropic")
+        stencils = np.sqrt(widest_radius(p)) * _PER_ROOT_RADIUS[stops_at_edges]
+        # The last round's tensors reach no further through the Gaussians than they are read.
+        coupling = np.maximum(gaussians / 2, gaussians - _GAUSSIAN_TAIL)
+        coupling = np.minimum(np.arange(len(steps))[:, None], 1) * coupling
+        spread = _SPREAD * np.sqrt(np.cumsum(dts * steps, axis=0)) / spacing
+        strictness = math.sqrt(math.log(tolerance) / math.log(1e-6)) * _WIDER**widening
+        cone = np.minimum(cone, np.ceil((stencils + coupling + spread + 1) * strictness))
+    return cone[::-1].astype(int)
 
 
 def halo_width(reach: Sequence[int], tensor_radius: Index, aligned: bool) -> Index:

@@ -123,12 +123,25 @@ class Operator:
         lengths[0] = lengths[0] if setup.dimension == 3 else 1
         return Survey(0.0, [axis[:n].tolist() for axis, n in zip(heaviest, lengths, strict=True)])
 
-    def largest_diagonal(self, targets: Box, radius: Sequence[int], space: Workspace) -> float:
-        owners = targets.grown(radius) & self.box
+    def diagonals(
+        self,
+        built: Box,
+        targets: Box,
+        core: Box,
+        radius: Sequence[int],
+        result: Field | None,
+        space: Workspace,
+    ) -> tuple[float, float]:
+        """The largest diagonal in the core, and among the targets. `result` gets all of those."""
+        owners = targets.grown(radius) & built
         ring = self._ring(owners, radius, np.dtype(np.float32), space)
-        most = steps.largest_diagonal(self.edges, self._rows(owners), self._corners(targets), ring)
-        self.setup.values.check_flow_fits(most, self.setup.dtype)
-        return most
+        planes = np.empty((0, 0), np.float32)
+        if result:
+            planes = result.padded[LANES:-LANES].reshape(self.box.shape[0], -1)
+        boxes = self._rows(owners), self._corners(targets)
+        inside, anywhere = steps.diagonals(planes, self.edges, boxes, self._corners(core), ring)
+        self.setup.values.check_flow_fits(anywhere, self.setup.dtype)
+        return inside, anywhere
 
     def step(
         self,
@@ -139,14 +152,22 @@ class Operator:
         targets: Box,
         radius: Sequence[int],
         space: Workspace,
+        diagonal: Field | None = None,
     ) -> None:
-        """One step on the rows of `targets`, along the edges of `owners`, which must hold it."""
+        """One step on the rows of `targets`, along the edges of `owners`, which must hold it.
+
+        With the diagonal, edges are weakened where the step would be too long for them.
+        """
         owners &= self.box
         ring = self._ring(owners, radius, field.values.dtype, space)
         boxes = self._rows(owners), self._corners(targets & self.box)
         for channel in range(self.setup.channels):
             planes = LANES + channel * self.box.shape[0] * field.strides[0], field.strides[0]
-            steps.step(result.padded, field.padded, planes, dt, self.edges, *boxes, ring)
+            arguments = result.padded, field.padded, planes, self.edges, boxes, ring, dt
+            if diagonal:
+                steps.limited_step(*arguments, diagonal.padded)
+            else:
+                steps.step(*arguments)
 
     def _corners(self, box: Box) -> steps.Corners:
         local = box.relative_to(self.box)

@@ -23,6 +23,7 @@ LARGEST_ANISOTROPY = 450
 WIDEST_GAUSSIAN = 128
 LARGEST_EXPONENT = 100
 MOST_STEPS = 100_000
+TIME_STEPS = ("measured", "fixed")
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Parameters:
     rescale_trace: bool
     steps_per_update: int
     cfl_ratio: float
+    time_step: str = "measured"
 
     @property
     def dimension(self) -> int:
@@ -62,9 +64,23 @@ class Parameters:
         return tuple(h / min(self.spacing) for h in self.spacing)
 
     @property
+    def is_fixed(self) -> bool:
+        return self.time_step == "fixed"
+
+    @property
+    def is_local(self) -> bool:
+        """Whether a voxel's result depends only on its surroundings."""
+        return self.is_fixed and not self.rescale_trace
+
+    @property
+    def free_diagonal(self) -> float:
+        """The operator's diagonal where D is the identity, in the kernels' units."""
+        return sum(2 / h**2 for h in self.relative_spacing)
+
+    @property
     def typical_dt(self) -> float:
-        """The time step where D is the identity."""
-        return self.cfl_ratio * self.length_unit**2 / sum(2 / h**2 for h in self.relative_spacing)
+        """The time step where D is the identity, which is also the fixed one."""
+        return self.cfl_ratio * self.length_unit**2 / self.free_diagonal
 
     def widths(self, scales: tuple[float, ...]) -> tuple[float, ...]:
         """Scales in voxels."""
@@ -91,6 +107,7 @@ def checked_parameters(
     rescale_trace: Any = None,
     steps_per_update: Any = 5,
     cfl_ratio: Any = 0.7,
+    time_step: Any = "measured",
 ) -> Parameters:
     """Check what a user gave, and fill in the defaults."""
     adimensionize = _flag("adimensionize", adimensionize)
@@ -116,6 +133,7 @@ def checked_parameters(
         rescale_trace=bool(rescale_trace),
         steps_per_update=step_count("steps_per_update", steps_per_update),
         cfl_ratio=number("cfl_ratio", cfl_ratio, above=0, most=1),
+        time_step=_time_step(time_step),
     )
     _check_limits(parameters)
     return parameters
@@ -177,6 +195,14 @@ def _per_axis(name: str, value: Any, dimension: int, **limits: float) -> tuple[f
             "Give one number, or one per axis."
         )
     return tuple(number(name, each, **limits) for each in values)
+
+
+def _time_step(rule: Any) -> str:
+    if not isinstance(rule, str) or rule.lower() not in TIME_STEPS:
+        raise InputError(
+            f"time_step must be measured or fixed, not {rule!r}. cfl_ratio sets the step's length."
+        )
+    return rule.lower()
 
 
 def _method(method: Any) -> str | EigenvalueFunction:

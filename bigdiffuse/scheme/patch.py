@@ -16,6 +16,8 @@ class Patch:
 
     values: np.ndarray
     box: Box
+    # Filters may treat its faces as the image's border. Whoever says so has allowed for the error.
+    ends_at_faces: bool = False
 
     @classmethod
     def whole(cls, values: np.ndarray) -> Patch:

@@ -25,7 +25,8 @@ class Setup:
     shape: Index  # z, y, x
     channels: int
     dtype: np.dtype
-    values: ValueRange
+    # None where each block goes by its own, as it can if the parameters are local.
+    range: ValueRange | None
     # For linear diffusion, D's components follow the image's channels in the same array.
     linear: bool = False
 
@@ -36,7 +37,28 @@ class Setup:
         return cls(parameters, values.shape[1:], len(values), dtype, ValueRange.of(values))
 
     def __post_init__(self) -> None:
-        self.values.check_fits(self.dtype)
+        if self.range:
+            self.range.check_fits(self.dtype)
+
+    @property
+    def values(self) -> ValueRange:
+        assert self.range
+        return self.range
+
+    @property
+    def offset(self) -> float:
+        """What the kernels subtract from the values, to keep their digits in float32.
+
+        With a fixed step, the result must not depend on the block's range where that can be helped.
+        """
+        values = self.values
+        is_far = self.dtype == np.float64 and abs(values.offset) > 2 * (values.high - values.low)
+        return values.offset if is_far or not self.parameters.is_fixed else 0.0
+
+    @property
+    def whole_weight(self) -> float:
+        """A blurred mask above this counts as 1, so that far from it a mask changes no bit."""
+        return 1 - 1e-5 if self.parameters.is_fixed else math.inf
 
     @property
     def image(self) -> Box:
@@ -87,3 +109,8 @@ class Setup:
                 "squared range. Mask the extreme values, or raise the threshold."
             )
         return min(max(threshold, _FAINTEST_THRESHOLD), math.ldexp(1, 120))
+
+
+def needs_range(p: Parameters, dtype: np.dtype, tolerance: float) -> bool:
+    """Whether blocks must agree on the whole image's range before they start."""
+    return not p.is_local or (tolerance == 0 and dtype == np.float64)

@@ -44,7 +44,7 @@ def traces(patch: Patch, box: Box, setup: Setup, space: Workspace) -> Batches:
 
 def _smoothed(patch: Patch, box: Box, setup: Setup, products: list, space: Workspace) -> Batches:
     needed = box.grown(setup.filters.radius) & setup.image
-    if needed & patch.box != needed:
+    if needed & patch.box != needed and not patch.ends_at_faces:
         # The filters would take the patch's face for the image's border, and leave a seam.
         raise AssertionError(f"{box} needs the halo {needed}, but has {patch.box}")
     if setup.values.masked:
@@ -58,7 +58,7 @@ def _smoothed(patch: Patch, box: Box, setup: Setup, products: list, space: Works
                 continue
             depth, height, components, width = sums.shape
             means = space.array("means", (depth, height, components - 1, width))
-            gaussians.divide_by_weight(means, sums)
+            gaussians.divide_by_weight(means, sums, setup.whole_weight)
             yield batch, means
 
 
@@ -112,7 +112,7 @@ class _Source:
     def __init__(
         self, patch: Patch, region: Box, left: int, columns: int, setup: Setup, space: Workspace
     ) -> None:
-        filters, self._values = setup.filters, setup.values
+        filters, self._values, self._offset = setup.filters, setup.values, setup.offset
         rz, ry, rx = filters.gradient_radius
         box = region.grown((rz, ry, rx)) & patch.box
         self._channels = [_flat(channel) for channel in patch[box][: setup.channels]]
@@ -135,6 +135,7 @@ class _Source:
             space.array("filtered along y", (3, stride)),
             space.array("gradients", (count, GRADIENT_ROWS, columns)),
             setup.values.masked,
+            setup.whole_weight,
         )
 
     def load_for(self, plane: int) -> None:
@@ -143,7 +144,7 @@ class _Source:
         new = self._loaded, self._last_needed[plane] + 1
         for ring, (flat, strides) in zip(inputs, self._channels, strict=False):
             gradients.normalise_planes(
-                ring, new, flat, strides, self._columns, values.offset, values.scale
+                ring, new, flat, strides, self._columns, self._offset, values.scale
             )
             for z in range(*new) if values.masked else ():
                 gradients.split_validity(ring[z % len(ring)], inputs[-1, z % len(ring)])

@@ -1,25 +1,33 @@
-"""The sweeps of a round, on one block. The patch holds the core and its halo."""
+"""What each kind of sweep does with one block. The patch holds the core and its halo."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import COMPONENTS, LANES
-from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, segment_count, worst_case_room
+from bigdiffuse.scheme import halos
+from bigdiffuse.scheme.evolution import Evolution
+from bigdiffuse.scheme.faces import Face, FaceSample
+from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, segment_count
 from bigdiffuse.scheme.halos import Survey
-from bigdiffuse.scheme.operator import Field, Operator, OutOfRoom
+from bigdiffuse.scheme.moves import Leg, Move, Strain
+from bigdiffuse.scheme.operator import OutOfRoom
 from bigdiffuse.scheme.patch import Patch, on_segments
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.structure import structure_tensors
 from bigdiffuse.scheme.tensors import largest_trace
+from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.scheme.workspace import Workspace
+
+T = TypeVar("T")
 
 # Below this, halving a core saves almost no memory: the halo is all that is left.
 _THINNEST_TILE = 16
@@ -29,35 +37,37 @@ _FAINTEST_TRACE = 1e-32
 
 @dataclass(frozen=True)
 class Tiling:
-    """Builds operators on a block, or on parts of it (tiles) where the whole does not fit."""
+    """Works on a block, or on parts of it (tiles) where the whole one's operator does not fit."""
 
     setup: Setup
-    trace: float | None
     tile_voxels: int
+    # Where no plan has accounted for the memory, a tile is as large as its halo demands.
+    may_grow: bool = False
 
-    def operators(
-        self, patch: Patch, core: Box, reach: Index, space: Workspace
-    ) -> Iterator[tuple[Box, Operator, Field, Survey]]:
-        """Yield each tile of the core, with the operator and values on it and `reach` around."""
+    def apply(
+        self,
+        work: Callable[[Box, Evolution], T],
+        patch: Patch,
+        core: Box,
+        reach: Index,
+        space: Workspace,
+    ) -> Iterator[T]:
+        """Work on each tile of the core, with the values on it and `reach` around."""
         setup = self.setup
-        box = on_segments(core.grown(reach), setup.image)
-        segments, allowed = segment_count(box.shape), self.tile_voxels // LANES
-        if segments <= allowed:
-            most = worst_case_room(box.shape, setup.dimension)
-            room = min(most, allowed * BUDGETED_BUNDLES[setup.dimension])
-            field = Field(box, setup.channels, setup.dtype, space, "values")
-            field[box][:] = patch[box][: setup.channels]
-            operator = Operator(box, setup, room, space)
+        box, allowed = on_segments(core.grown(reach), setup.image), self.tile_voxels // LANES
+        if self.may_grow:
+            allowed = max(allowed, segment_count(tuple(2 * r + 64 for r in reach)))
+        if segment_count(box.shape) <= allowed:
+            room = allowed * BUDGETED_BUNDLES[setup.dimension]
             try:
-                survey = operator.build(box, range(room), patch, field, self.trace, space)
+                result = work(core, Evolution(patch, box, setup, space, most_bundles=room))
             except OutOfRoom:
                 pass
             else:
-                yield core, operator, field, survey
+                yield result
                 return
-            del field, operator
         for half in self._halves(core, reach):
-            yield from self.operators(patch, half, reach, space)
+            yield from self.apply(work, patch, half, reach, space)
 
     def _halves(self, core: Box, reach: Index) -> list[Box]:
         def size(box: Box) -> int:
@@ -66,7 +76,7 @@ class Tiling:
         cuts = [core.split(axis, 2) for axis in range(3) if core.shape[axis] > _THINNEST_TILE]
         if not cuts:
             raise InputError(
-                f"The stencils reach {reach} voxels in one round, which needs an operator on "
+                f"The stencils reach {reach} voxels in one sweep, which needs an operator on "
                 f"{size(core):,} voxels, but a worker has room for {self.tile_voxels:,}. Raise "
                 "compute.memory, compute.halo_tolerance or alpha, or lower steps_per_update."
             )
@@ -102,65 +112,142 @@ class SurveySweep:
     """The diagonal is right only if no voxel beyond `guess` has an edge into the core."""
 
     tiling: Tiling
+    trace: float | None
     guess: Index
 
     def __call__(self, patch: Patch, core: Box, space: Workspace) -> Survey:
+        def survey(tile: Box, evolution: Evolution) -> Survey:
+            found = evolution.build(evolution.field.box, self.trace)
+            return replace(found, diagonal=evolution.largest_diagonal(tile))
+
         if _is_blank(patch, core):
             return Survey.union([])
-        return Survey.union(
-            _with_diagonal(survey, operator, tile, space)
-            for tile, operator, _, survey in self.tiling.operators(patch, core, self.guess, space)
-        )
+        return Survey.union(self.tiling.apply(survey, patch, core, self.guess, space))
 
 
-class Advanced(NamedTuple):
-    """A core's next values, and what rode along."""
+@dataclass
+class Advanced:
+    """A core's values after a leg, and what rode along."""
 
     values: np.ndarray
+    snapshots: dict[float, np.ndarray] = field(default_factory=dict)
     trace: float = 0.0
-    survey: Survey | None = None
+    # Of the stencils that were met. Its diagonal is measured only on request.
+    survey: Survey = field(default_factory=lambda: Survey.union([]))
+    strain: Strain = field(default_factory=Strain)
+    # Of the values that went in.
+    range: ValueRange | None = None
+    faces: dict[Face, np.ndarray] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
 class AdvanceSweep:
+    """Takes a block through the rounds of a leg. The halo shrinks as less is left to do."""
+
     tiling: Tiling
-    dt: float
-    # reaches[n]: how far beyond the core voxels still matter with n steps to go.
-    reaches: np.ndarray
+    leg: Leg
+    tolerance: float
+    # For a fixed step: how often the halo has been found too narrow.
+    widening: float = 0
     # Also advance the Gaussians' radius around the core, to get the next round's trace.
     with_trace: bool = False
-    # Also survey the operator, for a round whose steps were guessed.
+    # Also measure the diagonal, for a round whose steps were guessed.
     with_survey: bool = False
-
-    @property
-    def margin(self) -> Index:
-        return self.tiling.setup.tensor_radius if self.with_trace else (0, 0, 0)
+    # See `FaceSample`.
+    face_side: int = 0
 
     @property
     def reach(self) -> Index:
-        return tuple((self.reaches[-1] + self.margin).tolist())
+        return self._reaches[0]
+
+    def needed(self, core: Box) -> Box:
+        """The core with its halo."""
+        setup = self.tiling.setup
+        operator = on_segments(core.grown(self.reach), setup.image)
+        return operator.grown(setup.tensor_radius) & setup.image
 
     def __call__(self, patch: Patch, core: Box, space: Workspace) -> Advanced:
-        setup, trace, surveys = self.tiling.setup, 0.0, []
-        result = np.empty((setup.channels, *core.shape), setup.dtype)
-        if _is_blank(patch, core):
-            result[:] = np.nan
-            return Advanced(result)
-        for tile, operator, field, survey in self.tiling.operators(patch, core, self.reach, space):
-            if self.with_survey:
-                surveys.append(_with_diagonal(survey, operator, tile, space))
-            wanted = tile.grown(self.margin)
-            for left in range(len(self.reaches) - 1, 0, -1):
-                owners, targets = (wanted.grown(self.reaches[n].tolist()) for n in (left, left - 1))
-                operator.step(field, field, self.dt, owners, targets, survey.radius, space)
-            Patch(result, core)[tile][:] = field[tile]
+        setup = self.tiling.setup
+        if setup.range is None:
+            setup = replace(setup, range=ValueRange.of(patch[self.needed(core)]))
+        shape, branches = (setup.channels, *core.shape), self.leg.branches
+        snapshots = {branch.time: np.empty(shape, setup.dtype) for branch in branches}
+        advanced = Advanced(np.empty(shape, setup.dtype), snapshots, range=setup.values)
+        faces = FaceSample(core, setup.image, self.face_side, setup.dtype)
+
+        def advance(tile: Box, evolution: Evolution) -> tuple[Survey, Strain]:
+            found = self._rounds(tile, evolution, {t: Patch(v, core) for t, v in snapshots.items()})
+            Patch(advanced.values, core)[tile][:] = evolution.field[tile]
+            faces.take(evolution.field, tile)
             if self.with_trace:
-                trace = max(trace, largest_trace(field, tile, setup, space))
-        return Advanced(result, trace, Survey.union(surveys) if surveys else None)
+                advanced.trace = max(advanced.trace, evolution.largest_trace(tile))
+            return found
 
+        if setup.values.is_flat or _is_blank(patch, core):
+            for values in advanced.values, *snapshots.values():
+                values[:] = patch[core][: setup.channels]
+            if setup.values.is_flat:
+                faces.take(patch, core)
+            valid = np.count_nonzero(~np.isnan(advanced.values[0]))
+            advanced.strain = Strain(voxels=int(valid) * len(self.leg.moves))
+        else:
+            tiles = replace(self.tiling, setup=setup).apply(advance, patch, core, self.reach, space)
+            surveys, strains = zip(*tiles, strict=True)
+            advanced.survey, advanced.strain = Survey.union(surveys), Strain.union(strains)
+        advanced.faces = faces.values
+        return advanced
 
-def _with_diagonal(survey: Survey, operator: Operator, tile: Box, space: Workspace) -> Survey:
-    return replace(survey, diagonal=operator.largest_diagonal(tile, survey.radius, space))
+    def _rounds(
+        self, tile: Box, evolution: Evolution, snapshots: dict[float, Patch]
+    ) -> tuple[Survey, Strain]:
+        setup, reaches, surveys, strains = evolution.setup, self._reaches, [], []
+        for number, move in enumerate(self.leg.moves):
+            survey = evolution.build(
+                on_segments(tile.grown(reaches[number]), setup.image), move.trace
+            )
+            if self.with_survey:
+                survey = replace(survey, diagonal=evolution.largest_diagonal(tile))
+            if move.survey is None:
+                strains.append(evolution.limit(tile, move.dt))
+            surveys.append(survey)
+            for branch in (each for each in self.leg.branches if each.after == number):
+                boxes = self._boxes(tile, branch.move, evolution.radius, (0, 0, 0), reaches[number])
+                snapshots[branch.time][tile][:] = evolution.branched(branch.move.dt, boxes)[tile]
+            left = self._margin
+            if number + 1 < len(reaches):
+                left = tuple(np.add(reaches[number + 1], setup.tensor_radius).tolist())
+            evolution.advance(
+                move.dt, self._boxes(tile, move, evolution.radius, left, reaches[number])
+            )
+        return Survey.union(surveys), Strain.union(strains)
+
+    @property
+    def _margin(self) -> Index:
+        """What must be right beyond the core at the end."""
+        setup = self.tiling.setup
+        beside = (int(self.face_side > 0 and length > 1) for length in setup.shape)
+        return tuple(map(max, beside, setup.tensor_radius if self.with_trace else (0, 0, 0)))
+
+    @cached_property
+    def _reaches(self) -> Sequence[Index]:
+        """For each round, how far beyond the core its operator extends."""
+        p, first = self.tiling.setup.parameters, self.leg.moves[0]
+        if first.survey:
+            reach = halos.reaches(first.survey, p, first.dt, first.steps, self.tolerance)[-1]
+            return [tuple((reach + self._margin).tolist())]
+        rounds = [(move.dt, move.steps) for move in self.leg.moves]
+        trace_margin = self._margin if self.with_trace else (0, 0, 0)
+        found = halos.fixed_reaches(p, rounds, self.tolerance, self.widening) + trace_margin
+        return [tuple(reach) for reach in found.tolist()]
+
+    def _boxes(self, tile: Box, move: Move, radius: Index, left: Index, most: Index) -> list[Box]:
+        """The voxels that still matter before each step, and after the last."""
+        if move.survey:
+            p = self.tiling.setup.parameters
+            distances = halos.reaches(move.survey, p, move.dt, move.steps, self.tolerance)
+        else:
+            distances = np.outer(range(move.steps + 1), radius)
+        return [tile.grown(each) for each in np.minimum(distances[::-1] + left, most).tolist()]
 
 
 def _is_blank(patch: Patch, core: Box) -> bool:

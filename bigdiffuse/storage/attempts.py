@@ -16,15 +16,15 @@ from bigdiffuse.storage.locations import Location
 ATTEMPTS = "attempts"
 
 
-def begin_attempt(root: Location) -> Location:
+def begin_attempt(root: Location, name: str = ATTEMPTS) -> Location:
     """End all earlier attempts in a folder. Returns the folder, tied to a new one."""
     root = replace(root, fence=None)
-    attempts, token = root / ATTEMPTS, uuid.uuid4().hex[:12]
+    attempts, token = root / name, uuid.uuid4().hex[:12]
     if root.is_local:
-        for name in attempts.names():
+        for earlier in attempts.names():
             # In one step, since a folder that is being emptied still takes files.
             ended = attempts / f"ended-{uuid.uuid4().hex[:12]}"
-            ended.move_from(attempts / name)
+            ended.move_from(attempts / earlier)
             ended.discard()
         (attempts / token).make_folder()
     else:

@@ -25,6 +25,10 @@ class Superseded(RunError):
         )
 
 
+class Damaged(RunError):
+    """Something that the run stored is missing, cut short, changed or unreadable."""
+
+
 class File(NamedTuple):
     # Relative to the place that was listed, and empty for that place itself.
     name: str

@@ -19,17 +19,12 @@ import google_crc32c
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
-from bigdiffuse.errors import RunError
-from bigdiffuse.storage.backend import Buffer
+from bigdiffuse.storage.backend import Buffer, Damaged
 from bigdiffuse.storage.locations import Location
 from bigdiffuse.storage.retrying import may_pass
 
 _CHUNK_VOXELS = 32**3
 _CHECKSUM_BYTES = 4
-
-
-class DamagedScratch(RunError):
-    """A scratch chunk is missing, cut short, changed or unreadable."""
 
 
 def _chunk_shape(shard: Index) -> Index:
@@ -122,7 +117,7 @@ class BlockStore:
             self.write(index, values[:, *self.grid.box(index).slices])
 
     def read(self, box: Box) -> np.ndarray:
-        """Return values[channel, z, y, x] of any box, or raise `DamagedScratch`."""
+        """Return values[channel, z, y, x] of any box, or raise `Damaged`."""
         values = np.empty((self.channels, *box.shape), self.dtype)
         self.read_into(values, box)
         return values
@@ -142,7 +137,7 @@ class BlockStore:
         try:
             for _ in self._rows(index, Box.of_shape(self._shard)):
                 pass
-        except DamagedScratch:
+        except Damaged:
             return False
         return True
 
@@ -161,20 +156,20 @@ class BlockStore:
         try:
             for (z, y), piece in zip(rows, file.read_ranges(ranges), strict=True):
                 if len(piece) != count * size:
-                    raise DamagedScratch(f"The scratch chunk {file} is cut short.")
+                    raise Damaged(f"The scratch chunk {file} is cut short.")
                 records = np.frombuffer(piece, np.uint8).reshape(count, size)
                 for record in records:
                     if _checksum(record[:-_CHECKSUM_BYTES]) != record[-_CHECKSUM_BYTES:].tobytes():
-                        raise DamagedScratch(f"The scratch chunk {file} fails its checksum.")
+                        raise Damaged(f"The scratch chunk {file} fails its checksum.")
                 start, stop = (z, y, span.start[2]), (z + 1, y + 1, span.stop[2])
                 row = Box(*(tuple(map(operator.mul, end, self._chunk)) for end in (start, stop)))
                 yield row, np.moveaxis(self._voxels(records), 0, 3)
         except FileNotFoundError:
-            raise DamagedScratch(f"The scratch chunk {file} is missing.") from None
+            raise Damaged(f"The scratch chunk {file} is missing.") from None
         except OSError as error:
             if not may_pass(error):
                 raise
-            raise DamagedScratch(f"The scratch chunk {file} cannot be read: {error}.") from error
+            raise Damaged(f"The scratch chunk {file} cannot be read: {error}.") from error
 
 
 def _copy_row(values: np.ndarray, box: Box, voxels: np.ndarray, row: Box, part: Box) -> None:

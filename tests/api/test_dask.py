@@ -6,7 +6,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import bigdiffuse
-from bigdiffuse.engine import on_dask
+from bigdiffuse.scheme import halos
 from tests.api.support import METHODS, assert_close, assert_identical, blobs, fibres, gentle, holes
 
 
@@ -70,14 +70,14 @@ def test_masks_with_blank_blocks():
     ],
 )
 def test_a_cut_halo_stays_within_1e_5_of_the_range(monkeypatch, shape, spacing, method):
-    cuts, reaches = [], on_dask.reaches
+    cuts, reaches = [], halos.reaches
 
     def recording(survey, parameters, dt, steps, tolerance):
         reach = reaches(survey, parameters, dt, steps, tolerance)
         cuts.append(steps * np.array(survey.radius) - reach[-1])
         return reach
 
-    monkeypatch.setattr(on_dask, "reaches", recording)
+    monkeypatch.setattr(halos, "reaches", recording)
     image = fibres(shape, spacing)
     options = {"method": method, "threshold": 0.05, "spacing": spacing, "time": 3}
     result = bigdiffuse.diffuse(da.from_array(image, [n // 2 for n in shape]), **options)

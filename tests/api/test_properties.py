@@ -4,7 +4,8 @@ import numpy as np
 import pytest
 
 import bigdiffuse
-from bigdiffuse.engine.in_memory import filter_in_memory, split_among
+from bigdiffuse.engine.in_memory import filter_in_memory
+from bigdiffuse.scheme.evolution import split_among
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.setup import Setup
 from tests.api.support import METHODS, assert_close, assert_identical, blobs, gentle, holes

@@ -6,8 +6,7 @@ import pytest
 from bigdiffuse import InputError
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.in_memory import MemoryState
-from bigdiffuse.engine.rounds import Move
-from bigdiffuse.scheme.halos import reaches
+from bigdiffuse.scheme.moves import Leg, Move
 from bigdiffuse.scheme.operator import Operator, OutOfRoom
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
@@ -24,15 +23,15 @@ def check_tiles(values, tile_voxels, dimension=3, **options):
         trace = state.largest_trace()
         survey = state.survey(trace)
         move = Move(trace, survey, 0.7 / survey.diagonal, 2, arrives=False)
-        state.advance(move)
+        state.advance(Leg((move,)))
         next_trace = state.largest_trace()
-    tiling, patch, space = Tiling(setup, trace, tile_voxels), Patch.whole(values), Workspace()
-    assert SurveySweep(tiling, survey.radius)(patch, setup.image, space) == survey
-    sweep = AdvanceSweep(tiling, move.dt, reaches(survey, setup.parameters, move.dt, 2, 0), True)
-    result, riding_trace, _ = sweep(patch, setup.image, space)
-    assert_identical(result, state.values)
-    assert riding_trace == next_trace
-    return len(list(tiling.operators(patch, setup.image, sweep.reach, space)))
+    tiling, patch, space = Tiling(setup, tile_voxels), Patch.whole(values), Workspace()
+    assert SurveySweep(tiling, trace, survey.radius)(patch, setup.image, space) == survey
+    sweep = AdvanceSweep(tiling, Leg((move,)), 0, with_trace=True)
+    advanced = sweep(patch, setup.image, space)
+    assert_identical(advanced.values, state.values)
+    assert advanced.trace == next_trace
+    return len(list(tiling.apply(lambda *_: None, patch, setup.image, sweep.reach, space)))
 
 
 @pytest.mark.parametrize("masked", [False, True])

@@ -10,6 +10,8 @@ from bigdiffuse.engine.plan import costs
 from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout, Workers
 from bigdiffuse.engine.stored.slots import drop_buffers
 from bigdiffuse.engine.stored.windows import WindowTask, in_windows
+from bigdiffuse.scheme.halos import Survey
+from bigdiffuse.scheme.moves import Leg, Move
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
@@ -30,7 +32,7 @@ def layout(shape, block, workers=2, memory=2 * GIB, threads=2, **options):
 @pytest.mark.parametrize("workers", [2, 64, 4096])
 @pytest.mark.parametrize("memory", [GIB, 4 * GIB])
 def test_the_chosen_blocks_fit_and_keep_every_worker_busy(workers, memory):
-    chosen = layout((8192,) * 3, (1, 1, 1), workers, memory).with_best_block()
+    chosen = layout((8192,) * 3, (1, 1, 1), workers, memory).fastest((64, 64, 64))
     fit = chosen.fit(chosen.expected_reach())
     assert fit.peak < memory
     assert len(chosen.grid) / math.prod(fit.window) >= workers
@@ -38,8 +40,8 @@ def test_the_chosen_blocks_fit_and_keep_every_worker_busy(workers, memory):
 
 @pytest.mark.parametrize(("workers", "memory"), [(64, 2), (256, 2), (1024, 4)])
 def test_the_chosen_blocks_stay_below_the_schedulers_rate(workers, memory):
-    chosen = layout((8192,) * 3, (1, 1, 1), workers, memory * GIB).with_best_block()
-    assert chosen.dispatch_seconds() < chosen.round_seconds()
+    chosen = layout((8192,) * 3, (1, 1, 1), workers, memory * GIB).fastest((64, 64, 64))
+    assert chosen.dispatch_seconds() < chosen.seconds()
 
 
 def test_windows_grow_to_spare_the_scheduler():
@@ -47,7 +49,9 @@ def test_windows_grow_to_spare_the_scheduler():
         each = layout((8192,) * 3, (128,) * 3, workers, 8 * GIB)
         return math.prod(each.fit((8, 8, 8)).window)
 
-    assert window(1024) * costs.block_seconds(128**3, 0, 3) > costs.scheduler_seconds(1024)
+    assert window(1024) * costs.block_seconds(
+        128**3, 0, checked_parameters(3)
+    ) > costs.scheduler_seconds(1024)
     assert window(1024) > window(2)
 
 
@@ -86,7 +90,7 @@ def test_a_task_allocates_no_more_than_the_layout_says(tmp_path, window, memory)
     )
     source.write_whole(values)
     setup = Setup.of(values, plan.parameters.with_values(rescale_trace=False, threshold=1e-3))
-    reach = np.outer(range(3), (8, 8, 8))
+    move = Move(None, Survey(1, [[0.1] * 9] * 3), 0.1, 2, arrives=False)
     fit = plan.fit((16, 16, 16))
     assert math.prod(fit.window) == 2 if memory > GIB else fit.tile_voxels < 96**3
     planned, fit = fit.window, replace(fit, window=window)
@@ -96,10 +100,16 @@ def test_a_task_allocates_no_more_than_the_layout_says(tmp_path, window, memory)
         + plan._task_bytes(window, fit.halo)
         - plan._task_bytes(planned, fit.halo)
     )
-    sweep = AdvanceSweep(Tiling(setup, None, fit.tile_voxels), 0.1, reach)
+    sweep = AdvanceSweep(Tiling(setup, fit.tile_voxels), Leg((move,)), 0)
     sweep(Patch.whole(values), plan.grid.box((0, 0, 0)), Workspace())
     task = WindowTask(
-        source.read_into, 1, values.dtype, plan.grid, fit, sweep, lambda b, r: target.write(b, r[0])
+        source.read_into,
+        1,
+        values.dtype,
+        plan.grid,
+        fit,
+        sweep,
+        lambda b, r: target.write(b, r.values),
     )
     drop_buffers()
     tracemalloc.start()

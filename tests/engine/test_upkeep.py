@@ -24,7 +24,7 @@ def test_the_workers_remove_the_blocks_of_one_store(tmp_path, in_flight, tasks):
         return result
 
     with ThreadPoolExecutor(1) as thread:
-        pool = TaskPool(lambda *task: thread.submit(counted, *task), in_flight, lambda: None)
+        pool = TaskPool(lambda _, *task: thread.submit(counted, *task), in_flight, lambda: None)
         remove_store(old, pool)
         remove_store(old, pool)
     assert (len(blocks_left), blocks_left[-1]) == (tasks, 0)

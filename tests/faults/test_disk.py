@@ -63,7 +63,10 @@ def test_single_errors_are_tried_again_and_counted(faults):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("moment", "files"),
-    [("round 2 of about 3, survey", "generation-1/c/0/*/*/*"), ("writing", "out.zarr/c/*/*/*")],
+    [
+        ("round 2 of about 3, survey", "generation-1/c/0/*/*/*"),
+        ("round 3 of about 3, advance", "out.zarr/c/*/*/*"),
+    ],
 )
 def test_a_shard_that_stays_unreadable_is_made_again(faults, scheduler, moment, files):
     values = save(noisy(SHAPE))

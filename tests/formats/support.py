@@ -14,6 +14,7 @@ from bigdiffuse.formats import (
     plan_output,
     write_volume,
 )
+from bigdiffuse.formats.common import saving
 from bigdiffuse.formats.common.voxels import FileVoxels, arranged
 from bigdiffuse.storage import Location
 
@@ -67,10 +68,8 @@ def voxels_of(volume, axes=None):
     return arranged(values, axes or volume.axes)
 
 
-def run_here(stage, function, boxes):
-    function = pickle.loads(pickle.dumps(function))
-    for box in boxes:
-        assert all(written.exists() for written in function(box))
+def run_here(stage, tasks):
+    return saving.run_here(stage, pickle.loads(pickle.dumps(tasks)))
 
 
 def save(volume, path, dtype=None, memory=2**26, run_tasks=run_here, **options):

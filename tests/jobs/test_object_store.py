@@ -34,7 +34,7 @@ def test_a_run_in_an_object_store_resumes_and_equals_the_local_one(capsys, store
     scratch = {"scratch": store.url("work"), "storage_options": store.options}
     remote = job(compute | scratch, store.place("in.zarr"), store.place("out.zarr"))
     run_until(remote, "round 2 of about 3, advance", skip=1)
-    assert not store.keys("out.zarr/")
+    assert not store.contents("out.zarr/")
     assert not any(SECRET.encode() in data for data in store.contents().values())
     first, second, *_ = (key for key in store.contents("work") if "generation-1/c/" in key)
     store.delete(first)
@@ -44,7 +44,7 @@ def test_a_run_in_an_object_store_resumes_and_equals_the_local_one(capsys, store
     log = capsys.readouterr().err
     assert "Continuing" in log
     assert SECRET not in log
-    assert {key.partition("/")[0] for key in store.keys()} == {"in.zarr", "out.zarr"}
+    assert {key.partition("/")[0] for key in store.contents()} == {"in.zarr", "out.zarr"}
     assert SECRET.encode() not in store.get("out.zarr/zarr.json")
     bigdiffuse.run(job(compute))
     np.testing.assert_array_equal(result(store, "out.zarr"), read())

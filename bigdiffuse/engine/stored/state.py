@@ -1,9 +1,10 @@
-"""An image whose state lives in scratch, and whose every finished block is journalled."""
+"""An image that is swept block by block, and whose every finished block is journalled."""
 
 from __future__ import annotations
 
 import itertools
-from dataclasses import asdict
+import logging
+from dataclasses import asdict, replace
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,21 @@ from bigdiffuse.boxes import Index
 from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.plan.blocks import Layout
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.engine.rounds import FINAL, Move, next_move, result_name, round_progress, run_rounds
-from bigdiffuse.engine.stored.generations import Generations, Recipe
-from bigdiffuse.engine.stored.tasks import TaskPool
+from bigdiffuse.engine.rounds import FINAL, leg_progress, result_name, run_rounds
+from bigdiffuse.engine.stored.generations import Found, Generations
+from bigdiffuse.engine.stored.recipes import Recipe
+from bigdiffuse.engine.stored.seams import Seams
+from bigdiffuse.engine.stored.workplace import Workplace
+from bigdiffuse.errors import InputError
+from bigdiffuse.scheme import halos
 from bigdiffuse.scheme.halos import Survey, radius_guess
+from bigdiffuse.scheme.moves import Leg, Move, Strain, next_leg
 from bigdiffuse.scheme.sweeps import SurveySweep, Tiling, TraceSweep
-from bigdiffuse.storage import Location
 from bigdiffuse.storage.journal import Journal
+
+logger = logging.getLogger("bigdiffuse")
+
+_MOST_WIDENINGS = 4
 
 
 class StoreState:
@@ -28,83 +37,183 @@ class StoreState:
         self,
         image: InputImage,
         layout: Layout,
-        pool: TaskPool,
-        scratch: Location,
-        journal: Journal,
+        place: Workplace,
+        snapshots: tuple[float, ...],
         progress: Progress,
     ) -> None:
-        self._layout, self._journal = layout, journal
-        self._stores = Generations(image, layout, pool, scratch, journal)
-        self.setup = self._stores.stage(progress.part(0, 0.05, "reading the input"))
-        self._progress = progress.part(0.05, 1)
-        self.moves = self._stores.moves
+        self._layout, self._place, self._journal = layout, place, place.journal
+        self._stores = Generations(
+            image, layout, place, progress.part(0, 0.05, "reading the input")
+        )
+        self._snapshots = snapshots
+        self._progress = progress.part(0.05 if self._journal.get("range") else 0, 1)
+        self.setup, self.rounds_per_sweep = self._stores.setup, layout.rounds_per_sweep
+        self.moves: list[Move] = []
+        self.strain = Strain()
+        # As a share of the range, where faces were compared.
+        self.seam_error: float | None = None
         self._next_trace: float | None = None
-        while entry := journal.get(f"round-{len(self.moves) + 1}"):
-            self.moves.append(Move.from_json(entry["move"]))
-            self._next_trace = entry["next_trace"]
+        while entry := self._journal.get(f"round-{len(self.moves) + 1}"):
+            self._follow(entry)
 
-    def finish(self, snapshots: tuple[float, ...]) -> None:
-        """Run the remaining rounds, and leave only the results in scratch."""
-        run_rounds(self, snapshots)
+    def finish(self) -> None:
+        """Run the remaining rounds, and leave only the results."""
+        run_rounds(self, self._snapshots)
         if not (self.moves and self.moves[-1].arrives):
-            self._keep_result(FINAL, None)
+            self._keep_as_is(FINAL)
         self._stores.remove_all_but_results()
 
-    def mend_results(self, names: list[str]) -> None:
-        for name in names:
-            entry = self._journal.get(name)
-            move = entry["move"] and Move.from_json(entry["move"])
-            self._stores.mend_result(Recipe(entry["parent"], move, name))
+    def receipts(self, name: str) -> dict[Index, Any]:
+        """What the result's sink gave for each block. A lost entry leaves none."""
+        pairs = (self._journal.get(name) or {}).get("receipts", ())
+        return {tuple(block): receipt for block, receipt in pairs}
+
+    def remake(self, name: str, blocks: list[Index]) -> dict[Index, Any]:
+        """Compute blocks of a result again. Returns their receipts."""
+        if entry := self._journal.get(name):
+            recipe = Recipe.from_json(entry, entry["parent"], name)
+        else:
+            unchanged = Recipe(len(self.moves), Leg(()), name)
+            recipe = next((r for r in self._stores.recipes.values() if name in r.names), unchanged)
+        found = self._stores.make(recipe, [name], blocks)
+        self._stores.remove_all_but_results()
+        return {block: each["receipts"][name] for block, each in found.items()}
 
     def largest_trace(self) -> float:
         if self._next_trace is not None:
             return self._next_trace
         sweep, fit = TraceSweep(self.setup), self._layout.fit((0, 0, 0))
-        progress = self._round.part(0, 0.1, "trace")
-        journal = self._sweeps / "trace"
-        return max(
-            self._stores.sweep(len(self.moves), sweep, fit, _as_is, journal, progress).values()
-        )
+        journal, progress = self._sweeps / "trace", self._stretch.part(0, 0.1, "trace")
+        found = self._stores.sweep(len(self.moves), sweep, fit, _as_is, journal, progress)
+        return max(found.values())
 
     def survey(self, trace: float | None) -> Survey:
         if survey := self._guess_last_round(trace):
             return survey
         guess = radius_guess(self.setup.parameters, self.moves[-1].survey if self.moves else None)
-        surveys = self._survey(trace, guess, None, "survey", self._round.part(0.1, 0.4, "survey"))
+        surveys = self._survey(trace, guess, None, "survey", self._stretch.part(0.1, 0.4, "survey"))
         radius = Survey.union(surveys.values()).radius
         if doubtful := self._near_long_stencils(surveys, guess, radius):
             wider = tuple(map(max, guess, radius))
-            progress = self._round.part(0.4, 0.4, "wider survey")
+            progress = self._stretch.part(0.4, 0.4, "wider survey")
             surveys |= self._survey(trace, wider, doubtful, "wider-survey", progress)
         return Survey.union(surveys.values())
 
-    def advance(self, move: Move) -> None:
-        number, sweeps = len(self.moves), self._sweeps
+    def advance(self, leg: Leg) -> None:
+        p, number, sweeps = self.setup.parameters, len(self.moves), self._sweeps
         # Until now it could have mended the present generation in one step.
-        self._stores.remove(number - 1)
-        if move.arrives:
-            self._keep_result(FINAL, move)
-            self._next_trace = None
-        else:
-            progress = self._round.part(0.4, 1, "advance")
-            self._next_trace, _ = self._stores.make(
-                Recipe(number, move), sweeps / "advance", progress
+        self._stores.remove_parent_of(number)
+        recipe, entry = Recipe.following(number, leg), {}
+        if names := self._unfinished(recipe):
+            journal = sweeps / "+".join(["final" if leg.arrives else "advance", *names[:-1]])[:200]
+            progress = self._stretch.part(
+                0.1 * p.rescale_trace if p.is_fixed else 0.4, 1, "advance"
             )
-        entry = {"move": asdict(move), "next_trace": self._next_trace}
+            if (sweeps / "guess").location.exists():
+                self._place.end_writers()
+            recipe, found, seam_error = self._make_seamless(recipe, names, journal, progress)
+            self._note_results(recipe, names, found)
+            entry = {
+                "next_trace": max(each["trace"] for each in found.values()),
+                "strain": Strain.union(each.get("strain", Strain()) for each in found.values()),
+                "seam_error": seam_error,
+            }
+        entry |= recipe.as_json() | (
+            {} if self._stores.trace_rides(recipe) else {"next_trace": None}
+        )
         self._journal.put(f"round-{number + 1}", entry)
-        self.moves.append(move)
+        self._follow(entry)
         sweeps.clear()
 
-    def snapshot(self, time: float, move: Move | None) -> None:
-        self._keep_result(result_name(time), move)
+    def snapshot(self, time: float) -> None:
+        self._keep_as_is(result_name(time))
 
     @property
     def _sweeps(self) -> Journal:
         return self._journal / f"sweeps-{len(self.moves) + 1}"
 
     @property
-    def _round(self) -> Progress:
-        return round_progress(self, self._progress)
+    def _stretch(self) -> Progress:
+        return leg_progress(self, self._progress)
+
+    def _follow(self, entry: dict[str, Any]) -> None:
+        recipe = Recipe.from_json(entry, len(self.moves))
+        self.moves += recipe.leg.moves
+        self._stores.recipes[len(self.moves)] = recipe
+        self._next_trace = entry["next_trace"]
+        self.strain = Strain.union([self.strain, entry.get("strain", Strain())])
+        if entry.get("seam_error") is not None:
+            self.seam_error = max(self.seam_error or 0.0, entry["seam_error"])
+
+    def _unfinished(self, recipe: Recipe) -> list[str]:
+        return [name for name in recipe.names if not self._journal.get(name)]
+
+    def _note_results(self, recipe: Recipe, names: list[str], found: Found) -> None:
+        for name in (name for name in names if name in recipe.results):
+            given = ((block, each.get("receipts", {}).get(name)) for block, each in found.items())
+            receipts = [pair for pair in given if pair[1]]
+            self._journal.put(name, recipe.as_json() | {"receipts": receipts})
+
+    def _keep_as_is(self, name: str) -> None:
+        if names := self._unfinished(recipe := Recipe(len(self.moves), Leg(()), name)):
+            progress = self._stretch.part(0.4, 1 if name == FINAL else 0.4, "copying")
+            found = self._stores.make(
+                recipe, names, self._layout.grid, self._sweeps / name, progress
+            )
+            self._note_results(recipe, names, found)
+
+    def _make_seamless(
+        self, recipe: Recipe, names: list[str], journal: Journal, progress: Progress
+    ) -> tuple[Recipe, Found, float | None]:
+        """Make all blocks, and again with a wider halo those for which it was too narrow."""
+        blocks, error = list(self._layout.grid), None
+        found: Found = {}
+        for widening in itertools.count():
+            if len(journal.results()) < len(blocks):
+                # What was made wider is about to be replaced.
+                (journal / "wider").location.remove()
+            found |= self._stores.make(recipe, names, blocks, journal, progress)
+            if not self.setup.parameters.is_fixed:
+                break
+            error, blocks = self._check_halo(recipe, found)
+            if not blocks or not self._can_widen(recipe, widening + 1, error):
+                break
+            logger.info("The halo was too narrow for %d blocks. Widening it.", len(blocks))
+            self._place.end_writers()
+            recipe = replace(recipe, widened=recipe.widened | dict.fromkeys(blocks, widening + 1))
+            journal, progress = journal / "wider", progress.part(1, 1, "wider" * (not widening))
+        return recipe, found, error
+
+    def _check_halo(self, recipe: Recipe, found: Found) -> tuple[float | None, list[Index]]:
+        """The largest seam error, and the blocks in doubt."""
+        if tolerance := self._layout.tolerance:
+            seams = Seams.of(found, self.setup.dtype, tolerance)
+            return seams.largest_error, sorted(seams.doubtful)
+        # The full cone is right if no stencil in or near a block is longer than it allowed for.
+        surveys = {block: Survey(**each["survey"]) for block, each in found.items()}
+        radius, doubtful = Survey.union(surveys.values()).radius, set()
+        for widening in {0, *recipe.widened.values()}:
+            allowed = halos.fixed_radius(self.setup.parameters, widening)
+            near = self._near_long_stencils(surveys, allowed, radius)
+            doubtful |= {block for block in near if recipe.widened.get(block, 0) == widening}
+        return None, sorted(doubtful) if len(found) > 1 else []
+
+    def _can_widen(self, recipe: Recipe, widening: int, error: float | None) -> bool:
+        if error is None:
+            return True
+        obstacle = "No wider halo is tried. For an exact result, set compute.halo_tolerance: 0."
+        if widening <= _MOST_WIDENINGS:
+            try:
+                return bool(self._stores.advance(recipe, widening))
+            except InputError:
+                obstacle = "A wider halo needs more compute.memory."
+        logger.warning(
+            "Blocks differ at their faces by up to %.2g of the range, which is more than "
+            "compute.halo_tolerance. %s",
+            error,
+            obstacle,
+        )
+        return False
 
     def _guess_last_round(self, trace: float | None) -> Survey | None:
         """Save a sweep: survey the last round while making it with a guessed number of steps.
@@ -112,38 +221,31 @@ class StoreState:
         Its dt is the remaining time over that number, so a right guess gives the exact result.
         After a wrong one, `advance` makes the result again.
         """
-        setup, p = self.setup, self.setup.parameters
-        if not self.moves:
+        p, last = self.setup.parameters, self.moves[-1].survey if self.moves else None
+        if last is None:
             return None
-        likely = self.moves[-1].survey.widened(radius_guess(p, self.moves[-1].survey))
-        guess = next_move(p.time, self.moves, trace, likely, setup)
-        if not guess.arrives:
+        guess = next_leg(p, self.moves, trace, last.widened(radius_guess(p, last)), self._snapshots)
+        # Snapshots in this round would each need a guess of their own.
+        if not guess.arrives or guess.branches:
             return None
-        recipe = Recipe(len(self.moves), guess, FINAL, with_survey=True)
-        self._stores.remove(len(self.moves) - 1)
-        _, survey = self._stores.make(
-            recipe, self._sweeps / "guess", self._round.part(0.1, 1, "advance")
-        )
-        used = guess.reaches(setup, self._layout.tolerance)
+        recipe, journal = Recipe.following(len(self.moves), guess), self._sweeps / "guess"
+        self._stores.remove_parent_of(len(self.moves))
+        progress = self._stretch.part(0.1, 1, "advance")
+        found = self._stores.make(recipe, [FINAL], self._layout.grid, journal, progress, True)
+        survey = Survey.union(Survey(**each["survey"]) for each in found.values() if each["survey"])
+        used = self._reaches(guessed := guess.moves[0])
         if np.greater(survey.radius, used[-1]).any() or survey.diagonal == 0:
             return None
-        move = next_move(p.time, self.moves, trace, survey, setup)
-        if (move.dt, move.steps, move.arrives) == (guess.dt, guess.steps, True) and (
-            move.reaches(setup, self._layout.tolerance) <= used
-        ).all():
-            self._note_result(FINAL, guess)
+        (move,) = next_leg(p, self.moves, trace, survey).moves
+        is_same = (move.dt, move.steps, move.arrives) == (guessed.dt, guessed.steps, True)
+        if is_same and (self._reaches(move) <= used).all():
+            self._note_results(recipe, [FINAL], found)
         return survey
 
-    def _note_result(self, name: str, move: Move | None) -> None:
-        self._journal.put(name, {"parent": len(self.moves), "move": move and asdict(move)})
-
-    def _keep_result(self, name: str, move: Move | None) -> None:
-        if self._journal.get(name):
-            return
-        final = name == FINAL
-        progress = self._round.part(0.4, 1 if final else 0.4, "advance" if final else "snapshot")
-        self._stores.make(Recipe(len(self.moves), move, name), self._sweeps / name, progress)
-        self._note_result(name, move)
+    def _reaches(self, move: Move) -> np.ndarray:
+        assert move.survey
+        p, tolerance = self.setup.parameters, self._layout.tolerance
+        return halos.reaches(move.survey, p, move.dt, move.steps, tolerance)
 
     def _survey(
         self,
@@ -154,7 +256,7 @@ class StoreState:
         progress: Progress,
     ) -> dict[Index, Survey]:
         fit = self._layout.fit(guess)
-        sweep = SurveySweep(Tiling(self.setup, trace, fit.tile_voxels), guess)
+        sweep = SurveySweep(Tiling(self.setup, fit.tile_voxels), trace, guess)
         journal = self._sweeps / name
         found = self._stores.sweep(len(self.moves), sweep, fit, _as_json, journal, progress, blocks)
         return {block: Survey(**fields) for block, fields in found.items()}

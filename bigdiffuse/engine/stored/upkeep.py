@@ -2,16 +2,36 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+import logging
+from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
-from bigdiffuse.boxes import Grid, Index
+from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.stored.tasks import TaskPool
+from bigdiffuse.storage.backend import Damaged
 from bigdiffuse.storage.block_store import BlockStore
 
+logger = logging.getLogger("bigdiffuse")
+T = TypeVar("T")
 
-def damaged_blocks(store: BlockStore, blocks: Iterable[Index], pool: TaskPool) -> list[Index]:
+
+def mended_once(work: Callable[[], T], mend: Callable[[], None]) -> T:
+    try:
+        return work()
+    except Damaged as damage:
+        logger.warning("%s Computing it again.", damage)
+    mend()
+    return work()
+
+
+def damaged_blocks(
+    store: BlockStore, pool: TaskPool, boxes: list[Box] | None = None
+) -> list[Index]:
+    """Of all blocks, or of those that touch the boxes."""
+    grid = store.grid
+    blocks = grid if boxes is None else sorted({i for box in boxes for i in grid.touching(box)})
     if not store.location.exists():
         return list(blocks)
     intact = pool.run(partial(_are_intact, store), blocks, None, Progress())

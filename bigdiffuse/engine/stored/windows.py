@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-import math
 import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -26,7 +25,15 @@ def in_windows(blocks: list[Index], grid: Grid, fit: Fit) -> Iterator[list[Index
     windows, members = Grid(grid.counts, fit.window), defaultdict(list)
     for block in blocks:
         members[tuple(i // n for i, n in zip(block, fit.window, strict=True))].append(block)
-    for window, group in members.items():
+    image = Box.of_shape(grid.shape)
+
+    def work(window: Index) -> int:
+        cores = Box(grid.box(min(members[window])).start, grid.box(max(members[window])).stop)
+        return (cores.grown(fit.halo) & image).size
+
+    # The smallest come last, so that the workers end together.
+    for window in sorted(members, key=work, reverse=True):
+        group = members[window]
         # The last block along an axis can be too thin to lend its neighbour a halo.
         last = zip(grid.box(max(group)).shape, fit.halo, fit.window, strict=True)
         thick = all(side >= halo or count == 1 for side, halo, count in last)
@@ -62,22 +69,19 @@ class WindowTask:
                 box.start, box.stop, first, last, self.grid.cell, strict=True
             )
         ]
-        results = block_results(self._on_block, self._read(cuts), box, cores, self.fit.halo)
+        results = block_results(self._on_block, self._read(box, cuts), box, cores, self.fit.halo)
         # The cluster's parallelism is between windows, so no voxel crosses the network.
         computed = results.compute(scheduler="synchronous", optimize_graph=False)[0]
         return [computed[tuple(np.subtract(block, first))] for block in blocks]
 
-    def _read(self, cuts: list[list[int]]) -> da.Array:
-        name = f"read-{uuid.uuid4().hex}"
+    def _read(self, box: Box, cuts: list[list[int]]) -> da.Array:
+        space = read_buffers(self.fit.read_bytes)
+        window = Patch(space.array("window", (self.channels, *box.shape), self.dtype), box)
+        self.read_into(window.values, box)
+        name, graph = f"read-{uuid.uuid4().hex}", {}
         ranges = [list(enumerate(itertools.pairwise(axis))) for axis in cuts]
-        size = self.channels * math.prod(axis[-1] - axis[0] for axis in cuts)
-        free = read_buffers(self.fit.read_bytes).array("window", [size], self.dtype)
-        graph = {}
         for (i, z), (j, y), (k, x) in itertools.product(*ranges):
-            box = Box(*zip(z, y, x, strict=True))
-            values, free = np.split(free, [self.channels * box.size])
-            graph[name, 0, i, j, k] = values = values.reshape(self.channels, *box.shape)
-            self.read_into(values, box)
+            graph[name, 0, i, j, k] = window[Box(*zip(z, y, x, strict=True))]
         chunks = ((self.channels,), *(tuple(np.diff(axis).tolist()) for axis in cuts))
         return da.Array(graph, name, chunks, meta=np.empty((0,) * 4, self.dtype))
 

@@ -55,3 +55,7 @@ class OutputPlan:
     options: WriteOptions
     # Inside the main entry, if that is a folder.
     files: int = 0
+    # Along z, y and x. Blocks that are multiples of it can write the output themselves.
+    block_unit: tuple[int, ...] = (32, 32, 32)
+    # The options of each level that blocks do write themselves.
+    covered: tuple[WriteOptions, ...] = ()

@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import fields, replace
 from typing import Any
 
 import numpy as np
 
+from bigdiffuse.boxes import Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.common.registry import FORMATS, by_ending, by_name
-from bigdiffuse.formats.common.volume import TaskRunner, Volume
+from bigdiffuse.formats.common.volume import BlockWriter, TaskRunner, Volume
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.receipts import Receipts
 
 # Every format takes `format` and `compression`, and these keys besides.
 _FURTHER_KEYS = {
@@ -58,24 +60,43 @@ def _output_format(volume: Volume, target: Location, options: WriteOptions) -> s
     return "ome-zarr" if name == "zarr" and volume.format == "ome-zarr" else name
 
 
+def plan_for_blocks(
+    volume: Volume, plan: OutputPlan, given: WriteOptions, block: Index, channels: int
+) -> OutputPlan:
+    """Fit the output to blocks (z, y, x) with this many channels. See `OutputPlan.covered`."""
+    if not plan.parallel:
+        return plan
+    return FORMATS[plan.format].load(writing=True).for_blocks(volume, plan, given, block, channels)
+
+
+def block_writer(volume: Volume, target: Location, plan: OutputPlan) -> BlockWriter:
+    return FORMATS[plan.format].load(writing=True).block_writer(volume, target, plan)
+
+
+def run_here(_: str, tasks: Sequence[Callable[[], Receipts]]) -> Receipts:
+    return {name: receipt for task in tasks for name, receipt in task().items()}
+
+
 def write_volume(
     volume: Volume,
     target: Location,
     plan: OutputPlan,
     *,
-    record: Callable[[], dict[str, Any]],
-    run_tasks: TaskRunner,
-    memory: int,
+    record: Callable[[], dict[str, Any]] = dict,
+    run_tasks: TaskRunner = run_here,
+    written: Receipts | None = None,
+    memory: int = 0,
 ) -> None:
     """Write a volume whose voxels already have the plan's type. It can be repeated after a kill.
 
-    Only Zarr can go straight to a URL. Its root metadata is written last.
+    Only Zarr can go straight to a URL. Its root metadata is written last. If blocks have `written`
+    its first levels, the voxels are not read.
     """
-    if volume.voxels.dtype != plan.dtype:
+    if volume.voxels.dtype != plan.dtype and not plan.covered:
         raise TypeError(f"The voxels are {volume.voxels.dtype}, but the plan is for {plan.dtype}.")
     module = FORMATS[plan.format].load(writing=True)
     if plan.parallel:
-        module.write(volume, target, plan, record, run_tasks)
+        module.write(volume, target, plan, record, run_tasks, written or {})
     else:
         target.parent.make_folder()
         module.write(volume, target.local_path, plan, memory)

@@ -10,6 +10,7 @@ import numpy as np
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.receipts import Receipts
 
 AXES = "tczyx"
 
@@ -78,6 +79,10 @@ class Volume:
         return tuple(self.length(axis) for axis in axes)
 
 
-# run_tasks(stage, function, boxes) calls function(box) for each box, perhaps on other machines,
-# and returns when all have ended. Each call returns the storage objects that it wrote.
-TaskRunner = Callable[[str, Callable[[Box], Sequence[Location]], Sequence[Box]], None]
+# run_tasks(stage, tasks) calls each task, perhaps on other machines, and merges their receipts.
+TaskRunner = Callable[[str, Sequence[Callable[[], Receipts]]], Receipts]
+
+
+class BlockWriter(Protocol):
+    def write(self, box: Box, values: np.ndarray) -> Receipts:
+        """Store the voxels of a 5D box, with the coarser levels that they cover."""

@@ -60,6 +60,11 @@ def box_in(box: Box, axes: str) -> Box:
     return Box(from_five(box.start, axes), from_five(box.stop, axes))
 
 
+def in_five_axes(values: np.ndarray, axes: str) -> np.ndarray:
+    order = [axes.index(axis) for axis in AXES if axis in axes]
+    return values.transpose(order).reshape(to_five(values.shape, axes))
+
+
 def arranged(values: np.ndarray, axes: str) -> np.ndarray:
     """View a 5D array with the given axes. The others must have length 1."""
     absent = [axis for axis in AXES if axis not in axes]
@@ -111,8 +116,7 @@ class FileVoxels:
                 raise ValueError(f"it gave {values.shape} voxels where {own.shape} should be")
         touched = Grid(self.shape, self.chunks).span(box).size * math.prod(self.chunks)
         tally.add(bytes_read=min(touched, math.prod(self.shape)) * self.dtype.itemsize)
-        order = [self.axes.index(axis) for axis in AXES if axis in self.axes]
-        return values.astype(self.dtype, copy=False).transpose(order).reshape(box.shape)
+        return in_five_axes(values.astype(self.dtype, copy=False), self.axes)
 
 
 @dataclass(frozen=True)

@@ -58,6 +58,40 @@ def settle(volume: Volume, options: WriteOptions, axes: str, dtype: np.dtype) ->
     )
 
 
+def fitted(
+    settled: WriteOptions, given: WriteOptions, sides: Sequence[float | None], dtype: np.dtype
+) -> WriteOptions | None:
+    """Options whose objects tile blocks with these sides. None stands for a whole axis."""
+    chunks, shards = tuple(settled.chunks or ()), settled.shards
+    if (
+        not given.chunks
+        and not given.shards
+        and all(side is None or side % 1 == 0 for side in sides)
+    ):
+        chunks = tuple(map(_chunk_within, sides, chunks))
+    stored = shards if given.shards and shards else chunks
+    if any(side and side % length for side, length in zip(sides, stored, strict=True)):
+        return None
+    if shards and not given.shards:
+        most = min(_SHARD_VOXELS, _SHARD_BYTES // dtype.itemsize) // math.prod(chunks)
+        counts = [
+            int(side or s) // c or 1 for side, s, c in zip(sides, shards, chunks, strict=True)
+        ]
+        while math.prod(counts) > max(1, min(most, _MOST_CHUNKS_IN_SHARD)):
+            axis = counts.index(max(counts))
+            counts[axis] = _largest_divisor(counts[axis], counts[axis] - 1)
+        shards = tuple(count * chunk for count, chunk in zip(counts, chunks, strict=True))
+    return replace(settled, chunks=chunks, shards=shards)
+
+
+def _chunk_within(side: float | None, usual: int) -> int:
+    """A divisor of the side near the usual length, if it has one."""
+    if side is None:
+        return usual
+    divisor = _largest_divisor(int(side), usual)
+    return divisor if 2 * divisor >= min(usual, side) else int(side) if side < 2 * usual else usual
+
+
 def _zarr_format(volume: Volume, options: WriteOptions) -> int:
     version = options.zarr_format
     if version not in (None, 2, 3):
@@ -97,7 +131,7 @@ def _grown(cell: Sequence[int], lengths: Sequence[int], most: int) -> tuple[int,
 
 
 @dataclass(frozen=True)
-class Layout:
+class Chunking:
     """One array of the output. Shapes have five axes."""
 
     axes: str
@@ -116,7 +150,7 @@ class Layout:
         axes: str,
         dtype: np.dtype,
         options: WriteOptions,
-    ) -> Layout:
+    ) -> Chunking:
         names = "c" + "".join(axis for axis in axes if axis in "zyx")
         channels = _channels_in_chunk(volume, options)
         chunks = to_five((channels, *(options.chunks or ())), names)
@@ -137,6 +171,15 @@ class Layout:
     def inodes(self) -> int:
         """Its files and folders, at most."""
         return nested_count(from_five(Grid(self.shape, self.stored).counts, self.axes)) + 3
+
+    def is_whole_objects(self, box: Box) -> bool:
+        ends = zip(box.start, box.stop, self.stored, self.shape, strict=True)
+        return all(a % side == 0 and (b % side == 0 or b == length) for a, b, side, length in ends)
+
+    def keys_in(self, box: Box) -> list[str]:
+        prefix = () if self.options.zarr_format == 2 else ("c",)
+        indices = Grid(self.shape, self.stored).touching(box)
+        return ["/".join(map(str, (*prefix, *from_five(index, self.axes)))) for index in indices]
 
     def boxes(self) -> list[Box]:
         grid = Grid(self.shape, self.task)

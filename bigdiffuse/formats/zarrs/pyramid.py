@@ -2,17 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from bigdiffuse.boxes import Box, Grid
+from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.formats.common.dtypes import convert
 from bigdiffuse.formats.common.volume import Volume, Voxels
 
 # By default, levels are added until no axis is longer than this.
 _SMALL_ENOUGH = 256
-PIECE_VOXELS = 2**22
+_PIECE_VOXELS = 2**22
+_SLAB_VOXELS = 2**18
 
 
 def reductions(volume: Volume, levels: int | None) -> list[tuple[int, ...]]:
@@ -55,11 +57,8 @@ class Halved:
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        piece = list(self.finer.chunks)
-        for axis in (4, 3, 2) * 4:
-            if 2 * np.prod(piece) * np.prod(self.factors) <= PIECE_VOXELS:
-                piece[axis] = min(2 * piece[axis], self.shape[axis])
-        return tuple(piece)
+        piece = finer_piece(self.finer.chunks, self.factors, self.finer.shape)
+        return reduced_shape(piece, self.factors)
 
     def read(self, box: Box) -> np.ndarray:
         result = np.empty(box.shape, self.dtype)
@@ -68,9 +67,31 @@ class Halved:
             piece = pieces.box(index) & box
             start, stop = (np.multiply(end, self.factors) for end in (piece.start, piece.stop))
             covered = Box(tuple(start.tolist()), tuple(stop.tolist()))
-            mean = _mean(self.finer.read(covered), self.factors)
-            result[piece.relative_to(box).slices] = convert(mean, self.dtype)
+            result[piece.relative_to(box).slices] = halved(self.finer.read(covered), self.factors)
         return result
+
+
+def finer_piece(chunks: Index, factors: Index, shape: Index) -> Index:
+    """Whole chunks, and whole pairs of voxels, that are read at once."""
+    piece = list(map(math.lcm, chunks, factors))
+    for axis in (4, 3, 2) * 4:
+        if 2 * math.prod(piece) <= _PIECE_VOXELS and piece[axis] < shape[axis]:
+            piece[axis] *= 2
+    return tuple(piece)
+
+
+def halved(values: np.ndarray, factors: Index) -> np.ndarray:
+    """The mean over pairs along each axis whose factor is 2, in the values' own type."""
+    result = np.empty(reduced_shape(values.shape, factors), values.dtype)
+    whole, axis = Box.of_shape(result.shape), 2 if result.shape[2] > 1 else 3
+    # In slabs, whose float copies stay in cache.
+    for slab in whole.split(axis, 1 + values.size // _SLAB_VOXELS):
+        finer = slab.with_range(
+            axis, slab.start[axis] * factors[axis], slab.stop[axis] * factors[axis]
+        )
+        part = values[(slice(None),) * axis + (finer.slices[axis],)]
+        result[slab.slices] = convert(_mean(part, factors), values.dtype)
+    return result
 
 
 def _mean(values: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:

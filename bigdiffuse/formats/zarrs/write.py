@@ -1,35 +1,34 @@
-"""Writing Zarr and OME-Zarr with tasks.
-
-zarr encodes into memory, and each object is then stored whole. So a task never reads what an
-earlier attempt left, and it knows exactly which objects it wrote.
-"""
+"""Writing Zarr and OME-Zarr with tasks."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import zarr
 
-from bigdiffuse.boxes import Box
+from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import attributes
 from bigdiffuse.formats.common.dtypes import EVERY_TYPE, output_dtype
 from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.common.streaming import is_rotated
 from bigdiffuse.formats.common.volume import AXES, TaskRunner, Volume, Voxels
-from bigdiffuse.formats.common.voxels import FileVoxels, arranged, box_in, from_five
+from bigdiffuse.formats.common.voxels import from_five, to_five
 from bigdiffuse.formats.zarrs import ome, pyramid
-from bigdiffuse.formats.zarrs.chunking import Layout, settle
-from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, ZarrArray
+from bigdiffuse.formats.zarrs.chunking import Chunking, fitted, settle
+from bigdiffuse.formats.zarrs.levels import Level, LevelWriter, StagedLevel
 from bigdiffuse.formats.zarrs.read import RECORD_KEY
-from bigdiffuse.storage import Location
+from bigdiffuse.storage import Location, receipts
+from bigdiffuse.storage.receipts import Receipts
 
 # The voxels, a reordered copy, their encoded chunks, and the shard that joins those.
 _COPIES = 4
+# Blocks that are multiples of this give chunks of a usual size.
+_BLOCK_UNIT = 64
 
 
 def plan(
@@ -43,33 +42,79 @@ def plan(
     axes = "".join(axis for axis in AXES if axis in volume.axes) if is_ome else volume.axes
     if options.levels is not None and options.levels < 1:
         raise InputError(f"output.levels is {options.levels}. Use 1 for no pyramid, or more.")
-    options = settle(volume, options, axes, dtype)
-    shapes = [pyramid.reduced_shape(volume.voxels.shape, f) for f in _reductions(volume, options)]
-    layout = Layout.of(volume, shapes[0], axes, dtype, options)
-    memory = _COPIES * math.prod(layout.task) * dtype.itemsize
-    if len(shapes) > 1:
-        piece = min(max(8 * math.prod(layout.chunks), pyramid.PIECE_VOXELS), math.prod(shapes[0]))
-        # A piece of the finer level: decoded, assembled, without its NaN, and as float sums.
-        memory = max(memory, memory // _COPIES + piece * (3 * dtype.itemsize + 6))
     if is_ome and is_rotated(volume):
         notices += ("OME-Zarr has no orientation: it goes in an attribute that viewers ignore.",)
-    return OutputPlan(
-        format=str(options.format),
-        dtype=dtype,
-        parallel=True,
-        memory=memory,
-        whole_in_memory=False,
-        size=sum(map(math.prod, shapes)) * dtype.itemsize,
-        names=(target.name,),
-        notices=notices,
-        axes=axes,
-        options=options,
-        files=sum(Layout.of(volume, shape, axes, dtype, options).inodes for shape in shapes) + 2,
+    settled, space = settle(volume, options, axes, dtype), _space(axes)
+    given = settled.shards if options.shards else settled.chunks if options.chunks else None
+    # Without a common multiple of 32, rows of blocks would not start on whole segments.
+    unit = to_five(given, space)[2:] if given else (_BLOCK_UNIT,) * 3
+    unit = (*unit[:2], math.lcm(unit[2], 32))
+    planned = OutputPlan(
+        str(options.format), dtype, True, 0, False, 0, (target.name,), notices, axes, settled
     )
+    return _measured(volume, replace(planned, block_unit=unit))
+
+
+def for_blocks(
+    volume: Volume, plan: OutputPlan, given: WriteOptions, block: Index, channels: int
+) -> OutputPlan:
+    """The plan in which blocks of this shape write whole objects themselves, if they can."""
+    if channels % _levels(volume, plan)[0].chunking.stored[1]:
+        return plan
+    space = _space(plan.axes)
+    covered: list[WriteOptions] = []
+    for factors in _reductions(volume, plan.options):
+        lengths = zip(block, volume.voxels.shape[2:], factors[2:], strict=True)
+        sides = [None if side >= length else side / factor for side, length, factor in lengths]
+        by_axis = dict(zip("zyx", sides, strict=True))
+        options = fitted(plan.options, given, [by_axis[axis] for axis in space], plan.dtype)
+        # A coarser level is written afterwards, rather than in ever smaller chunks.
+        if options is None or (covered and _are_tiny(options, covered[0])):
+            break
+        covered.append(options)
+    return _measured(volume, replace(plan, covered=tuple(covered)))
+
+
+def _are_tiny(options: WriteOptions, finest: WriteOptions) -> bool:
+    return any(2 * a < b for a, b in zip(options.chunks or (), finest.chunks or (), strict=True))
+
+
+def _space(axes: str) -> str:
+    return "".join(axis for axis in axes if axis in "zyx")
+
+
+def _measured(volume: Volume, plan: OutputPlan) -> OutputPlan:
+    chunkings, itemsize = [level.chunking for level in _levels(volume, plan)], plan.dtype.itemsize
+    tasks = chunkings[len(plan.covered) :]
+    memory = _COPIES * max((math.prod(each.task) for each in tasks), default=0) * itemsize
+    if len(chunkings) > max(1, len(plan.covered)):
+        finer = chunkings[max(1, len(plan.covered)) - 1]
+        piece = math.prod(pyramid.finer_piece(finer.stored, (1, 1, 2, 2, 2), finer.shape))
+        # A piece of the finer level: read, decoded, assembled, and as float sums.
+        memory = max(memory, memory // _COPIES + piece * (3 * itemsize + 6))
+    size = sum(math.prod(each.shape) for each in chunkings) * itemsize
+    return replace(plan, memory=memory, size=size, files=sum(c.inodes for c in chunkings) + 2)
 
 
 def _reductions(volume: Volume, options: WriteOptions) -> list[tuple[int, ...]]:
     return pyramid.reductions(volume, options.levels if options.format == "ome-zarr" else 1)
+
+
+def _levels(volume: Volume, plan: OutputPlan) -> list[Level]:
+    levels = []
+    before: Index = (1,) * 5
+    for number, factors in enumerate(_reductions(volume, plan.options)):
+        shape = pyramid.reduced_shape(volume.voxels.shape, factors)
+        options = plan.covered[number] if number < len(plan.covered) else plan.options
+        chunking = Chunking.of(volume, shape, plan.axes, plan.dtype, options)
+        steps = tuple(a // b for a, b in zip(factors, before, strict=True))
+        levels.append(Level(chunking, f"{number}/" if plan.format == "ome-zarr" else "", steps))
+        before = factors
+    return levels
+
+
+def block_writer(volume: Volume, target: Location, plan: OutputPlan) -> LevelWriter:
+    return LevelWriter(target, tuple(_levels(volume, plan)[: len(plan.covered)]))
 
 
 def write(
@@ -78,62 +123,46 @@ def write(
     plan: OutputPlan,
     record: Callable[[], dict[str, Any]],
     run: TaskRunner,
+    written: Receipts,
 ) -> None:
-    own = {attributes.KEY: attributes.describe(volume, plan.axes)}
-    root: dict[str, Any] = {}
-    if plan.format == "zarr":
-        layout = Layout.of(volume, volume.voxels.shape, plan.axes, plan.dtype, plan.options)
-        run("level-0", _WriteBox(volume.voxels, layout, target), layout.boxes())
-        layout.create(root, {RECORD_KEY: record()} | own)
-    else:
-        reductions = _reductions(volume, plan.options)
-        _write_levels(volume, target, plan, reductions, run)
-        factors = [from_five(level, plan.axes) for level in reductions]
+    """Write the levels that blocks have not, and then the metadata."""
+    levels, written = _levels(volume, plan), dict(written)
+    for number in range(len(plan.covered), len(levels)):
+        level, tasks = levels[number], []
+        for box in level.chunking.boxes():
+            voxels: Voxels = volume.voxels
+            if number:
+                finer = StagedLevel.of(target, levels[number - 1], level.finer_box(box), written)
+                voxels = pyramid.Halved(finer, level.steps)
+            tasks.append(_CopyBox(voxels, LevelWriter(target, (level,)), box))
+        written |= run(f"level-{number}", tasks)
+    receipts.check_listing(target, written)
+    own = {RECORD_KEY: record(), attributes.KEY: attributes.describe(volume, plan.axes)}
+    for level in levels:
+        metadata: dict[str, Any] = {}
+        level.chunking.create(metadata, None if level.path else own)
+        _store_metadata(metadata, target, level.path)
+    if plan.format == "ome-zarr":
+        factors = [from_five(level, plan.axes) for level in _reductions(volume, plan.options)]
         image = ome.describe(volume, plan.axes, factors, str(plan.options.ome_version))
         version: Any = plan.options.zarr_format
-        described = image | {RECORD_KEY: record()} | own
-        zarr.create_group(zarr.storage.MemoryStore(root), zarr_format=version, attributes=described)
-    _store_metadata(root, target)
+        root: dict[str, Any] = {}
+        store = zarr.storage.MemoryStore(root)
+        zarr.create_group(store, zarr_format=version, attributes=image | own)
+        _store_metadata(root, target, "")
 
 
-def _write_levels(
-    volume: Volume,
-    target: Location,
-    plan: OutputPlan,
-    reductions: list[tuple[int, ...]],
-    run: TaskRunner,
-) -> None:
-    voxels = volume.voxels
-    for number, factors in enumerate(reductions):
-        if number:
-            steps = tuple(a // b for a, b in zip(factors, reductions[number - 1], strict=True))
-            voxels = pyramid.Halved(voxels, steps)
-        place = target / str(number)
-        layout = Layout.of(volume, voxels.shape, plan.axes, plan.dtype, plan.options)
-        run(f"level-{number}", _WriteBox(voxels, layout, place), layout.boxes())
-        metadata: dict[str, Any] = {}
-        array = layout.create(metadata)
-        _store_metadata(metadata, place)
-        voxels = FileVoxels(ZarrArray.of(array, place), plan.axes, str(place))
-
-
-def _store_metadata(objects: dict[str, Any], place: Location) -> None:
+def _store_metadata(objects: dict[str, Any], target: Location, path: str) -> None:
     # The file that makes the folder a Zarr comes last.
     for key in sorted(objects, key=lambda key: key != ".zattrs"):
-        (place / key).write(objects[key].to_bytes())
+        (target / f"{path}{key}").write(objects[key].to_bytes())
 
 
 @dataclass(frozen=True)
-class _WriteBox:
+class _CopyBox:
     voxels: Voxels
-    layout: Layout
-    place: Location
+    writer: LevelWriter
+    box: Box
 
-    def __call__(self, box: Box) -> list[Location]:
-        objects: dict[str, Any] = {}
-        values = arranged(self.voxels.read(box), self.layout.axes)
-        self.layout.create(objects)[box_in(box, self.layout.axes).slices] = values
-        keys = sorted(key for key in objects if key not in METADATA_FILES)
-        for key in keys:
-            (self.place / key).write(objects.pop(key).as_numpy_array().data)
-        return [self.place / key for key in keys]
+    def __call__(self) -> Receipts:
+        return self.writer.write(self.box, self.voxels.read(self.box))

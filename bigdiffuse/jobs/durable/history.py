@@ -100,12 +100,31 @@ class History:
         if plan.compute.check_space and (shortages := plan.shortages()):
             raise InputError(" ".join(shortages))
         self.folder.clear(None)
-        block, tolerance = list(plan.layout.block), plan.compute.halo_tolerance
-        state = RunState(self.identity, plan.mode, block, tolerance, new_id(), begun_in=slurm_job())
+        state = RunState(
+            self.identity,
+            plan.mode,
+            list(plan.layout.block),
+            plan.compute.halo_tolerance,
+            run_id=new_id(),
+            rounds_per_sweep=plan.layout.rounds_per_sweep,
+            direct=True,
+            provisional=any(p.time == "auto" for p in plan.series.parameters),
+            begun_in=slurm_job(),
+        )
         return self._with_scratch(state, new_id())
 
+    def settled(self, plan: Plan, state: RunState) -> RunState:
+        """Keep the blocks of a plan that knows its automatic values."""
+        if plan.compute.check_space and (shortages := plan.shortages()):
+            raise InputError(" ".join(shortages))
+        block, rounds = list(plan.layout.block), plan.layout.rounds_per_sweep
+        self.folder.save(
+            state := replace(state, block=block, rounds_per_sweep=rounds, provisional=False)
+        )
+        return state
+
     def _job_changes(self, before: Json) -> list[str]:
-        return job_differences(before, self.identity, self.plan.series)
+        return job_differences(before, self.identity, self.plan.job, self.plan.series)
 
     def _is_ours(self, target: Target) -> bool:
         record = stored_record(target.location)
@@ -125,6 +144,9 @@ class History:
         if plan.compute.block is not None:
             before["compute.block"] = in_file_order(tuple(state.block), volume)
             now["compute.block"] = in_file_order(plan.layout.block, volume)
+        if plan.compute.rounds_per_sweep is not None:
+            before["compute.rounds_per_sweep"] = state.rounds_per_sweep
+            now["compute.rounds_per_sweep"] = plan.layout.rounds_per_sweep
         return differences(before, now) if state.mode == "blocks" else []
 
     def _can_publish(self, target: Target, state: RunState) -> bool:

@@ -62,6 +62,7 @@ def job_identity(job: Job, series: Series) -> Json:
 
 
 _NOT_COMPARED = ("path", "mask", "storage_options")
+_TIME_STEP = "diffusion.time_step"
 _EACH, _UNSEEN = "stamps", "changes can go unseen"
 
 
@@ -91,9 +92,12 @@ def differences(before: Json, now: Json) -> list[str]:
     ]
 
 
-def job_differences(before: Json, now: Json, series: Series) -> list[str]:
+def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[str]:
     """How two identities differ, with the name of a file that has changed."""
     skipped, files = set(), []
+    if _TIME_STEP not in before:
+        # Version 0.1 measured the step, also where this one would choose the fixed one.
+        before = before | {_TIME_STEP: "measured" if job.diffusion.time_step else now[_TIME_STEP]}
     for section, volume in ("input", series.volume), ("input.mask", series.mask):
         each, path = f"the {section}'s {_EACH}", f"{section}.path"
         skipped |= {each, f"the {section}'s {_UNSEEN}"}
@@ -107,7 +111,7 @@ def job_differences(before: Json, now: Json, series: Series) -> list[str]:
 
 
 def refuse_changed_input(job: Job, series: Series, identity: Json) -> None:
-    if changed := job_differences(identity, job_identity(job, series), series):
+    if changed := job_differences(identity, job_identity(job, series), job, series):
         raise InputError(
             f"The input changed while it was being filtered: {'; '.join(changed)}. "
             "Run again with --restart once it is at rest."
@@ -130,22 +134,35 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
 def filter_text(section: Json) -> str:
     """A `diffusion` section in a line. A threshold means nothing without its kind."""
     kind = "relative to the strongest edge" if section["rescale_trace"] else "absolute"
-    return "{method}, time {time}, threshold {threshold} ({kind})".format(**section, kind=kind)
+    text = "{method}, time {time}, threshold {threshold} ({kind}), {time_step} time step"
+    return text.format(**{"time_step": "measured"} | section, kind=kind)
 
 
-def rounds_of(report: Report) -> list[Json]:
+def outcome_of(report: Report, seam_error: float | None = None) -> Json:
+    """What the record says of the filtering of one image."""
     # JSON has no infinity, which the factor for extremely small float64 values is.
-    return [
+    rounds = [
         asdict(each) | {"scale": each.scale if math.isfinite(each.scale) else None}
         for each in report.rounds
     ]
+    checks = {
+        "largest_strain": report.largest_strain,
+        "limited_share": report.limited_share,
+        "seam_error": seam_error,
+    }
+    return {"rounds": rounds} | {key: value for key, value in checks.items() if value is not None}
+
+
+def stored_outcome(entry: Json | list[Json]) -> Json:
+    """A journal of format 1 has the rounds alone."""
+    return entry if isinstance(entry, dict) else {"rounds": entry}
 
 
 def make_record(
     identity: Json,
     series: Series,
     chosen: list[Parameters],
-    rounds: list[list[Json]],
+    outcomes: list[Json],
     compute: Json,
 ) -> Json:
     images = [
@@ -153,7 +170,7 @@ def make_record(
             "time_point": index // series.groups,
             "channel_group": index % series.groups,
             "parameters": diffusion_section([parameters], series.volume),
-            "rounds": rounds[index],
+            **outcomes[index],
         }
         for index, parameters in enumerate(chosen)
     ]

@@ -24,8 +24,10 @@ from bigdiffuse.version import __version__
 RUN_FORMAT = 2
 _STATE = "run.json"
 _README = "README"
+_WRITERS = "writers"
 # A run of format 1 has no folder of its own, and keeps its parts beside run.json.
-_PART = re.compile(rf"run-[0-9a-f]{{12}}|journal|scratch|staged|replaced|{ATTEMPTS}|\..*\.partial")
+_PARTS = ("journal", "scratch", "staged", "replaced", ATTEMPTS, _WRITERS)
+_PART = re.compile("|".join([r"run-[0-9a-f]{12}", r"\..*\.partial", *_PARTS]))
 
 
 def run_folder_of(output: Location) -> Location:
@@ -44,6 +46,11 @@ class RunState:
     block: list[int]
     halo_tolerance: float
     run_id: str = ""
+    rounds_per_sweep: int = 1
+    # Whether blocks go straight into a Zarr output, where they fit its objects.
+    direct: bool = False
+    # Until automatic values are chosen, the block and the rounds of a sweep can still change.
+    provisional: bool = False
     # The folder that compute.scratch named, and whether the run made it.
     scratch: str | None = None
     made_scratch: bool = False
@@ -153,9 +160,10 @@ class RunFolder:
 
 
 def _discard(folder: Location, whole: bool = True) -> None:
-    if (folder / ATTEMPTS).exists():
-        # So that no writer adds to it while it is being emptied.
-        begin_attempt(folder)
+    # So that no writer adds to it while it is being emptied.
+    for name in ATTEMPTS, _WRITERS:
+        if (folder / name).exists():
+            begin_attempt(folder, name)
     if whole:
         folder.discard()
 
@@ -167,7 +175,13 @@ class Attempt:
         self._folder, self._state = folder, state
         self.root = begin_attempt(folder.own(state))
         self.journal = Journal(self.root / "journal")
-        self.staged = self.root / "staged"
+        self.id = new_id()
+        self.end_writers()
+
+    def end_writers(self) -> None:
+        """Shut out the tasks that were given the staged output or the scratch until now."""
+        self.staged = begin_attempt(self.root, _WRITERS) / "staged"
+        vars(self).pop("scratch", None)
 
     @cached_property
     def scratch(self) -> Location:

@@ -22,7 +22,8 @@ def core_hours(plan: Plan, rounds: int) -> float:
     """A rough estimate for the whole series, if each image takes this many rounds."""
     layout = plan.layout
     if plan.mode == "blocks":
-        seconds = replace(layout, workers=replace(layout.workers, count=1, slots=1)).round_seconds()
+        alone = replace(layout, workers=replace(layout.workers, count=1, slots=1))
+        seconds = alone.seconds() / layout.rounds
     else:
         seconds = costs.in_memory_seconds(math.prod(layout.shape), layout.parameters.dimension)
     # Reading and writing cost about as much as half a round.
@@ -72,6 +73,10 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
         "scratch_files": plan.scratch_files,
         "output_files": plan.output_files,
         "rounds": rounds,
+        "sweeps": layout.sweeps if fit else 1,
+        "rounds_per_sweep": min(layout.rounds_per_sweep, layout.rounds) if fit else rounds,
+        "stages_input": bool(plan.staged_sources),
+        "writes_directly": plan.writes_directly,
         "core_hours": core_hours(plan, rounds),
         "notices": [] if brief else list(plan.notices),
         "obstacles": [] if brief else _obstacles(plan, overwrite),
@@ -92,6 +97,29 @@ def _obstacles(plan: Plan, overwrite: bool) -> list[str]:
 
 def _sides(values: list) -> str:
     return " x ".join(f"{value:g}" if isinstance(value, float) else str(value) for value in values)
+
+
+def _sweeps(plan: Json) -> str:
+    filter_ = plan["diffusion"]
+    if filter_["time_step"] == "measured" or filter_["rescale_trace"]:
+        cause = (
+            "a relative threshold" if filter_["time_step"] == "fixed" else "a measured time step"
+        )
+        return f"up to about {plan['sweeps']}: {cause} needs the whole image in each round"
+    if plan["sweeps"] == 1:
+        return "one pass does all rounds"
+    return (
+        f"{plan['sweeps']}, of {plan['rounds_per_sweep']} rounds each: the halo for one pass would "
+        "cost too much time or memory"
+    )
+
+
+def _scratch(plan: Json) -> str:
+    if not plan["scratch_bytes"]:
+        return "none"
+    notes = ["the input is copied, since its chunks do not suit the blocks"] * plan["stages_input"]
+    notes += ["blocks cannot write this output themselves"] * (not plan["writes_directly"])
+    return "; ".join([f"{in_bytes(plan['scratch_bytes'])} in {plan['scratch']}", *notes])
 
 
 def as_text(plan: Json) -> str:
@@ -125,7 +153,8 @@ def as_text(plan: Json) -> str:
             f"up to {in_bytes(plan['memory_per_worker'])} per worker, "
             f"of {in_bytes(plan['memory_limit'])}"
         )
-        rows["Scratch"] = f"{in_bytes(plan['scratch_bytes'])} in {plan['scratch']}"
+        rows["Sweeps"] = _sweeps(plan) if plan["mode"] == "blocks" else ""
+        rows["Scratch"] = _scratch(plan)
     rows["Files"] = (
         f"up to {plan['output_files']:,} in the output and {plan['scratch_files']:,} more while it "
         "runs, folders included"

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 
 import numpy as np
 
+from bigdiffuse.boxes import Index
 from bigdiffuse.config import Job, snapshot_location
 from bigdiffuse.engine.rounds import FINAL, result_name
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import OutputPlan, WriteOptions, is_volume, open_volume, plan_output
+from bigdiffuse.formats import (
+    OutputPlan,
+    WriteOptions,
+    is_volume,
+    open_volume,
+    plan_for_blocks,
+    plan_output,
+)
 from bigdiffuse.jobs.durable.records import sidecar_of, stored_record
 from bigdiffuse.jobs.durable.run_folder import run_folder_of
 from bigdiffuse.jobs.plan.series import Series
@@ -24,6 +32,7 @@ class Target:
     plan: OutputPlan
     # For a snapshot: its time.
     time: float | None
+    given: WriteOptions
 
     @property
     def result(self) -> str:
@@ -51,9 +60,16 @@ def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
         places[time] = snapshot_location(output.path, time)
     places[None] = output.path
     return tuple(
-        Target(place, plan_output(series.volume, place, options, dtype), time)
+        Target(place, plan_output(series.volume, place, options, dtype), time, options)
         for time, place in places.items()
     )
+
+
+def for_blocks(targets: tuple[Target, ...], series: Series, block: Index) -> tuple[Target, ...]:
+    """The targets as blocks of this shape write them, if they can."""
+    last = targets[-1]
+    plan = plan_for_blocks(series.volume, last.plan, last.given, block, series.channels)
+    return tuple(replace(each, plan=replace(plan, names=each.plan.names)) for each in targets)
 
 
 def refuse_overlaps(series: Series, targets: tuple[Target, ...], scratch: Location | None) -> None:

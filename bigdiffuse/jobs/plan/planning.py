@@ -6,31 +6,36 @@ import math
 import shutil
 from collections import Counter
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
 import numpy as np
 
-from bigdiffuse.boxes import Index, nested_count
+from bigdiffuse.boxes import Grid, Index, nested_count
 from bigdiffuse.clusters import Resources, usable_memory
 from bigdiffuse.config import Compute, Job
+from bigdiffuse.engine.inputs import Source
 from bigdiffuse.engine.plan import costs
-from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout, Workers
+from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Ends, Layout, Workers
 from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_piece
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
-from bigdiffuse.jobs.plan.outputs import Target, plan_targets, refuse_overlaps
+from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series, in_zyx_order
 from bigdiffuse.scheme.filters import Filters, in_3d
+from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.strips import strip_memory
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.sizes import in_bytes
 from bigdiffuse.storage import Location
 
-# memory: threads of this process. images: a task for each image. blocks: sweeps over scratch.
+# memory: threads of this process. images: a task for each image. blocks: a task for a window.
 Mode = Literal["memory", "images", "blocks"]
 
 _MOST_BLOCKS = 2_000_000
+# As many as zarr decodes.
+_CHUNKS_AT_ONCE = 10
 _CROWDED = (
     "The workers will finish tasks faster than the driver can hand them out. Fewer workers with "
     "more compute.memory would be as fast."
@@ -47,9 +52,35 @@ class Plan:
     compute: Compute
     resources: Resources
     series: Series
-    targets: tuple[Target, ...]
+    # As they are written from a finished result.
+    plain_targets: tuple[Target, ...]
     layout: Layout
     mode: Mode
+    # Whether blocks may go straight into the output.
+    direct: bool = True
+
+    @cached_property
+    def targets(self) -> tuple[Target, ...]:
+        if self.mode == "memory" or not self.direct:
+            return self.plain_targets
+        block = self.layout.block if self.mode == "blocks" else self.layout.shape
+        return for_blocks(self.plain_targets, self.series, block)
+
+    @property
+    def writes_directly(self) -> bool:
+        return bool(self.targets[-1].plan.covered)
+
+    @property
+    def sink_grid(self) -> Grid:
+        """The blocks in which results are stored."""
+        whole = self.mode == "images" and self.writes_directly
+        return Grid(self.layout.shape, self.layout.shape) if whole else self.layout.grid
+
+    @property
+    def staged_sources(self) -> list[Source]:
+        image = self.series.image(0, self.dtype)
+        sources = filter(None, (image.values, image.mask)) if self.mode == "blocks" else ()
+        return [source for source in sources if not self.layout.reads_directly(source.chunk)]
 
     @property
     def output(self) -> Location:
@@ -57,7 +88,7 @@ class Plan:
 
     @property
     def dtype(self) -> np.dtype:
-        return self.targets[-1].plan.dtype
+        return self.plain_targets[-1].plan.dtype
 
     @property
     def snapshots(self) -> tuple[float, ...]:
@@ -70,9 +101,7 @@ class Plan:
             for p in self.series.parameters
         )
         layout = self.layout
-        crowded = self.mode == "blocks" and layout.dispatch_seconds() > max(
-            10, layout.round_seconds()
-        )
+        crowded = self.mode == "blocks" and layout.dispatch_seconds() > max(30, layout.seconds())
         own = (_ABOVE_ONE,) * misread + (_CROWDED,) * crowded
         return self.series.volume.notices + self.targets[-1].plan.notices + own
 
@@ -90,16 +119,19 @@ class Plan:
 
     @property
     def scratch_bytes(self) -> int:
-        if self.mode != "blocks":
-            return 0 if self.mode == "memory" else self.result_bytes
-        series, voxels = self.series, math.prod(self.series.shape)
-        given, state = series.volume.voxels.dtype, self.layout.itemsize
-        maybe_masked = series.mask or series.no_data is not None or given.kind == "f"
-        # The last image's final result takes the place of its second generation.
-        per_value = state + max(0, state - self.dtype.itemsize)
-        per_value += given.itemsize if maybe_masked else 0
-        mask = series.mask.voxels.dtype.itemsize if series.mask else 0
-        return self.result_bytes + voxels * (series.channels * per_value + mask)
+        if self.mode == "memory":
+            return 0
+        staged = sum(source.channels * source.dtype.itemsize for source in self.staged_sources)
+        generations = self._generations * self.layout.channels * self.layout.itemsize
+        results = 0 if self.writes_directly else self.result_bytes
+        return results + math.prod(self.series.shape) * (staged + generations)
+
+    @property
+    def _generations(self) -> int:
+        """How many lie in scratch at once."""
+        if self.mode != "blocks" or self.layout.parameters.time == 0:
+            return 0
+        return min(2, self.layout.sweeps - 1) if self.layout.parameters.is_local else 2
 
     @property
     def output_files(self) -> int:
@@ -110,9 +142,10 @@ class Plan:
         """With folders and the journal, which has at most a file for each block of a sweep."""
         if self.mode == "memory":
             return 0
-        results = len(self.series) * len(self.targets)
-        others = 5 if self.mode == "blocks" else 0
-        return (results + others) * (nested_count(self.layout.grid.counts) + 4)
+        results = 0 if self.writes_directly else len(self.series) * len(self.targets)
+        journal = 1 if self.layout.is_one_pass else 3
+        others = self._generations + len(self.staged_sources) + journal
+        return (results + others) * (nested_count(self.sink_grid.counts) + 4) + 3 * len(self.series)
 
     def image_bytes(self, threads: int) -> int:
         """The memory that filtering one image whole takes."""
@@ -136,8 +169,7 @@ class Plan:
             filtering = PROCESS_BYTES + workers.slots * self.image_bytes(1)
         else:
             filtering = self.layout.fit(self.layout.expected_reach()).peak
-            image = self.series.image(0, self.dtype)
-            for source in filter(None, (image.values, image.mask)):
+            for source in self.staged_sources:
                 moving.append(staging_bytes(source, staging_piece(source, self.layout)))
         return max(filtering, PROCESS_BYTES + min(workers.free, workers.threads * max(moving)))
 
@@ -161,12 +193,40 @@ class Plan:
 
     def resuming(self, state: RunState) -> Plan:
         """The plan that continues an unfinished run, with that run's blocks."""
-        plan = replace(self, layout=replace(self.layout, block=tuple(state.block)))
+        series = self.series
+        if "diffusion.time_step" not in state.job:
+            # Version 0.1 knew only the measured one.
+            measured = tuple(replace(p, time_step="measured") for p in series.parameters)
+            series = replace(series, parameters=measured)
+        layout = replace(
+            self.layout,
+            parameters=series.parameters[0],
+            block=tuple(state.block),
+            rounds_per_sweep=state.rounds_per_sweep,
+        )
+        plan = replace(self, series=series, layout=layout, direct=state.direct)
         if state.mode != "blocks" and plan._fits(state.mode):
             return replace(plan, mode=state.mode)  # type: ignore[arg-type]
         plan = replace(plan, mode="blocks") if state.mode == "blocks" else self
         plan._check_memory()
         return plan
+
+    def having_chosen(self, chosen: list[Parameters], keep_blocks: bool) -> Plan:
+        """The plan once automatic values are known. The longest time sets the halo."""
+        longest = max(chosen, key=lambda p: float(p.time))
+        plan = replace(self, layout=replace(self.layout, parameters=longest))
+        return plan if keep_blocks or self.mode != "blocks" else plan._in_blocks()
+
+    def _in_blocks(self) -> Plan:
+        layout, given = self.layout, self.compute.rounds_per_sweep
+        unit = self.plain_targets[-1].plan.block_unit if self.compute.block is None else None
+        layout = layout.fastest(unit, given)
+        if len(layout.grid) > _MOST_BLOCKS:
+            raise InputError(
+                f"Blocks of {layout.shown(layout.block)} make {len(layout.grid):,} blocks; "
+                f"the limit is {_MOST_BLOCKS:,}. Raise compute.block or compute.memory."
+            )
+        return replace(self, layout=layout, mode="blocks")
 
     def _fits(self, mode: str) -> bool:
         workers = self.layout.workers
@@ -180,7 +240,7 @@ class Plan:
         layout, count = self.layout, len(self.series)
         turns = math.ceil(count / (layout.workers.count * layout.workers.slots))
         each = costs.in_memory_seconds(math.prod(layout.shape), layout.parameters.dimension)
-        return turns * each <= count * layout.with_best_block().round_seconds()
+        return turns * each * layout.rounds <= count * self._in_blocks().layout.seconds()
 
     def _check_memory(self) -> None:
         written, workers = self.targets[-1].plan, self.layout.workers
@@ -205,29 +265,32 @@ def make_plan(job: Job, compute: Compute, resources: Resources) -> Plan:
     itemsize = working_dtype(series.volume.voxels.dtype).itemsize
     block = _given_block(compute, series)
     layout = Layout(
-        series.parameters[0],
+        max(series.parameters, key=costs.expected_rounds),
         series.shape,
         series.channels,
         itemsize,
         workers,
         compute.halo_tolerance,
         block or tuple(min(side, 256 if series.shape[0] > 1 else 4096) for side in series.shape),
+        _ends(series, targets),
     )
-    plan = Plan(job, compute, resources, series, targets, layout, "blocks")
-    if block is None:
-        if plan._fits("memory"):
-            plan = replace(plan, mode="memory")
-        elif len(series) > 1 and plan._fits("images") and plan._images_are_faster():
-            plan = replace(plan, mode="images")
-        else:
-            plan = replace(plan, layout=layout.with_best_block())
-    if len(plan.layout.grid) > _MOST_BLOCKS:
-        raise InputError(
-            f"Blocks of {layout.shown(plan.layout.block)} make {len(plan.layout.grid):,} blocks; "
-            f"the limit is {_MOST_BLOCKS:,}. Raise compute.block or compute.memory."
-        )
+    plan = Plan(job, compute, resources, series, targets, layout, "memory")
+    if block or not plan._fits("memory"):
+        in_images = not block and len(series) > 1 and plan._fits("images")
+        in_images = in_images and plan._images_are_faster()
+        plan = replace(plan, mode="images") if in_images else plan._in_blocks()
     plan._check_memory()
     return plan
+
+
+def _ends(series: Series, targets: tuple[Target, ...]) -> Ends:
+    image = series.image(0, targets[-1].plan.dtype)
+    source, size = image.values, image.values.dtype.itemsize
+    chunks = len(Grid(series.shape, source.chunk))
+    # Each is there in its stored and its decoded form.
+    decoding = 2 * min(chunks, _CHUNKS_AT_ONCE) * source.chunk_bytes
+    read_itemsize = None if image.may_be_masked or source.dtype == bool else size
+    return Ends(source.chunk, decoding, read_itemsize, len(targets), image.result_dtype.itemsize)
 
 
 def _given_block(compute: Compute, series: Series) -> Index | None:

@@ -154,6 +154,10 @@ def _parameters(job: Job, volume: Volume, group: int, groups: int) -> Parameters
     options = dict(job.diffusion)
     del options["channel_axis"], options["per_time_point"]
     options["method"] = load_method(options["method"])
+    if options["time_step"] is None:
+        # A function takes no threshold, so none is automatic.
+        automatic = options["threshold"] == "auto" and isinstance(options["method"], str)
+        options["time_step"] = "fixed" if automatic else "measured"
     for key in "time", "threshold":
         if isinstance(options[key], tuple):
             if len(options[key]) != groups:

@@ -51,10 +51,11 @@ def _choose(plan: Plan, index: int, journal: Journal) -> Parameters:
         choice = {"time": made.parameters.time, "threshold": made.parameters.threshold}
         journal.put(f"choice-{index}", choice)
     logger.info(
-        "Chosen%s: {time: %s, threshold: %s, rescale_trace: %s}",
+        "Chosen%s: {time: %s, threshold: %s, rescale_trace: %s, time_step: %s}",
         which,
         choice["time"],
         choice["threshold"],
         str(given.rescale_trace).lower(),
+        given.time_step,
     )
     return given.with_values(**choice)

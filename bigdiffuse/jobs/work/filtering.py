@@ -1,12 +1,12 @@
-"""Filters a job's images on a cluster, into result stores in scratch."""
+"""Filters a job's images on a cluster, into the staged output or into scratch."""
 
 from __future__ import annotations
 
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from typing import Any, Protocol
 
-from bigdiffuse.boxes import Index
+from bigdiffuse.boxes import Grid, Index
 from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.rounds import report_of
@@ -14,26 +14,30 @@ from bigdiffuse.engine.stored.slots import compute_slot, drop_buffers
 from bigdiffuse.engine.stored.state import StoreState
 from bigdiffuse.engine.stored.tasks import TaskPool
 from bigdiffuse.engine.stored.upkeep import damaged_blocks
+from bigdiffuse.engine.stored.workplace import Sink, Workplace
 from bigdiffuse.engine.whole_image import WholeImage
-from bigdiffuse.jobs.durable.records import Json, rounds_of
+from bigdiffuse.formats import block_writer
+from bigdiffuse.jobs.durable.records import Json, outcome_of, stored_outcome
 from bigdiffuse.jobs.durable.run_folder import Attempt
 from bigdiffuse.jobs.plan.planning import Plan
-from bigdiffuse.jobs.work.results import ImageReader, ResultStores
+from bigdiffuse.jobs.work.results import ImageReader, OutputSink, ResultStores
 from bigdiffuse.scheme.parameters import Parameters
-from bigdiffuse.storage import Location
 from bigdiffuse.storage.journal import Journal
+
+# What a sink gave, by the image's number followed by the block's index.
+BlockReceipts = dict[Index, Any]
 
 
 class Filtering(Protocol):
-    """One way to get a job's results."""
+    """One way to hand out a job's images."""
 
-    def run(self) -> list[list[Json]]:
-        """Filter what is not done yet. Returns the rounds of each image."""
+    def run(self) -> list[Json]:
+        """Filter what is not done yet. Returns the outcome of each image."""
 
     def reader(self, result: str) -> ImageReader: ...
 
-    def mend(self) -> None:
-        """Compute again what is damaged among the results."""
+    def mend(self, result: str) -> None:
+        """Compute again what is damaged of a result in scratch."""
 
     def save(self) -> None:
         """The run is about to stop: put into scratch what is only in memory."""
@@ -48,10 +52,6 @@ class Work:
     attempt: Attempt
     pool: TaskPool
     progress: Progress
-
-    @property
-    def scratch(self) -> Location:
-        return self.attempt.scratch
 
     @property
     def journal(self) -> Journal:
@@ -70,71 +70,111 @@ class Work:
         return self.progress.part(index / count, (index + 1) / count, label)
 
     def stores(self, result: str) -> ResultStores:
-        layout = self.plan.layout
-        return ResultStores(self.scratch, result, layout.grid, layout.channels, self.plan.dtype)
+        layout, scratch = self.plan.layout, self.attempt.scratch
+        return ResultStores(scratch, result, layout.grid, layout.channels, self.plan.dtype)
+
+    def sink(self, index: int, result: str) -> Sink:
+        plan, series = self.plan, self.plan.series
+        if not plan.writes_directly:
+            (store := self.stores(result).of(index)).create()
+            return store.write
+        target = plan.targets[self.results.index(result)]
+        writer = block_writer(
+            series.volume, self.attempt.staged / target.location.name, target.plan
+        )
+        time_point, group = divmod(index, series.groups)
+        return OutputSink(
+            writer, plan.sink_grid, time_point, group * series.channels, self.attempt.id
+        )
 
 
-class _Stored:
+class OnWorkers:
+    """Blocks reach their sinks as they are finished, and any of them can be made again."""
+
     def __init__(self, work: Work) -> None:
         self._work = work
+
+    def receipts(self, result: str) -> BlockReceipts:
+        raise NotImplementedError
+
+    def remake(self, result: str, keys: list[Index]) -> BlockReceipts:
+        raise NotImplementedError
 
     def reader(self, result: str) -> ImageReader:
         return self._work.stores(result).read
 
+    def mend(self, result: str) -> None:
+        stores, pool = self._work.stores(result), self._work.pool
+        images = range(len(self._work.parameters))
+        self.remake(result, [(i, *b) for i in images for b in damaged_blocks(stores.of(i), pool)])
+
     def save(self) -> None:
-        """All finished work is in scratch already."""
+        """All finished work is stored already."""
 
 
-class ByBlocks(_Stored):
+class ByBlocks(OnWorkers):
     """One image after the other, each swept by the whole cluster."""
 
-    def run(self) -> list[list[Json]]:
-        return [self._rounds(index) for index in range(len(self._work.parameters))]
+    def run(self) -> list[Json]:
+        return [self._outcome(index) for index in range(len(self._work.parameters))]
 
-    def mend(self) -> None:
-        for index in range(len(self._work.parameters)):
-            self._state(index).mend_results(self._work.results)
+    def receipts(self, result: str) -> BlockReceipts:
+        images = range(len(self._work.parameters))
+        return {(i, *b): r for i in images for b, r in self._state(i).receipts(result).items()}
 
-    def _rounds(self, index: int) -> list[Json]:
+    def remake(self, result: str, keys: list[Index]) -> BlockReceipts:
+        remade: BlockReceipts = {}
+        for index in sorted({key[0] for key in keys}):
+            found = self._state(index).remake(result, [key[1:] for key in keys if key[0] == index])
+            remade |= {(index, *block): receipt for block, receipt in found.items()}
+        return remade
+
+    def _outcome(self, index: int) -> Json:
         journal = self._work.journal / f"image-{index}"
-        if (rounds := journal.get("rounds")) is None:
+        if (outcome := journal.get("rounds")) is None:
             state = self._state(index)
-            state.finish(self._work.plan.snapshots)
-            journal.put("rounds", rounds := rounds_of(report_of(state)))
-        return rounds
+            state.finish()
+            journal.put("rounds", outcome := outcome_of(report_of(state), state.seam_error))
+        return stored_outcome(outcome)
 
     def _state(self, index: int) -> StoreState:
         work, name = self._work, f"image-{index}"
+        place = Workplace(
+            work.pool,
+            work.journal / name,
+            lambda: work.attempt.scratch / name,
+            lambda result: work.sink(index, result),
+            work.attempt.end_writers,
+        )
         layout = replace(work.plan.layout, parameters=work.parameters[index])
-        places = work.scratch / name, work.journal / name
-        return StoreState(work.image(index), layout, work.pool, *places, work.image_progress(index))
+        progress = work.image_progress(index)
+        return StoreState(work.image(index), layout, place, work.plan.snapshots, progress)
 
 
-class ByImages(_Stored):
-    """Many images that each fit in a worker: one task filters one of them from start to end."""
+class ByImages(OnWorkers):
+    """Many images that each fit in a worker: each is one task, and one block."""
 
-    def run(self) -> list[list[Json]]:
+    def run(self) -> list[Json]:
         count = len(self._work.parameters)
-        rounds = self._filter(range(count), self._work.journal / "images")
-        return [rounds[index,] for index in range(count)]
+        self._found = self._filter(range(count), self._work.results, self._work.journal / "images")
+        outcomes = (stored_outcome(self._found[index,]) for index in range(count))
+        return [{key: each[key] for key in each if key != "receipts"} for each in outcomes]
 
-    def mend(self) -> None:
-        work = self._work
+    def receipts(self, result: str) -> BlockReceipts:
+        return _receipts_in(self._found, result)
 
-        def is_damaged(index: int) -> bool:
-            stores = (work.stores(result).of(index) for result in work.results)
-            return any(damaged_blocks(store, store.grid, work.pool) for store in stores)
+    def remake(self, result: str, keys: list[Index]) -> BlockReceipts:
+        return _receipts_in(self._filter(sorted({key[0] for key in keys}), [result], None), result)
 
-        self._filter(list(filter(is_damaged, range(len(work.parameters)))), None)
-
-    def _filter(self, indices: Iterable[int], journal: Journal | None) -> dict[Index, list[Json]]:
-        work = self._work
-        stores = [work.stores(result) for result in work.results]
+    def _filter(
+        self, indices: Iterable[int], results: list[str], journal: Journal | None
+    ) -> dict[Index, Any]:
+        work, plan = self._work, self._work.plan
 
         def task_for(key: Index) -> _ImageTask:
-            return _ImageTask(
-                work.image(key[0]), work.parameters[key[0]], work.plan.snapshots, stores
-            )
+            sinks = {result: work.sink(key[0], result) for result in results}
+            image, parameters = work.image(key[0]), work.parameters[key[0]]
+            return _ImageTask(image, parameters, plan.snapshots, plan.sink_grid, sinks)
 
         keys = [(index,) for index in indices]
         progress = work.progress.part(0, 1, f"{len(work.parameters)} images")
@@ -142,18 +182,26 @@ class ByImages(_Stored):
         return work.pool.run_each(task_for, keys, journal, progress, stored=stored)
 
 
+def _receipts_in(found: dict[Index, Any], result: str) -> BlockReceipts:
+    return {(*key, 0, 0, 0): each["receipts"][result] for key, each in found.items()}
+
+
 @dataclass(frozen=True)
 class _ImageTask:
     image: InputImage
     parameters: Parameters
     snapshots: tuple[float, ...]
-    stores: list[ResultStores]
+    grid: Grid
+    sinks: dict[str, Sink]
 
-    def __call__(self, keys: list[Index]) -> list[list[Json]]:
+    def __call__(self, _: list[Index]) -> list[Json]:
         drop_buffers()
         with compute_slot(0):
-            whole = WholeImage(self.image, self.parameters, threads=1)
-            results, report = whole.finish(self.snapshots)
-            for stores in self.stores:
-                stores.of(keys[0][0]).write_whole(results[stores.name])
-        return [rounds_of(report)]
+            results, report = WholeImage(self.image, self.parameters, 1).finish(self.snapshots)
+            # Only the output gives receipts, and to it the image is one block.
+            receipts = {
+                name: sink(block, results[name][:, *self.grid.box(block).slices])
+                for name, sink in self.sinks.items()
+                for block in self.grid
+            }
+        return [outcome_of(report) | {"receipts": receipts}]

@@ -1,14 +1,16 @@
-"""The filtered images, seen as one volume for the writers."""
+"""Where the blocks of a result go, and the filtered images seen as one volume for the writers."""
 
 from __future__ import annotations
 
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
+from bigdiffuse.formats import BlockWriter
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.block_store import BlockStore
 
@@ -32,6 +34,22 @@ class ResultStores:
 
     def read(self, image: int, box: Box) -> np.ndarray:
         return self.of(image).read(box)
+
+
+@dataclass(frozen=True)
+class OutputSink:
+    """Writes the blocks of one image straight into the staged output."""
+
+    writer: BlockWriter
+    grid: Grid
+    time_point: int
+    first_channel: int
+    attempt: str
+
+    def __call__(self, block: Index, values: np.ndarray) -> dict[str, Any]:
+        box, t, c = self.grid.box(block), self.time_point, self.first_channel
+        whole = Box((t, c, *box.start), (t + 1, c + len(values), *box.stop))
+        return {"attempt": self.attempt, "files": self.writer.write(whole, values[None])}
 
 
 @dataclass(frozen=True)

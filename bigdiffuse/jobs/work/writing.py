@@ -1,60 +1,100 @@
-"""Writes a result into the run folder, where it waits until it is whole."""
+"""Completes an output in the run folder, where it waits until it is published."""
 
 from __future__ import annotations
 
 import json
+import logging
+import math
 import tempfile
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
-import google_crc32c
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.stored.slots import whole_memory
+from bigdiffuse.engine.stored.upkeep import mended_once
 from bigdiffuse.formats import Volume, write_volume
 from bigdiffuse.jobs.durable.records import Json, sidecar_of, size_of
 from bigdiffuse.jobs.durable.run_folder import new_id
 from bigdiffuse.jobs.plan.outputs import Target
-from bigdiffuse.jobs.work.filtering import Work
+from bigdiffuse.jobs.work.filtering import Filtering, OnWorkers, Work
 from bigdiffuse.jobs.work.results import ImageReader, ResultVoxels
 from bigdiffuse.sizes import MIB
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.attempts import own_folder
-from bigdiffuse.storage.journal import Journal
-from bigdiffuse.storage.retrying import may_pass, retried
+from bigdiffuse.storage.receipts import Receipts, are_intact
+from bigdiffuse.storage.retrying import retried
+
+logger = logging.getLogger("bigdiffuse")
 
 # For the slabs of formats that one process writes from start to end.
 _WRITER_BYTES = 256 * MIB
 
 
 def write_staged(
+    work: Work, target: Target, filtering: Filtering, record: Callable[[], Json], progress: Progress
+) -> None:
+    series, place = work.plan.series, work.attempt.staged / target.location.name
+
+    def own_record() -> Json:
+        return record() | ({} if target.time is None else {"snapshot": target.time})
+
+    def volume(reader: ImageReader) -> Volume:
+        voxels = ResultVoxels(series.volume.voxels.shape, work.plan.dtype, series.channels, reader)
+        return replace(series.volume, voxels=voxels)
+
+    def write_files() -> None:
+        reader = _Watched(filtering.reader(target.result), work, progress).read
+        _write_files(work, volume(reader), target, place)
+        sidecar = own_record() | {"bytes": size_of(place)}
+        sidecar_of(place).write(json.dumps(sidecar, indent=1).encode())
+
+    tasks = _ShardRunner(work, target, place, progress).run
+    write = partial(
+        write_volume, target=place, plan=target.plan, record=own_record, run_tasks=tasks
+    )
+    if work.plan.writes_directly:
+        assert isinstance(filtering, OnWorkers)
+        written: Receipts = {}
+        gather = partial(_gather, written, work, target, filtering, place)
+        gather(trusted=work.attempt.id)
+        mended_once(lambda: write(series.volume, written=written), gather)
+    elif target.plan.parallel:
+        reader = filtering.reader(target.result)
+        mended_once(lambda: write(volume(reader)), lambda: filtering.mend(target.result))
+    else:
+        mended_once(lambda: retried(write_files), lambda: filtering.mend(target.result))
+
+
+def _gather(
+    written: Receipts,
     work: Work,
     target: Target,
-    reader: ImageReader,
-    final_record: Callable[[], Json],
-    staged: Location,
-    progress: Progress,
+    filtering: OnWorkers,
+    place: Location,
+    trusted: str | None = None,
 ) -> None:
-    series, place = work.plan.series, staged / target.location.name
+    """Collect what the blocks wrote. All but a trusted attempt's is checked, and mended."""
+    found = filtering.receipts(target.result)
+    keys = [(i, *block) for i in range(len(work.parameters)) for block in work.plan.sink_grid]
+    doubted = [key for key in found if found[key]["attempt"] != trusted]
+    intact = work.pool.run_each(
+        lambda key: partial(_check, place, found[key]["files"]), doubted, None, Progress()
+    )
+    if damaged := [key for key in keys if key not in found or not intact.get(key, True)]:
+        logger.warning("The staged output lost %d blocks. Computing it again.", len(damaged))
+        found |= filtering.remake(target.result, damaged)
+    for each in found.values():
+        written |= each["files"]
 
-    def record() -> Json:
-        return final_record() | ({} if target.time is None else {"snapshot": target.time})
 
-    if not target.plan.parallel:
-        reader = _Watched(reader, work, progress).read
-    voxels = ResultVoxels(series.volume.voxels.shape, work.plan.dtype, series.channels, reader)
-    volume = replace(series.volume, voxels=voxels)
-    if target.plan.parallel:
-        tasks = _ShardRunner(
-            work, target, place, work.journal / f"output-{target.result}", progress
-        )
-        write_volume(volume, place, target.plan, record=record, run_tasks=tasks.run, memory=0)
-    else:
-        retried(lambda: _write_files(work, volume, target, place))
-        text = json.dumps(record() | {"bytes": size_of(place)}, indent=1)
-        sidecar_of(place).write(text.encode())
+def _check(place: Location, receipts: Receipts, _: list[Index]) -> list[bool]:
+    with whole_memory(exclusive=False):
+        return [are_intact(place, receipts)]
 
 
 def _write_files(work: Work, volume: Volume, target: Target, place: Location) -> None:
@@ -63,27 +103,15 @@ def _write_files(work: Work, volume: Volume, target: Target, place: Location) ->
     slab = 3 * min(32, volume.length("z")) * volume.length("y") * volume.length("x")
     wanted = max(_WRITER_BYTES, slab * work.plan.layout.channels * volume.voxels.dtype.itemsize)
     memory = max(min(wanted, work.plan.resources.memory // 2), target.plan.memory)
-    tied = place if place.is_local else work.scratch
+    tied = place if place.is_local else work.attempt.scratch
     near = own_folder(tied) if tied.is_local else Location(tempfile.gettempdir())
     folder = near / f"bigdiffuse-{new_id()}"
     try:
-        folder.make_folder()
-        write_volume(
-            volume,
-            folder / place.name,
-            target.plan,
-            record=dict,
-            run_tasks=_no_tasks,
-            memory=memory,
-        )
+        write_volume(volume, folder / place.name, target.plan, memory=memory)
         for name in target.plan.names:
             (place.parent / name).take_over(folder / name)
     finally:
         folder.discard()
-
-
-def _no_tasks(*_: object) -> None:
-    raise AssertionError("Only Zarr is written by tasks.")
 
 
 class _Watched:
@@ -91,10 +119,7 @@ class _Watched:
 
     def __init__(self, reader: ImageReader, work: Work, progress: Progress) -> None:
         self._reader, self._check, self._progress = reader, work.pool.check, progress
-        self._done, self._total = (
-            0,
-            len(work.parameters) * np.prod(work.plan.layout.shape, dtype=float),
-        )
+        self._done, self._total = 0, len(work.parameters) * math.prod(work.plan.layout.shape)
 
     def read(self, image: int, box: Box) -> np.ndarray:
         self._check()
@@ -105,58 +130,37 @@ class _Watched:
 
 @dataclass(frozen=True)
 class _ShardRunner:
-    """Journals each written object with its checksum, and trusts none from an earlier run."""
+    """Journals what each task wrote, and checks it before it counts on it a second time."""
 
     work: Work
     target: Target
     root: Location
-    journal: Journal
     progress: Progress
 
-    def run(
-        self, stage: str, write: Callable[[Box], Sequence[Location]], boxes: Sequence[Box]
-    ) -> None:
+    def run(self, stage: str, writes: Sequence[Callable[[], Receipts]]) -> Receipts:
         workers = self.work.plan.layout.workers
         exclusive = self.target.plan.memory * workers.threads > workers.free
-        journal, pool = self.journal / stage, self.work.pool
+        journal = self.work.journal / f"output-{self.target.result}" / stage
         earlier = journal.results()
 
         def task_for(key: Index) -> _ShardTask:
-            return _ShardTask(write, boxes[key[0]], self.root, earlier.get(str(key[0])), exclusive)
+            return _ShardTask(writes[key[0]], self.root, earlier.get(str(key[0])), exclusive)
 
         # Each level of a pyramid is a fraction of the one before.
-        share = (
-            (0.0, 0.8) if stage == "level-0" else (0.8, 1.0) if stage == "level-1" else (1.0, 1.0)
-        )
-        keys = [(number,) for number in range(len(boxes))]
-        pool.run_each(task_for, keys, journal, self.progress.part(*share))
+        share = {"level-0": (0.0, 0.8), "level-1": (0.8, 1.0)}.get(stage, (1.0, 1.0))
+        keys = [(number,) for number in range(len(writes))]
+        found = self.work.pool.run_each(task_for, keys, journal, self.progress.part(*share))
+        return {name: receipt for each in found.values() for name, receipt in each.items()}
 
 
 @dataclass(frozen=True)
 class _ShardTask:
-    write: Callable[[Box], Sequence[Location]]
-    box: Box
+    write: Callable[[], Receipts]
     root: Location
-    earlier: dict[str, int] | None
+    earlier: dict[str, Any] | None
     exclusive: bool
 
-    def __call__(self, _: list[Index]) -> list[dict[str, int | None]]:
+    def __call__(self, _: list[Index]) -> list[Receipts]:
         with whole_memory(self.exclusive):
-            if self.earlier and (found := self._checksums(list(self.earlier))) == self.earlier:
-                return [found]
-            written = self.write(self.box)
-            return [
-                self._checksums([each.url.removeprefix(f"{self.root.url}/") for each in written])
-            ]
-
-    def _checksums(self, names: list[str]) -> dict[str, int | None]:
-        return {name: _checksum(self.root / name) for name in names}
-
-
-def _checksum(file: Location) -> int | None:
-    try:
-        return int(google_crc32c.value(file.read()))
-    except OSError as error:
-        if not (isinstance(error, FileNotFoundError) or may_pass(error)):
-            raise
-        return None
+            is_done = self.earlier and are_intact(self.root, self.earlier)
+            return [self.earlier if self.earlier and is_done else self.write()]

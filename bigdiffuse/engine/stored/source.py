@@ -1,0 +1,143 @@
+"""Generation 0: the input, read where it lies, or from a copy in scratch where it must be."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import astuple, dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from bigdiffuse.boxes import Box, Grid, Index
+from bigdiffuse.engine.inputs import InputImage, MarkedImage, Readable, Source
+from bigdiffuse.engine.plan.blocks import Layout
+from bigdiffuse.engine.progress import Progress
+from bigdiffuse.engine.stored.slots import whole_memory
+from bigdiffuse.engine.stored.staging import StagingTask, staging_piece
+from bigdiffuse.engine.stored.upkeep import damaged_blocks, mended_once, remove_store
+from bigdiffuse.engine.stored.workplace import Workplace
+from bigdiffuse.scheme.values import ValueRange, working_dtype
+from bigdiffuse.storage.block_store import BlockStore
+from bigdiffuse.storage.journal import Journal
+
+_THINNEST_SLAB = 32
+# What the kernels cannot read.
+_AWKWARD_TYPES = ("bool", "float16")
+
+
+@dataclass(frozen=True)
+class InputReader:
+    """Reads in slabs of whole chunks, since decoding and marking make copies."""
+
+    image: InputImage
+    marked: MarkedImage
+    slab: int
+    may_be_masked: bool
+
+    @property
+    def dtype(self) -> np.dtype:
+        own = self.image.values.dtype
+        return working_dtype(own) if self.may_be_masked or own.name in _AWKWARD_TYPES else own
+
+    def read_into(self, values: np.ndarray, box: Box) -> None:
+        slabs = Grid(self.image.shape, (self.slab, *self.image.shape[1:]))
+        for slab in (slabs.box(index) & box for index in slabs.touching(box)):
+            raw = self.marked.raw.read(slab)
+            self.image.check_convertible(raw)
+            marked = self.marked.marked(raw, slab) if self.may_be_masked else raw
+            values[:, *slab.relative_to(box).slices] = marked
+
+    def ranges(self, grid: Grid, blocks: list[Index]) -> list[tuple]:
+        def range_of(box: Box) -> tuple:
+            self.read_into(
+                values := np.empty((self.image.values.channels, *box.shape), self.dtype), box
+            )
+            return astuple(ValueRange.of(values))
+
+        with whole_memory(exclusive=False):
+            return [range_of(grid.box(block)) for block in blocks]
+
+
+class StoredInput:
+    def __init__(self, image: InputImage, layout: Layout, place: Workplace) -> None:
+        self._image, self._layout, self._place = image, layout, place
+        sources = {"mask": image.mask, "input": image.values}
+        self._sources = {name: source for name, source in sources.items() if source}
+        pieces = {name: self._piece(name, source) for name, source in self._sources.items()}
+        self._pieces = {name: tuple(piece) for name, piece in pieces.items() if piece}
+        stored = place.journal.get("range")
+        self.range: ValueRange | None = stored and ValueRange(*stored)
+
+    @property
+    def is_staged(self) -> bool:
+        return bool(self._pieces)
+
+    def prepare(self, with_range: bool, progress: Progress) -> None:
+        """Stage what must be, and find the range on request, unless an earlier run has."""
+        journal = self._place.journal
+        if self.range:
+            return
+        if "mask" in self._pieces:
+            self._stage("mask", None, journal / "mask", progress.part(0, 0.3))
+            progress = progress.part(0.3, 1)
+        if "input" in self._pieces:
+            find = partial(self._stage, "input", None, journal / "input", progress)
+        elif with_range:
+            grid, pool = self._layout.grid, self._place.pool
+            task = partial(self.reader().ranges, grid)
+            find = partial(pool.run, task, grid, journal / "ranges", progress)
+        else:
+            return
+        ranges = mended_once(find, lambda: self._mend("mask", None)).values()
+        self.range = ValueRange.union(ValueRange(*each) for each in ranges)
+        journal.put("range", astuple(self.range))
+
+    def reader(self) -> InputReader:
+        image, depth = self._image, self._pieces.get("input", self._image.values.chunk)[0]
+        slab = _THINNEST_SLAB if "input" in self._pieces else -(-_THINNEST_SLAB // depth) * depth
+        may_be_masked = self.range.masked if self.range else image.may_be_masked
+        return InputReader(image, self._marked(), slab, may_be_masked)
+
+    def mend(self, boxes: list[Box]) -> None:
+        self._mend("mask", boxes)
+        self._mend("input", boxes)
+
+    def remove(self) -> None:
+        for name in self._pieces:
+            remove_store(self._store(name), self._place.pool)
+
+    def _piece(self, name: str, source: Source) -> list[int] | None:
+        journal = self._place.journal
+        if self._layout.reads_directly(source.chunk):
+            return journal.get(f"{name}-piece")
+        return journal.remembered(f"{name}-piece", staging_piece(source, self._layout))
+
+    def _store(self, name: str) -> BlockStore:
+        source, grid = self._sources[name], Grid(self._layout.shape, self._pieces[name])
+        return BlockStore(self._place.scratch() / name, grid, source.channels, source.dtype)
+
+    def _marked(self) -> MarkedImage:
+        staged: dict[str, Readable] = {name: self._store(name) for name in self._pieces}
+        given = self._image.marked
+        return replace(
+            given, raw=staged.get("input", given.raw), mask=staged.get("mask", given.mask)
+        )
+
+    def _stage(
+        self, name: str, pieces: Iterable[Index] | None, journal: Journal | None, progress: Progress
+    ) -> dict[Index, tuple]:
+        store, images = (
+            self._store(name),
+            (self._image, self._marked()) if name == "input" else None,
+        )
+        store.create()
+        task = StagingTask(self._sources[name], store, self._layout.workers, images)
+        return self._place.pool.run(task, pieces or store.grid, journal, progress)
+
+    def _mend(self, name: str, boxes: list[Box] | None) -> None:
+        if name in self._pieces:
+            store = self._store(name)
+            if pieces := damaged_blocks(store, self._place.pool, boxes):
+                if name == "input":
+                    self._mend("mask", [store.grid.box(piece) for piece in pieces])
+                self._stage(name, pieces, None, Progress())

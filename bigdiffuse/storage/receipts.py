@@ -1,0 +1,57 @@
+"""Objects that have no checksum of their own, written and read against a receipt."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import google_crc32c
+import numpy as np
+
+from bigdiffuse.storage.backend import Buffer, Damaged
+from bigdiffuse.storage.disk import PARTIAL
+from bigdiffuse.storage.locations import Location
+from bigdiffuse.storage.retrying import may_pass
+
+# The size and checksum of each object, by its name within a folder.
+Receipts = dict[str, list[int]]
+
+
+def _receipt(data: Buffer) -> list[int]:
+    octets = np.frombuffer(data, np.uint8)
+    return [len(octets), int(google_crc32c.value(octets))]
+
+
+def write(folder: Location, name: str, data: Buffer) -> Receipts:
+    (folder / name).write(data)
+    return {name: _receipt(data)}
+
+
+def read(folder: Location, name: str, receipts: Mapping[str, object]) -> bytes:
+    try:
+        data = (folder / name).read()
+    except OSError as error:
+        if not (isinstance(error, FileNotFoundError) or may_pass(error)):
+            raise
+        raise Damaged(f"The staged file {folder / name} cannot be read: {error}.") from error
+    if _receipt(data) != receipts[name]:
+        raise Damaged(f"The staged file {folder / name} fails its checksum.")
+    return data
+
+
+def are_intact(folder: Location, receipts: Mapping[str, object]) -> bool:
+    try:
+        for name in receipts:
+            read(folder, name, receipts)
+    except Damaged:
+        return False
+    return True
+
+
+def check_listing(folder: Location, receipts: Receipts) -> None:
+    """Find lost and shortened objects without reading any, and drop what a kill left half made."""
+    sizes = folder.sizes()
+    for name, (size, _) in receipts.items():
+        if sizes.get(name) != size:
+            raise Damaged(f"The staged file {folder / name} is missing or cut short.")
+    for name in (name for name in sizes if name.endswith(PARTIAL)):
+        (folder / name).remove()
