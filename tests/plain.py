@@ -144,6 +144,19 @@ def advance(channels, operator, remaining, most_steps, cfl_ratio):
     return channels, dt, steps, needed <= most_steps
 
 
+def advance_fixed(channels, operator, remaining, most_steps, dt):
+    """Like `advance`. Also returns dt * diag at each voxel."""
+    first, second, conductances = operator
+    needed = math.ceil(remaining / dt * (1 - 1e-12))
+    dt, steps = (dt, most_steps) if needed > most_steps else (remaining / needed, needed)
+    strain = dt * diagonal(operator, channels[0].size)
+    limit = 1 / np.maximum(strain, 1)
+    operator = first, second, conductances * np.minimum(limit[first], limit[second])
+    for _ in range(steps):
+        channels = [step(u, operator, dt) for u in channels]
+    return channels, dt, steps, needed <= most_steps, strain
+
+
 def split(image, channel_axis=None, mask=None):
     """The channels, and where they are valid."""
     image = np.asarray(image, float)
@@ -192,8 +205,10 @@ def diffuse(
     rescale_trace=None,
     steps_per_update=5,
     cfl_ratio=0.7,
+    time_step="measured",
+    strains=None,
 ):
-    """The result, and each round's (scale, dt, steps)."""
+    """The result, and each round's (scale, dt, steps). `strains` gets those of valid voxels."""
     channels, valid = split(image, channel_axis, mask)
     h = unit_spacing(valid.ndim, spacing, adimensionize)
     rescale = adimensionize if rescale_trace is None else rescale_trace
@@ -205,9 +220,12 @@ def diffuse(
             break
         tensors = diffusion_tensor(tensors / trace, method, threshold, exponent, alpha)
         operator = edges(tensors, valid, h)
-        channels, dt, steps, arrived = advance(
-            channels, operator, time, steps_per_update, cfl_ratio
-        )
+        state = channels, operator, time, steps_per_update
+        if time_step == "fixed":
+            channels, dt, steps, arrived, strain = advance_fixed(*state, cfl_ratio / sum(2 / h**2))
+            strains.append(strain[valid.ravel()])
+        else:
+            channels, dt, steps, arrived = advance(*state, cfl_ratio)
         time -= dt * steps
         rounds.append((1 / trace, dt, steps))
     return join(channels, channel_axis), rounds

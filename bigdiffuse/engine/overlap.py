@@ -39,6 +39,8 @@ class _OnBlock:
     chunks: Chunks
     depth: Index
     boxed: bool
+    # Dask would otherwise name it by its whole repr.
+    __name__ = "block"
 
     def __call__(self, values: np.ndarray, block_id: Index) -> Any:
         cuts = (

@@ -30,9 +30,9 @@ Array = np.ndarray
 Corners = tuple[tuple[int, int, int], tuple[int, int, int]]
 # Where a channel's first plane starts in a flat array, and the distance to the next.
 Place = tuple[int, int]
-# Whether to divide each conductance by the larger dt * diag of its ends, where that exceeds 1;
-# the diagonal, laid out like a channel; and dt.
-Limit = tuple[bool, Array, float]
+# Whether no value is NaN and no edge limited; whether to divide each conductance by the larger
+# dt * diag of its ends, where that exceeds 1; the diagonal, laid out like a channel; and dt.
+Rule = tuple[bool, bool, Array, float]
 
 # Hardware cannot foresee the rows that long edges touch, so these are asked for in advance.
 _PLANES_AHEAD, _ROWS_AHEAD = 4, 5
@@ -83,10 +83,10 @@ def _gather_plane(
     values: Array,
     place: Place,
     diagonal: bool,
-    limit: Limit,
+    rule: Rule,
 ) -> None:
     """Add conductance * (u(other end) - u(x)), or the conductance alone, at both ends."""
-    limited, diagonals, dt = limit
+    finite, limited, diagonals, dt = rule
     conductances, spans, bundles = edges
     sums, planes = ring.sums, ring.planes
     _, rows, segments, slots, _ = conductances.shape
@@ -112,6 +112,15 @@ def _gather_plane(
                 across = ez * place[1] + sideways
                 slot = voxel * slots + (bundle.rise_and_slot & 7) * LANES
                 conductance = like(centre, load(conductances, slot))
+                if finite and both & ALL_LANES == both >> LANES != 0:
+                    # Most bundles. One mask serves both ways, which counts without AVX-512.
+                    conductance = where(to_mask(both), conductance, 0.0)
+                    for sign in 1, -1:
+                        end = planes[np.uintp(radius + sign * ez)] + in_plane + sign * sideways
+                        flow = conductance * (load(values, at + sign * across) - centre)
+                        store(sums, end, load(sums, end) - flow)
+                        total += flow
+                    continue
                 for sign, lanes in (1, both & ALL_LANES), (-1, both >> LANES):
                     if not lanes:
                         continue
@@ -141,15 +150,15 @@ def _step(
     edges: Edges,
     boxes: tuple[Corners, Corners],
     ring: Ring,
-    limit: Limit,
+    rule: Rule,
 ) -> None:
     """result = values + dt * flow, on the whole rows of the targets. They may be one array."""
-    (owners, targets), dt = boxes, limit[2]
+    (owners, targets), dt = boxes, rule[3]
     stride, radius = edges.conductances.shape[2] * LANES, len(ring.planes) // 2
     for z in range(owners[0][0], owners[1][0] + 2 * radius):
         _turn_to(ring, z, stride)
         if z < owners[1][0]:
-            _gather_plane(ring, edges, z, owners, values, place, False, limit)
+            _gather_plane(ring, edges, z, owners, values, place, False, rule)
         if targets[0][0] <= z - radius < targets[1][0]:
             plane, sums = place[0] + (z - radius) * place[1], ring.planes[0]
             for at in range(targets[0][1] * stride, targets[1][1] * stride, LANES):
@@ -167,8 +176,9 @@ def step(
     boxes: tuple[Corners, Corners],
     ring: Ring,
     dt: float,
+    finite: bool,
 ) -> None:
-    _step(result, values, place, edges, boxes, ring, (False, edges.conductances, dt))
+    _step(result, values, place, edges, boxes, ring, (finite, False, edges.conductances, dt))
 
 
 @kernel
@@ -183,7 +193,7 @@ def limited_step(
     diagonals: Array,
 ) -> None:
     """Like `step`, with the edges weakened that would take a voxel out of the range."""
-    _step(result, values, place, edges, boxes, ring, (True, diagonals, dt))
+    _step(result, values, place, edges, boxes, ring, (False, True, diagonals, dt))
 
 
 @inlined
@@ -207,10 +217,11 @@ def diagonals(
     owners, targets = boxes
     stride, radius = edges.conductances.shape[2] * LANES, len(ring.planes) // 2
     inside = anywhere = load(ring.sums, 0)
+    rule = False, False, ring.sums, 0.0
     for z in range(owners[0][0], owners[1][0] + 2 * radius):
         _turn_to(ring, z, stride)
         if z < owners[1][0]:
-            _gather_plane(ring, edges, z, owners, ring.sums, (0, 0), True, (False, ring.sums, 0.0))
+            _gather_plane(ring, edges, z, owners, ring.sums, (0, 0), True, rule)
         if core[0][0] <= z - radius < core[1][0]:
             inside = _largest_in(ring, core, stride, inside)
         if targets[0][0] <= z - radius < targets[1][0]:

@@ -167,7 +167,7 @@ class Operator:
             if diagonal:
                 steps.limited_step(*arguments, diagonal.padded)
             else:
-                steps.step(*arguments)
+                steps.step(*arguments, not self.setup.values.masked)
 
     def _corners(self, box: Box) -> steps.Corners:
         local = box.relative_to(self.box)

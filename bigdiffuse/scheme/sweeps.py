@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
@@ -140,7 +139,7 @@ class Advanced:
     faces: dict[Face, np.ndarray] = field(default_factory=dict)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class AdvanceSweep:
     """Takes a block through the rounds of a leg. The halo shrinks as less is left to do."""
 
@@ -155,10 +154,15 @@ class AdvanceSweep:
     with_survey: bool = False
     # See `FaceSample`.
     face_side: int = 0
+    # For each round, how far beyond the core its operator extends.
+    reaches: Sequence[Index] = field(init=False)
+
+    def __post_init__(self) -> None:
+        self.reaches = self._reaches()
 
     @property
     def reach(self) -> Index:
-        return self._reaches[0]
+        return self.reaches[0]
 
     def needed(self, core: Box) -> Box:
         """The core with its halo."""
@@ -200,7 +204,7 @@ class AdvanceSweep:
     def _rounds(
         self, tile: Box, evolution: Evolution, snapshots: dict[float, Patch]
     ) -> tuple[Survey, Strain]:
-        setup, reaches, surveys, strains = evolution.setup, self._reaches, [], []
+        setup, reaches, surveys, strains = evolution.setup, self.reaches, [], []
         for number, move in enumerate(self.leg.moves):
             survey = evolution.build(
                 on_segments(tile.grown(reaches[number]), setup.image), move.trace
@@ -228,9 +232,7 @@ class AdvanceSweep:
         beside = (int(self.face_side > 0 and length > 1) for length in setup.shape)
         return tuple(map(max, beside, setup.tensor_radius if self.with_trace else (0, 0, 0)))
 
-    @cached_property
     def _reaches(self) -> Sequence[Index]:
-        """For each round, how far beyond the core its operator extends."""
         p, first = self.tiling.setup.parameters, self.leg.moves[0]
         if first.survey:
             reach = halos.reaches(first.survey, p, first.dt, first.steps, self.tolerance)[-1]

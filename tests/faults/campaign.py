@@ -28,8 +28,9 @@ from tests.object_store import failure, is_removal, object_store, refusing_remov
 
 OUTPUT = "out[1].ome.zarr"
 OWN = (f"{OUTPUT}/", f"{OUTPUT}.bigdiffuse/", f"{OUTPUT}.cluster.bigdiffuse/")
+FIXED = {"time_step": "fixed", "rescale_trace": False}
 # A record's time tells which of them made an output.
-PARAMETERS = [{"method": "cCED", "time": 2.5}, {"time": 1}]
+PARAMETERS = [{"method": "cCED", "time": 2.5}, FIXED | {"time": 2}, FIXED | {"time": 1}]
 # Publishing takes milliseconds. This slows each rename and removal, so that faults land between.
 SLOWED = """
 import shutil, sys, time

@@ -112,18 +112,19 @@ def test_fingerprint_sees_one_rewritten_chunk(tmp_path):
 
 @pytest.mark.parametrize("name", ["a.zarr", "a.ome.zarr"])
 def test_an_interrupted_write_does_not_open_and_continues(tmp_path, name):
-    values, path, done = np.zeros((40, 40, 40), "u1"), tmp_path / name, {}
+    values, path, done, inodes = np.zeros((40, 40, 40), "u1"), tmp_path / name, {}, {}
     values[:20] = noise((20, 40, 40))
     options = {"chunks": (2, 2, 2), "shards": (40, 40, 20), "compression": "none"}
 
-    def dying(stage, function, boxes):
-        done[boxes[0]] = {o: o.local_path.stat().st_ino for o in function(boxes[0])}
+    def dying(stage, tasks):
+        done.update(tasks[0]())
+        inodes.update({name: (path / name).stat().st_ino for name in done})
         # A damaged object must be replaced, not merged with.
-        next(iter(function(boxes[1]))).write(b"damaged")
+        (path / next(iter(tasks[1]()))).write_bytes(b"damaged")
         raise KeyboardInterrupt
 
-    def resuming(stage, function, boxes):
-        run_here(stage, function, [box for box in boxes if box not in done])
+    def resuming(stage, tasks):
+        return done | run_here(stage, tasks[1:])
 
     with pytest.raises(KeyboardInterrupt):
         save(volume_of(values), path, run_tasks=dying, **options)
@@ -131,7 +132,7 @@ def test_an_interrupted_write_does_not_open_and_continues(tmp_path, name):
         load(path)
     save(volume_of(values), path, run_tasks=resuming, memory=1, **options)
     np.testing.assert_array_equal(voxels_of(load(path)), values)
-    assert all(o.local_path.stat().st_ino == n for d in done.values() for o, n in d.items())
+    assert inodes == {name: (path / name).stat().st_ino for name in done}
 
 
 def test_empty_chunks_are_written(tmp_path):

@@ -103,7 +103,7 @@ def test_the_diagonal_and_the_step(shape, masked, dtype):
     edges, box = plain.edges(tensors.astype(float), ~np.isnan(image), h), operator.box
     diagonal, space = plain.diagonal(edges, image.size).reshape(box.shape), Workspace()
     for part in box, *box.split(1, 2), *box.split(2, 3):
-        largest = operator.largest_diagonal(part, survey.radius, space)
+        largest = operator.diagonals(box, box, part, survey.radius, None, space)[0]
         assert largest == pytest.approx(diagonal[part.slices].max(), abs=1e-5)
     dt = 1 / diagonal.max()
     operator.step(field, field, dt, box, box, survey.radius, space)
