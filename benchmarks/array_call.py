@@ -12,8 +12,8 @@ from benchmarks.processes import high_water_mark
 REPEATS = 3
 
 
-def main(source: str, method: str) -> None:
-    values, options = np.load(source), {"method": method, "time": 2, "threshold": 0.05}
+def main(source: str, given: str) -> None:
+    values, options = np.load(source), json.loads(given)
     bigdiffuse.diffuse(values[:16, :16, :16], **options)
     before = high_water_mark()
     times = []

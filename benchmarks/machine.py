@@ -37,7 +37,7 @@ def scheduler_rate(folder: Path, count: int = 2000) -> float:
     """Journalled tasks that do nothing, for each second of the driver's processor time."""
     settings = ClusterSettings(workers=2)
     with start_cluster(settings, folder=folder, must_see=[], check_stop=lambda: None) as cluster:
-        pool = TaskPool(cluster.client.get_executor(pure=False).submit, 256, cluster.check)
+        pool = TaskPool(cluster.submit, 256, cluster.check)
         journal = Journal(Location.parse(folder / "journal"))
         start = time.process_time()
         pool.run(list, [(number,) for number in range(count)], journal, Progress())

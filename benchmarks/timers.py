@@ -8,10 +8,10 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from bigdiffuse.engine import block_store
+from bigdiffuse.storage import block_store
 from bigdiffuse.engine.stored import tasks
+from bigdiffuse.formats.zarrs import levels
 from bigdiffuse.jobs.plan import series
-from bigdiffuse.jobs.work import writing
 from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
 
 KINDS = {
@@ -21,13 +21,13 @@ KINDS = {
         (gaussians, "smooth_across_planes"),
     ],
     "tensors": [(tensors, "diffusion_tensors_3d")],
-    "stencils": [(stencils, "build_stencils"), (steps, "largest_diagonal")],
+    "stencils": [(stencils, "build_stencils"), (steps, "diagonals")],
     "steps": [(steps, "step")],
     "I/O": [
         (block_store.BlockStore, "read_into"),
         (block_store.BlockStore, "write"),
         (series.ImageSource, "read"),
-        (writing._ShardTask, "__call__"),
+        (levels.LevelWriter, "write"),
     ],
 }
 seconds: Counter[str] = Counter()

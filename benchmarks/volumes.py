@@ -29,11 +29,10 @@ def as_uint16(values: np.ndarray) -> np.ndarray:
     return (values * 10_000 + 25_000).round().astype(np.uint16)
 
 
-def write_tiled(path: Path, tile: np.ndarray, shape: tuple[int, ...]) -> Path:
-    """A Zarr array with zarr-python's default compression, in chunks of 128^3."""
-    array = zarr.create_array(
-        path, shape=shape, chunks=(128,) * 3, dtype=tile.dtype, overwrite=True
-    )
+def write_tiled(path: Path, tile: np.ndarray, shape: tuple[int, ...], **options) -> Path:
+    """A Zarr array, by default with zarr-python's compression and in chunks of 128^3."""
+    options = {"chunks": (128,) * 3} | options
+    array = zarr.create_array(path, shape=shape, dtype=tile.dtype, overwrite=True, **options)
     grid = Grid(shape, tile.shape)
     for box in map(grid.box, grid):
         array[box.slices] = tile[tuple(map(slice, box.shape))]

@@ -22,6 +22,7 @@ from tests.jobs.support import as_file, job, noisy, run_until, run_watched
 # Records hold absolute paths. In an archive, this stands for the folder.
 _FOLDER = "@FOLDER@"
 _INPUT_TIME = 1_700_000_000
+FIXED = {"time_step": "fixed", "rescale_trace": False}
 
 
 def _replace_in_records(old, new):
@@ -29,8 +30,8 @@ def _replace_in_records(old, new):
         file.write_text(file.read_text().replace(old, new))
 
 
-def _configured(output, **compute):
-    settings = job(compute, {"path": "in.npy"}, {"path": output}) | {"version": 1}
+def _configured(output, diffusion=None, **compute):
+    settings = job(compute, {"path": "in.npy"}, {"path": output}, **diffusion or {}) | {"version": 1}
     return as_file(settings, f"{output}.yaml")
 
 
@@ -49,6 +50,10 @@ def pack(archive):
             run_watched(_configured("in-memory.zarr"), _signal_in_second_round)
         in_blocks = _configured("in-blocks.zarr", block=[4, 8, 32], workers=1)
         run_until(in_blocks, "round 2 of about 3, advance")
+        run_until(_configured("one-pass.zarr", FIXED, block=[4, 8, 32], workers=1), "advance")
+        legs = _configured("in-legs.zarr", FIXED, block=[4, 8, 32], workers=1, rounds_per_sweep=2)
+        run_until(legs, "round 3")
+        bigdiffuse.run(_configured("fixed.npy", FIXED))
         _replace_in_records(str(Path.cwd()), _FOLDER)
         with tarfile.open(archive, "x:gz") as tar:
             tar.add(".")
