@@ -7,24 +7,43 @@ import bigdiffuse
 from tests.jobs.support import read, run_watched
 from tests.released.archive import unpack
 
+# The automatic one has a mask and a snapshot too. Its commands choose the fixed step today.
+ARCHIVES = ["format-1", "format-1-automatic", "format-2"]
 
-@pytest.fixture(autouse=True, params=["format-1.tar.gz"])
-def in_archive(request, tmp_path, monkeypatch):
+
+@pytest.fixture(autouse=True)
+def in_archive(archive, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    unpack(Path(__file__).with_name(request.param))
+    unpack(Path(__file__).with_name(f"{archive}.tar.gz"))
 
 
+@pytest.mark.parametrize("archive", ARCHIVES)
 @pytest.mark.parametrize("output", ["finished.zarr", "finished.npy"])
 def test_a_finished_job_is_known(output):
     report = bigdiffuse.run(f"{output}.yaml")
     assert report["status"] == "already finished"
-    assert report["diffusion"]["threshold"] == 0.05
+    assert report["diffusion"].get("time_step", "measured") == "measured"
 
 
-@pytest.mark.parametrize("output", ["in-memory.zarr", "in-blocks.zarr"])
-def test_an_unfinished_run_continues(output, caplog):
+@pytest.mark.parametrize(
+    ("archive", "output", "first", "expected"),
+    [
+        *((each, "in-memory.zarr", ("round 2", "round 3"), "finished.npy") for each in ARCHIVES),
+        ("format-1", "in-blocks.zarr", "round 2", "finished.npy"),
+        ("format-1-automatic", "in-blocks.zarr", "round 4", "finished.npy"),
+        ("format-1-automatic", "in-writing.zarr", "writing", "finished.npy"),
+        ("format-2", "in-blocks.zarr", "round 2", "finished.npy"),
+        ("format-2", "one-pass.zarr", "rounds 1 to 3", "fixed.npy"),
+        ("format-2", "in-legs.zarr", "round 3", "fixed.npy"),
+    ],
+)
+def test_an_unfinished_run_continues(output, first, expected, caplog):
     seen = []
-    run_watched(f"{output}.yaml", lambda label, _: seen.append(label))
-    assert seen[0].startswith(("round 2", "round 3"))
+    run_watched(f"{output}.yaml", lambda *progress: seen.append(progress))
+    assert seen[0][0].startswith(first)
+    assert seen[0][1] > 0.2
     assert "again" not in caplog.text
-    np.testing.assert_allclose(read(output), np.load("finished.npy"), rtol=0, atol=1e-5)
+    np.testing.assert_allclose(read(output), np.load(expected), rtol=0, atol=1e-5)
+    if Path(snapshot := output.replace(".", "_t0.3.")).exists():
+        np.testing.assert_allclose(read(snapshot), np.load("finished_t0.3.npy"), rtol=0, atol=1e-5)
+    assert bigdiffuse.run(f"{output}.yaml")["status"] == "already finished"

@@ -222,7 +222,8 @@ class StoreState:
         After a wrong one, `advance` makes the result again.
         """
         p, last = self.setup.parameters, self.moves[-1].survey if self.moves else None
-        if last is None:
+        # A guess must never replace blocks that a later sweep has made.
+        if last is None or self._journal.get(FINAL) or (self._sweeps / "final").location.exists():
             return None
         guess = next_leg(p, self.moves, trace, last.widened(radius_guess(p, last)), self._snapshots)
         # Snapshots in this round would each need a guess of their own.
