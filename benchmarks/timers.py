@@ -8,11 +8,11 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from bigdiffuse.storage import block_store
 from bigdiffuse.engine.stored import tasks
 from bigdiffuse.formats.zarrs import levels
 from bigdiffuse.jobs.plan import series
 from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
+from bigdiffuse.storage import block_store
 
 KINDS = {
     "Gaussians": [

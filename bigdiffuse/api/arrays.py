@@ -125,7 +125,7 @@ class ArrayImage:
         def on_box(box: Box, chunks: Sequence[Index]) -> AnyArray:
             region = Box(in_3d(box.start, 0), in_3d(box.stop, 1))
             values = image.on(region, in_3d(tuple(chunks), (1,)), self.result_dtype)
-            return self._in_callers_layout(values)
+            return self._in_callers_layout(values.rechunk({0: self._original.chunks[0]}))
 
         whole = on_box(Box.of_shape(self.spatial_shape), self._original.chunks[-self.dimension :])
         result = SlicedLazily.of(whole, None if axis is None else axis % whole.ndim, on_box)

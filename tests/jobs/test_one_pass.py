@@ -223,9 +223,9 @@ def test_sweeps_of_several_rounds_mend_their_scratch(scheduler, caplog):
 def test_slices_and_a_tiff_pass_through_scratch_once(capsys, scheduler, monkeypatch):
     monkeypatch.setattr("bigdiffuse.engine.plan.costs.FREELY_DECODED", 0)
     monkeypatch.setattr("bigdiffuse.engine.plan.costs.MOST_DECODED", 2)
-    tifffile.imwrite("in.tif", values := noisy(SHAPE), compression="zlib", rowsperstrip=70)
+    tifffile.imwrite("in.tif", values := noisy((32, 64, 128)), compression="zlib", rowsperstrip=64)
     settings = job(
-        blocks(scheduler, (20, 16, 64)), {"path": "in.tif"}, {"path": "out.tif"}, **FIXED
+        blocks(scheduler, (32, 16, 128)), {"path": "in.tif"}, {"path": "out.tif"}, **FIXED
     )
     plan = planned(capsys, settings)
     assert (plan["sweeps"], plan["scratch_bytes"]) == (1, 2 * values.nbytes)

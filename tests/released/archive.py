@@ -31,7 +31,9 @@ def _replace_in_records(old, new):
 
 
 def _configured(output, diffusion=None, **compute):
-    settings = job(compute, {"path": "in.npy"}, {"path": output}, **diffusion or {}) | {"version": 1}
+    settings = job(compute, {"path": "in.npy"}, {"path": output}, **diffusion or {}) | {
+        "version": 1
+    }
     return as_file(settings, f"{output}.yaml")
 
 
