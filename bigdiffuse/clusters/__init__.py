@@ -1,14 +1,17 @@
 """A Dask client for this machine, a batch system, an allocation or a running scheduler."""
 
-from bigdiffuse.clusters.cluster import Cluster, start_cluster
+from bigdiffuse.clusters.cluster import Cluster
+from bigdiffuse.clusters.health import Health
 from bigdiffuse.clusters.machine import usable_cores, usable_memory
 from bigdiffuse.clusters.scripts import job_script
 from bigdiffuse.clusters.settings import ClusterSettings, Resources, TlsFiles
 from bigdiffuse.clusters.sizing import size_cluster
+from bigdiffuse.clusters.starting import start_cluster
 
 __all__ = [
     "Cluster",
     "ClusterSettings",
+    "Health",
     "Resources",
     "TlsFiles",
     "job_script",

@@ -1,18 +1,24 @@
-"""The cores and memory that this process may really use."""
+"""The cores, memory and open files that this process may really use."""
 
 from __future__ import annotations
 
 import math
 import os
+import re
+import resource
 from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
 
 from bigdiffuse.clusters.settings import MIB
+from bigdiffuse.errors import InputError
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+_OTHER_DESCRIPTORS = 100
+# The size of a Dask client's pool of connections.
+_MOST_CALLS = 512
 
 
 def usable_cores() -> int:
@@ -41,9 +47,39 @@ def usable_memory() -> int:
     return min(limits)
 
 
-def slurm_memory(cores: int) -> int:
+def slurm_memory(cores: int, suffix: str = "") -> int:
     """Return the bytes granted on a node with this many allocated cores, or 0 if unknown."""
-    return MIB * (_slurm_number("MEM_PER_NODE") or cores * _slurm_number("MEM_PER_CPU"))
+    per_node, per_core = (_slurm_number(f"MEM_PER_{unit}{suffix}") for unit in ("NODE", "CPU"))
+    return MIB * (per_node or cores * per_core)
+
+
+def held_memory(pid: int) -> int:
+    """Return a process's bytes that no file backs, swapped or not. Only Linux tells."""
+    fields = re.findall(r"(?m)^(?:RssAnon|VmSwap):\s+(\d+) kB", _text(Path(f"/proc/{pid}/status")))
+    return 1024 * sum(map(int, fields))
+
+
+def descriptors_needed(workers: int, hosts_scheduler: bool = True) -> int:
+    """Count the open files that a driver needs. Refuse if it may not have as many."""
+    # The scheduler has up to four connections with a worker, and the client one more for each.
+    calls = min(workers, _MOST_CALLS)
+    needed = _OTHER_DESCRIPTORS + (4 * workers + 2 * calls if hosts_scheduler else calls)
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    if hard != resource.RLIM_INFINITY and needed > hard:
+        raise InputError(
+            f"{workers} workers need about {needed} open files in the driver, but its hard limit "
+            f"(ulimit -Hn) is {hard}. Have that raised, or use fewer workers."
+        )
+    return needed
+
+
+def allow_connections(workers: int, hosts_scheduler: bool = True) -> None:
+    """Raise the soft limit on open files, with room to spare."""
+    wanted = 2 * descriptors_needed(workers, hosts_scheduler)
+    soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    if soft != resource.RLIM_INFINITY and soft < wanted:
+        allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)
+        resource.setrlimit(resource.RLIMIT_NOFILE, (allowed, hard))
 
 
 def _slurm_number(name: str) -> int:

@@ -11,34 +11,48 @@ import importlib
 import json
 import mmap
 import os
+import select
 import signal
 import socket
 import sys
 import tempfile
 import time
 import traceback
+from dataclasses import dataclass
+from functools import partial
 from urllib.parse import urlsplit
 
 import psutil
 
-from bigdiffuse.clusters.orders import STANDARD_INPUT, Orders
+from bigdiffuse.clusters.machine import held_memory
+from bigdiffuse.clusters.orders import OVERRUN_WORDS, STANDARD_INPUT, Orders
+from bigdiffuse.sizes import in_bytes
 
 _MOST_FAILED_STARTS = 3
 _POLL_SECONDS = 0.05
 _LONGEST_RETIREMENT = 600
+_STARTING, _JOINED, _LEAVING = range(3)
+
+
+@dataclass(frozen=True)
+class _Child:
+    name: str
+    # Those of the workers that it follows.
+    failed_starts: int
+    # The bytes that it shared with this process when it was forked.
+    inherited: int
+    # One byte, which the worker writes.
+    stage: mmap.mmap
 
 
 class Node:
-    def __init__(self, orders: Orders, folder: str) -> None:
+    def __init__(self, orders: Orders, folder: str, listens: bool) -> None:
         self._orders = orders
         self._folder = folder
-        counts = orders.workers
-        self._count = counts[int(os.environ["SLURM_NODEID"])] if len(counts) > 1 else counts[0]
-        self._slot_of: dict[int, int] = {}
-        self._failed_starts = [0] * self._count
+        # For the names of frozen workers, one on each line of standard input.
+        self._listens, self._heard = listens, b""
+        self._children: dict[int, _Child] = {}
         self._started = 0
-        # Shared with the workers: each sets its byte once it has joined the scheduler.
-        self._joined = mmap.mmap(-1, self._count + 1)
         self._retire_at = self._leave_at = float("inf")
         if orders.walltime:
             prologue = float(os.environ.get("BIGDIFFUSE_JOB_SECONDS", 0))
@@ -50,53 +64,92 @@ class Node:
         if time.time() > self._retire_at:
             sys.exit("Starting took nearly all of the walltime. Raise compute.walltime.")
         try:
-            for slot in range(self._count):
-                self._start(slot)
-            while self._slot_of and time.time() < self._leave_at and not self._is_orphan():
-                pid, status = os.waitpid(-1, os.WNOHANG)
-                if pid in self._slot_of:
-                    self._replace(self._slot_of.pop(pid), os.waitstatus_to_exitcode(status))
-                else:
-                    time.sleep(_POLL_SECONDS)
+            for _ in range(self._orders.workers):
+                self._start(0)
+            while self._children and time.time() < self._leave_at and not self._is_orphan():
+                frozen = self._listen()
+                self._reap()
+                for pid, child in list(self._children.items()):
+                    if reason := self._reason_to_kill(pid, child, frozen):
+                        # First, so that the driver finds it once the worker is gone.
+                        _say(f"Worker {child.name} on {socket.gethostname()} {reason}")
+                        os.kill(pid, signal.SIGKILL)
+                        # On a dead mount it may never end, so it is not waited for.
+                        self._replace(pid)
         finally:
-            for pid in self._slot_of:
+            for pid in self._children:
                 os.kill(pid, signal.SIGKILL)
-            for pid in self._slot_of:
+            for pid in self._children:
                 os.waitpid(pid, 0)
 
     def _is_orphan(self) -> bool:
         return self._orders.parent not in (None, os.getppid())
 
-    def _replace(self, slot: int, status: int) -> None:
-        print(f"Worker {slot} ended with status {status}.", file=sys.stderr, flush=True)
+    def _listen(self) -> list[str]:
+        """Wait a moment, and return the names that the driver has sent."""
+        if select.select([0] if self._listens else [], [], [], _POLL_SECONDS)[0]:
+            news = os.read(0, 4096)
+            self._listens, self._heard = bool(news), self._heard + news
+        *names, self._heard = self._heard.split(b"\n")
+        return [name.decode() for name in names]
+
+    def _reap(self) -> None:
+        while self._children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
+            pid, status = ended[0], os.waitstatus_to_exitcode(ended[1])
+            if pid in self._children:
+                _say(f"Worker {self._children[pid].name} ended with status {status}.")
+                self._replace(pid)
+
+    def _reason_to_kill(self, pid: int, child: _Child, frozen: list[str]) -> str | None:
+        if child.name in frozen:
+            return "is frozen, and is killed."
+        if child.stage[0] == _LEAVING:
+            return "has left the scheduler."
+        limit = self._orders.memory
+        if limit and (held := held_memory(pid) - child.inherited) > limit:
+            return f"held {in_bytes(held)}, {OVERRUN_WORDS} ({in_bytes(limit)}), and was stopped."
+        return None
+
+    def _replace(self, pid: int) -> None:
+        child = self._children.pop(pid)
         if time.time() > self._retire_at:
             return
-        self._failed_starts[slot] = 0 if self._joined[slot] else self._failed_starts[slot] + 1
-        if self._failed_starts[slot] >= _MOST_FAILED_STARTS:
+        failed_starts = child.failed_starts + 1 if child.stage[0] == _STARTING else 0
+        if failed_starts >= _MOST_FAILED_STARTS:
             sys.exit("Workers keep dying before they join the scheduler.")
         _require_scheduler(self._orders.scheduler)
-        self._start(slot)
+        self._start(failed_starts)
 
-    def _start(self, slot: int) -> None:
+    def _start(self, failed_starts: int) -> None:
         from bigdiffuse.clusters.worker import run_worker
 
-        def note_joined() -> None:
-            self._joined[slot] = 1
-
-        self._joined[slot] = 0
         self._started += 1
-        name = f"{self._orders.group}/{socket.gethostname()}/{os.getpid()}.{self._started}"
-        parent = os.getpid()
+        parent, stage = os.getpid(), mmap.mmap(-1, 1)
+        name = f"{self._orders.group}/{socket.gethostname()}/{parent}.{self._started}"
         if pid := os.fork():
-            self._slot_of[pid] = slot
+            self._children[pid] = _Child(name, failed_starts, held_memory(parent), stage)
             return
         try:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-            run_worker(self._orders, name, self._folder, parent, self._retire_at, note_joined)
+            # The driver's lines are not for a task to read.
+            os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
+            joined, leaving = (partial(stage.__setitem__, 0, to) for to in (_JOINED, _LEAVING))
+            run_worker(self._orders, name, self._folder, parent, self._retire_at, joined, leaving)
         except BaseException:
             traceback.print_exc()
         finally:
             os._exit(1)
+
+
+def _say(text: str) -> None:
+    print(time.strftime("%Y-%m-%d %H:%M:%S"), text, file=sys.stderr, flush=True)
+
+
+def _require_interface(name: str | None) -> None:
+    if name and name not in (names := psutil.net_if_addrs()):
+        sys.exit(
+            f"compute.interface is {name}, but {socket.gethostname()} has only {', '.join(names)}."
+        )
 
 
 def _require_scheduler(address: str) -> None:
@@ -123,11 +176,12 @@ def main(source: str, *preload: str) -> None:
     text = sys.stdin.readline() if source == STANDARD_INPUT else source
     if text:
         orders = Orders(**json.loads(text))
+        _require_interface(orders.interface)
         _require_scheduler(orders.scheduler)
         with tempfile.TemporaryDirectory(
             prefix="bigdiffuse-", ignore_cleanup_errors=True
         ) as folder:
-            Node(orders, folder).run()
+            Node(orders, folder, listens=source == STANDARD_INPUT).run()
 
 
 if __name__ == "__main__":

@@ -10,6 +10,10 @@ from bigdiffuse.clusters.settings import MIB
 # -P keeps files in the working folder from hiding modules.
 NODE_ARGUMENTS = ("-P", "-m", "bigdiffuse.clusters.node")
 STANDARD_INPUT = "-"
+# The event by which a worker tells that its group has reached the walltime.
+RETIREMENT_TOPIC = "bigdiffuse-retirement"
+# By these the driver knows the line in a node's log.
+OVERRUN_WORDS = "more than compute.memory"
 
 
 @dataclass(frozen=True)
@@ -17,8 +21,7 @@ class Orders:
     scheduler: str
     # Workers are named GROUP/HOST/NUMBER.
     group: str
-    # One number, or one for each node of an allocation.
-    workers: list[int]
+    workers: int
     host: str | None = None
     interface: str | None = None
     credentials: str | None = None
@@ -26,6 +29,8 @@ class Orders:
     walltime: float | None = None
     # The process whose death ends the workers.
     parent: int | None = None
+    # Bytes at which a worker is stopped, where no batch system sees to that.
+    memory: int | None = None
 
     def to_json(self) -> str:
         return json.dumps({key: value for key, value in asdict(self).items() if value is not None})

@@ -1,122 +1,82 @@
-"""Workers under a child process of the driver: on this machine, or through `srun`."""
+"""Workers under child processes of the driver: on this machine, or through `srun`."""
 
 from __future__ import annotations
 
+import itertools
 import logging
 import os
+import queue
+import re
+import shutil
 import signal
+import socket
 import subprocess
 import sys
 import tempfile
-from collections.abc import Sequence
+import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
-from typing import IO, TYPE_CHECKING
+from typing import IO
 
-from bigdiffuse.clusters.orders import NODE_ARGUMENTS, STANDARD_INPUT, Orders, worker_environment
-from bigdiffuse.clusters.scripts import node_command
-from bigdiffuse.clusters.settings import ClusterSettings
-from bigdiffuse.clusters.support import last_lines
+from bigdiffuse.clusters import patience
+from bigdiffuse.clusters.orders import (
+    NODE_ARGUMENTS,
+    OVERRUN_WORDS,
+    STANDARD_INPUT,
+    Orders,
+    worker_environment,
+)
+from bigdiffuse.clusters.provider import Provider
+from bigdiffuse.clusters.roster import Member, Roster
+from bigdiffuse.clusters.support import last_lines, last_text
 from bigdiffuse.errors import InputError, RunError
-
-if TYPE_CHECKING:
-    from bigdiffuse.clusters.scheduler import Roster
 
 log = logging.getLogger("bigdiffuse")
 
 _MOST_FAILED_STARTS = 3
-# The job's own shape, which srun would apply to the step too.
-_TASK_SHAPE = ("CPUS_PER_TASK", "TRES_PER_TASK", "NTASKS", "NPROCS", "NTASKS_PER_NODE")
+_SEARCHED_BYTES = 2**18
+_launches = itertools.count(1)
 
 
 class NodeProcess:
-    """Keeps one command running, which reads its orders from standard input.
+    """A command that supervises one host's workers, and takes orders on standard input."""
 
-    It starts at once, so that its imports overlap the driver's.
-    """
+    output: IO[bytes]
 
     def __init__(
-        self, command: Sequence[str], environment: dict[str, str], output: IO[bytes], grace: float
+        self,
+        host: str,
+        workers: int,
+        command: Sequence[str],
+        environment: dict[str, str],
+        grace: float,
     ) -> None:
-        self._command = command
-        self._environment = environment
-        self._output = output
-        self._grace = grace
-        self._launches = self._failed_starts = 0
-        self._process = self._launch()
+        self.host, self.workers, self.grace = host, workers, grace
+        self._command, self._environment = command, environment
+        self.group = ""
+        self.failed_starts = self.slow_starts = 0
+        # When it last had a worker, or started.
+        self.manned_at = 0.0
+        self.process: subprocess.Popen[bytes] | None = None
 
     @classmethod
-    def local(cls, memory: int, preload: Sequence[str]) -> NodeProcess:
+    def local(cls, workers: int, memory: int, preload: Sequence[str]) -> NodeProcess:
         environment = os.environ | worker_environment(memory)
         # Workers import what the driver can.
         environment["PYTHONPATH"] = os.pathsep.join(str(Path(p).absolute()) for p in sys.path)
         command = [sys.executable, *NODE_ARGUMENTS, STANDARD_INPUT, *preload]
-        return cls(command, environment, tempfile.TemporaryFile(), grace=0.5)
+        return cls(socket.gethostname(), workers, command, environment, grace=0.5)
 
-    @classmethod
-    def in_allocation(
-        cls,
-        settings: ClusterSettings,
-        nodes: int,
-        memory: int,
-        folder: Path,
-        preload: Sequence[str],
-    ) -> NodeProcess:
-        dropped = {f"{prefix}_{name}" for name in _TASK_SHAPE for prefix in ("SLURM", "SRUN")}
-        environment = {key: value for key, value in os.environ.items() if key not in dropped}
-        command = [
-            *("srun", f"--nodes={nodes}", f"--ntasks={nodes}", "--ntasks-per-node=1"),
-            *("--whole", "--overlap", "--cpu-bind=none", "--mpi=none", "--export=ALL"),
-            # The loss of one node must not end the others.
-            *("--no-kill", "--kill-on-bad-exit=0", "--wait=0", "--job-name=bigdiffuse"),
-            *("bash", "-c", node_command(settings, memory, [STANDARD_INPUT, *preload])),
-        ]
-        return cls(command, environment, (folder / "workers.log").open("a+b"), grace=10)
-
-    def give_orders(self, orders: Orders, roster: Roster) -> None:
-        self._orders, self._roster = orders, roster
-        self._send_orders()
-
-    def check(self) -> None:
-        if self._process.poll() is None:
-            return
-        joined = self._group in self._roster.groups_seen
-        self._failed_starts = 0 if joined else self._failed_starts + 1
-        if self._failed_starts >= _MOST_FAILED_STARTS:
-            ending = last_lines(self._output) or f"  (nothing; status {self._process.returncode})"
-            raise RunError(f"Workers keep dying at start-up. Their log ends:\n{ending}")
-        if joined:
-            log.warning("The workers have ended. Starting new ones.")
-        self._process = self._launch()
-        self._send_orders()
-
-    def stop(self) -> None:
-        if self._process.stdin:
-            with suppress(OSError):
-                self._process.stdin.close()
+    def launch(self) -> None:
+        self.group = f"start-{next(_launches)}"
         try:
-            self._process.terminate()
-            self._process.wait(self._grace)
-        except subprocess.TimeoutExpired:
-            pass
-        finally:
-            if self._process.poll() is None:
-                os.killpg(self._process.pid, signal.SIGKILL)
-                self._process.wait()
-            self._output.close()
-
-    @property
-    def _group(self) -> str:
-        return f"start-{self._launches}"
-
-    def _launch(self) -> subprocess.Popen[bytes]:
-        self._launches += 1
-        try:
-            return subprocess.Popen(
+            self.process = subprocess.Popen(
                 self._command,
+                bufsize=0,
                 stdin=subprocess.PIPE,
-                stdout=self._output,
+                stdout=self.output,
                 stderr=subprocess.STDOUT,
                 env=self._environment,
                 # Ctrl-C is for the driver.
@@ -125,8 +85,154 @@ class NodeProcess:
         except FileNotFoundError:
             raise InputError(f"{self._command[0]} is not found. Check compute.cluster.") from None
 
-    def _send_orders(self) -> None:
-        assert self._process.stdin
-        # If it has died already, `check` will tell.
-        with suppress(BrokenPipeError), self._process.stdin as pipe:
-            pipe.write(replace(self._orders, group=self._group).to_json().encode() + b"\n")
+    def tell(self, line: str) -> None:
+        if self.process and self.process.stdin:
+            # If it has died, the next check will tell.
+            with suppress(BrokenPipeError):
+                self.process.stdin.write(f"{line}\n".encode())
+
+
+class Nodes(Provider):
+    """Keeps a NodeProcess running on each host that works. Without a job, that is this machine."""
+
+    def __init__(
+        self, nodes: Sequence[NodeProcess], roster: Roster, folder: Path, job_id: str | None = None
+    ) -> None:
+        self._nodes, self._roster, self._folder, self._job_id = nodes, roster, folder, job_id
+        self.is_one_host = len(nodes) == 1
+        self._requests: queue.SimpleQueue[tuple[str, Callable[[NodeProcess], None]]]
+        self._requests = queue.SimpleQueue()
+        # Each with the time at which it is killed.
+        self._ending: dict[subprocess.Popen[bytes], float] = {}
+        self._error: RunError | None = None
+        self._checked = 0.0
+        for node in nodes:
+            # A local run that goes well needs no folder.
+            node.output = self._log_of(node).open("a+b") if job_id else tempfile.TemporaryFile()  # noqa: SIM115
+
+    def launch(self) -> None:
+        """Start before there are orders, so that the imports overlap the driver's."""
+        for node in self._nodes:
+            node.launch()
+
+    def give_orders(self, orders: Orders) -> None:
+        self._orders = orders
+        for node in self._nodes:
+            self._send_orders(node)
+
+    def job_ids(self) -> tuple[str, ...]:
+        return (self._job_id,) if self._job_id else ()
+
+    def check(self) -> None:
+        # The driver calls after each task.
+        if time.monotonic() - self._checked > 0.05:
+            self._checked = time.monotonic()
+            while not self._requests.empty():
+                group, act = self._requests.get()
+                for node in self._nodes:
+                    if node.process and node.group == group:
+                        act(node)
+            manned = {member.group for member in self._roster.present()}
+            for node in self._nodes:
+                self._keep_running(node, node.group in manned)
+            self._kill_overdue()
+        if self._error:
+            raise self._error
+
+    def replace_frozen(self, member: Member, whole_group: bool) -> None:
+        act = self._relaunch if whole_group else lambda node: node.tell(member.name)
+        self._requests.put((member.group, act))
+
+    def dismiss(self, member: Member, reason: str) -> None:
+        self._requests.put((member.group, lambda node: self._give_up(node, reason)))
+
+    def memory_overrun(self, member: Member) -> str | None:
+        for node in self._nodes:
+            if node.group == member.group and not self._job_id:
+                line = rf"Worker {re.escape(member.name)} .*{OVERRUN_WORDS}.*"
+                if found := re.search(line, last_text(node.output, _SEARCHED_BYTES)):
+                    return found[0]
+        return None
+
+    def stop(self) -> None:
+        try:
+            for node in self._nodes:
+                self._end(node)
+            while self._ending:
+                self._kill_overdue()
+                time.sleep(0.005)
+        finally:
+            self._ending = dict.fromkeys(self._ending, 0.0)
+            self._kill_overdue()
+            for node in self._nodes:
+                if self._roster.logs_wanted and not self._job_id and not node.output.closed:
+                    self._save_log(node)
+                node.output.close()
+
+    def _keep_running(self, node: NodeProcess, is_manned: bool) -> None:
+        if not node.process:
+            return
+        now, has_worked = self._roster.clock.now(), node.group in self._roster.groups_admitted
+        allowed = patience.RESTART_SECONDS if has_worked else patience.START_SECONDS
+        if (status := node.process.poll()) is not None:
+            node.failed_starts = 0 if has_worked else node.failed_starts + 1
+            if node.failed_starts >= _MOST_FAILED_STARTS:
+                ending = last_lines(node.output) or f"  (nothing; status {status})"
+                reason = f"Workers keep dying at start-up on {node.host}. Their log ends:\n{ending}"
+                self._give_up(node, reason)
+                return
+            if has_worked:
+                self._roster.warn(f"The workers on {node.host} have ended. Starting new ones.")
+            self._relaunch(node)
+        elif is_manned:
+            node.manned_at = now
+        elif now - node.manned_at > allowed * 2**node.slow_starts:
+            waited = now - node.manned_at
+            self._roster.warn(f"{node.host} has had no worker for {waited:.0f} s. Starting anew.")
+            node.slow_starts += 1
+            self._relaunch(node)
+
+    def _relaunch(self, node: NodeProcess) -> None:
+        self._end(node)
+        node.manned_at = self._roster.clock.now()
+        node.launch()
+        self._send_orders(node)
+
+    def _send_orders(self, node: NodeProcess) -> None:
+        node.tell(replace(self._orders, group=node.group, workers=node.workers).to_json())
+
+    def _give_up(self, node: NodeProcess, reason: str) -> None:
+        self._end(node)
+        if any(other.process for other in self._nodes):
+            self._roster.exclude(node.host, reason)
+        else:
+            self._error = RunError(reason if self.is_one_host else f"No node works. {reason}")
+
+    def _end(self, node: NodeProcess) -> None:
+        if process := node.process:
+            node.process = None
+            self._ending[process] = time.monotonic() + node.grace
+            assert process.stdin
+            process.stdin.close()
+            process.terminate()
+
+    def _kill_overdue(self) -> None:
+        for process, deadline in list(self._ending.items()):
+            if process.poll() is not None or time.monotonic() > deadline:
+                # Also the frozen workers of a supervisor that has died.
+                with suppress(ProcessLookupError, PermissionError):
+                    os.killpg(process.pid, signal.SIGKILL)
+                process.wait()
+                del self._ending[process]
+
+    def _log_of(self, node: NodeProcess) -> Path:
+        return self._folder / f"workers-{node.host}.log"
+
+    def _save_log(self, node: NodeProcess) -> None:
+        try:
+            self._folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            node.output.seek(0)
+            with self._log_of(node).open("ab") as file:
+                shutil.copyfileobj(node.output, file)
+        except OSError as error:
+            log.warning("Cannot keep the workers' log in %s: %s", self._folder, error)

@@ -1,34 +1,33 @@
-"""The commands that submit, list and cancel a batch system's jobs."""
+"""How each batch system submits, lists and cancels jobs, and keeps them off a host."""
 
 from __future__ import annotations
 
 import getpass
 import os
 import re
+import shlex
 import shutil
-import subprocess
-from collections.abc import Collection, Sequence
+from collections.abc import Collection
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from bigdiffuse.clusters.commands import QueueError, run_command
 from bigdiffuse.clusters.scripts import LOG_NAME
 from bigdiffuse.errors import InputError
-
-_COMMAND_SECONDS = 120
-
-
-class QueueError(Exception):
-    """The batch system refused a command, or did not answer."""
 
 
 @dataclass(frozen=True)
 class QueueSystem:
+    """A job's id is its number, followed by ";NAME" if it is on another SLURM cluster."""
+
     submit_command: tuple[str, ...]
     # Finds the id in what submitting prints.
     submitted: str
     list_command: tuple[str, ...]
-    # Finds the id and the state in a line of the list.
+    # Finds the number and the state in a line of the list.
     listed: str
+    running_state: str
     ended_states: tuple[str, ...]
     cancel_command: str
 
@@ -42,30 +41,110 @@ class QueueSystem:
 
     def submit(self, script: str, folder: Path) -> str:
         # Through standard input, because a prologue may hold secrets.
-        command = list(self.submit_command)
-        if command[0] == "sbatch":
-            command.append(f"--output={_slurm_literal(folder / LOG_NAME)}")
-        answer = _run(command, script, folder)
+        command = [*self.submit_command, *self._submit_options(script, folder)]
+        answer = run_command(command, script, folder)
         if not (match := re.search(self.submitted, answer, re.MULTILINE)):
             raise QueueError(f"{self.submit_command[0]} gave no job id: {answer.strip()}")
         return match[1]
 
-    def states(self) -> dict[str, str]:
-        """Return the state of each of this user's jobs that has not ended."""
-        listing = _run([*self.list_command, _user()])
-        found = re.findall(self.listed, listing, re.MULTILINE)
-        return {job: state.strip() for job, state in found if state not in self.ended_states}
+    def states(self, jobs: Collection[str]) -> dict[str, str]:
+        """Return the state of each of these jobs that has not ended."""
+        states = {}
+        for suffix, numbers in _by_cluster(jobs).items():
+            listing = run_command([*self.list_command, _user(), *_cluster_option(suffix)])
+            for number, state in re.findall(self.listed, listing, re.MULTILINE):
+                if number in numbers and state not in self.ended_states:
+                    states[number + suffix] = state.strip()
+        return states
 
-    def cancel(self, jobs: Collection[str]) -> None:
-        _run([self.cancel_command, *jobs])
+    def cancel_commands(self, jobs: Collection[str]) -> list[list[str]]:
+        return [
+            [self.cancel_command, *_cluster_option(suffix), *numbers]
+            for suffix, numbers in _by_cluster(jobs).items()
+        ]
+
+    def avoiding(self, header: str, hosts: Collection[str]) -> str:
+        """Return directives that also keep a job off these hosts, where that can be said."""
+        return header
+
+    def host_of(self, job: str) -> str | None:
+        """Return the batch system's name for the host that a job runs or ran on, if it tells."""
+        return None
+
+    def start_failure(self, job: str, state: str) -> str | None:
+        """Return the reason, if a job in this state will never start."""
+        return None
+
+    def full_id(self, number: str, header: str) -> str | None:
+        """Return the id of the job with this number and these directives, if that is certain."""
+        return number
+
+    def _submit_options(self, script: str, folder: Path) -> list[str]:
+        return []
+
+
+class Slurm(QueueSystem):
+    def avoiding(self, header: str, hosts: Collection[str]) -> str:
+        own = _slurm_option(header, "-x", "--exclude")
+        return f"{header}\n#SBATCH --exclude={','.join(filter(None, [own, *sorted(hosts)]))}"
+
+    def host_of(self, job: str) -> str | None:
+        ((suffix, (number,)),) = _by_cluster([job]).items()
+        options = ["--noheader", "--states=all", "--format=node %N", f"--jobs={number}"]
+        return _found(r"^node (\S+)$", ["squeue", *options, *_cluster_option(suffix)])
+
+    def start_failure(self, job: str, state: str) -> str | None:
+        return f"SLURM holds it: {state}" if "launch failed" in state.replace("_", " ") else None
+
+    def full_id(self, number: str, header: str) -> str | None:
+        clusters = (
+            _slurm_option(header, "-M", "--clusters", "--cluster")
+            or os.environ.get("SBATCH_CLUSTERS")
+            or os.environ.get("SLURM_CLUSTERS")
+        )
+        if not clusters:
+            return number
+        return None if "," in clusters or clusters == "all" else f"{number};{clusters}"
+
+    def _submit_options(self, script: str, folder: Path) -> list[str]:
+        # An SBATCH_ variable beats a directive, but not the command line.
+        return [*_slurm_words(script), f"--output={_slurm_literal(folder / LOG_NAME)}"]
+
+
+class GridEngine(QueueSystem):
+    def avoiding(self, header: str, hosts: Collection[str]) -> str:
+        own = re.findall(r"(?m)^#\$ .*-l +(?:\S*,)?(?:h|hostname)=([^\s,]+)", header)
+        terms = [f"({pattern.strip(chr(34) + chr(39))})" for pattern in own[-1:]]
+        request = "h=" + "&".join([*terms, *(f"!{host}" for host in sorted(hosts))])
+        queues = [word for q in re.findall(r"(?m)^#\$ -q (\S+)", header) for word in ("-q", q)]
+        # A job that no host may run would be taken, and wait for ever.
+        if not _found(r"(\S+@\S+)", ["qselect", *queues, "-l", request]):
+            return header
+        return f"{header}\n#$ -l {request}"
+
+    def host_of(self, job: str) -> str | None:
+        return _found(r"(?s).*^hostname +(\S+)", ["qacct", "-j", job])
+
+    def start_failure(self, job: str, state: str) -> str | None:
+        if "E" not in state:
+            return None
+        reason = _found(r"^error reason\s+\d*:\s*(.+)", ["qstat", "-j", job])
+        return f"Grid Engine put it in state {state}: {reason or 'qstat -j gives no reason'}"
+
+
+class Lsf(QueueSystem):
+    def avoiding(self, header: str, hosts: Collection[str]) -> str:
+        terms = " && ".join(f"hname!='{host}'" for host in sorted(hosts))
+        return f'{header}\n#BSUB -R "select[{terms}]"'
 
 
 SYSTEMS = {
-    "slurm": QueueSystem(
+    "slurm": Slurm(
         ("sbatch", "--parsable"),
-        r"^(\d+)(?:;.*)?$",
+        r"^(\d+(?:;\S+)?)$",
         ("squeue", "--noheader", "--all", "--format=%i %T %r", "--user"),
         r"^\s*(\d+) (.+?)(?: None)?$",
+        "RUNNING",
         (),
         "scancel",
     ),
@@ -74,26 +153,76 @@ SYSTEMS = {
         r"^(\d+)(?:\.\S*)?$",
         ("qstat", "-u"),
         r"^(\d+)\S*\s.*\s([A-Z])\s+\S+\s*$",
+        "R",
         ("C", "F", "X"),
         "qdel",
     ),
-    "lsf": QueueSystem(
+    "lsf": Lsf(
         ("bsub",),
         r"Job <(\d+)>",
         ("bjobs", "-w", "-u"),
         r"^(\d+)\s+\S+\s+([A-Z]+)\s",
+        "RUN",
         ("DONE", "EXIT"),
         "bkill",
     ),
-    "sge": QueueSystem(
+    "sge": GridEngine(
         ("qsub", "-terse"),
         r"^(\d+)$",
         ("qstat", "-u"),
         r"^\s*(\d+)\s+[\d.]+\s+\S+\s+\S+\s+(\w+)\s",
+        "r",
         (),
         "qdel",
     ),
 }
+
+
+def _by_cluster(jobs: Collection[str]) -> dict[str, list[str]]:
+    """Group the jobs' numbers by what follows them in their ids."""
+    groups: dict[str, list[str]] = {}
+    for job in sorted(jobs):
+        number = job.partition(";")[0]
+        groups.setdefault(job.removeprefix(number), []).append(number)
+    return groups
+
+
+def _cluster_option(suffix: str) -> list[str]:
+    return [f"--clusters={suffix[1:]}"] if suffix else []
+
+
+def _found(pattern: str, command: list[str]) -> str | None:
+    with suppress(QueueError):
+        if match := re.search(pattern, run_command(command), re.MULTILINE):
+            return match[1].strip()
+    return None
+
+
+def _slurm_words(script: str) -> list[str]:
+    """Split the directives as sbatch does, which reads none after the first command."""
+    words = []
+    for line in script.splitlines():
+        if line.startswith("#SBATCH"):
+            try:
+                words += shlex.split(line.removeprefix("#SBATCH"), comments=True)
+            except ValueError as error:
+                raise InputError(f"Cannot read {line!r} in compute.directives: {error}.") from None
+        elif line.strip() and not line.startswith("#"):
+            break
+    return words
+
+
+def _slurm_option(header: str, short: str, *long: str) -> str | None:
+    """Return the last value that the directives give to an option."""
+    value, words = None, _slurm_words(header)
+    for word, following in zip(words, [*words[1:], None], strict=False):
+        if word in (short, *long):
+            value = following
+        elif word.partition("=")[0] in long:
+            value = word.partition("=")[2]
+        elif word.startswith(short):
+            value = word.removeprefix(short)
+    return value
 
 
 def _slurm_literal(path: Path) -> str:
@@ -107,27 +236,3 @@ def _user() -> str:
         return getpass.getuser()
     except (KeyError, OSError):
         return str(os.getuid())
-
-
-def _run(command: Sequence[str], text: str = "", folder: Path | None = None) -> str:
-    # SQUEUE_ variables filter the list, and these SBATCH_ ones would override the script.
-    unwanted = ("SQUEUE_", "SCANCEL_", "SBATCH_MEM", "SBATCH_TIMELIMIT", "SBATCH_OUTPUT")
-    environment = {key: value for key, value in os.environ.items() if not key.startswith(unwanted)}
-    try:
-        result = subprocess.run(
-            command,
-            input=text,
-            capture_output=True,
-            errors="replace",
-            cwd=folder,
-            env=environment | ({"PWD": str(folder)} if folder else {}),
-            timeout=_COMMAND_SECONDS,
-            # Ctrl-C in mid-submission would leave a job whose id nobody knows.
-            start_new_session=True,
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise QueueError(str(error)) from None
-    # To bjobs, an empty list is a failure.
-    if result.returncode and "No unfinished job found" not in result.stderr:
-        raise QueueError(f"{command[0]} failed: {(result.stderr or result.stdout).strip()}")
-    return result.stdout

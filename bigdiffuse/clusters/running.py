@@ -6,15 +6,46 @@ import json
 import warnings
 from typing import TYPE_CHECKING, Any
 
+from bigdiffuse.clusters import patience
+from bigdiffuse.clusters.provider import Provider
+from bigdiffuse.clusters.roster import Member, Roster
 from bigdiffuse.clusters.settings import DEFAULT_MEMORY, ClusterSettings, Resources
 from bigdiffuse.clusters.support import quiet_dask
 from bigdiffuse.clusters.tls import security
-from bigdiffuse.errors import InputError
+from bigdiffuse.errors import InputError, RunError
 
 if TYPE_CHECKING:
     from distributed import Client
 
 _CONNECT_SECONDS = 10
+
+
+class Guests(Provider):
+    """Somebody else's workers. They are left running, and at worst get no more tasks."""
+
+    owns_workers = False
+
+    def __init__(self, roster: Roster, expected: int) -> None:
+        self._roster, self._expected = roster, expected
+        self._hopeful_at = 0.0
+
+    def check(self) -> None:
+        members, now = self._roster.present(), self._roster.clock.now()
+        if any(not member.refusal for member in members):
+            self._hopeful_at = now
+            return
+        waited_enough = now - self._hopeful_at > patience.NEWCOMER_SECONDS
+        if members and (waited_enough or len(members) >= self._expected):
+            raise RunError(f"No worker of the scheduler can serve. {members[0].refusal}")
+        if waited_enough and self._roster.groups_admitted:
+            message = "The scheduler has no worker left. The run waits for one to join."
+            self._roster.warn(message, topic="no workers")
+
+    def replace_frozen(self, member: Member, whole_group: bool) -> None:
+        """That is up to the cluster's owner."""
+
+    def dismiss(self, member: Member, reason: str) -> None:
+        """That is up to the cluster's owner."""
 
 
 def connect(settings: ClusterSettings) -> Client:

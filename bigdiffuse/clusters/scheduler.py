@@ -16,7 +16,7 @@ from typing import Any
 
 import dask
 import psutil
-from distributed import Scheduler, SchedulerPlugin, Security
+from distributed import Scheduler, Security
 
 from bigdiffuse.clusters.settings import ClusterSettings
 from bigdiffuse.errors import InputError, RunError
@@ -26,36 +26,18 @@ log = logging.getLogger("bigdiffuse")
 LOOPBACK = "127.0.0.1"
 _CLOSE_SECONDS = 3
 _CONFIG = {
-    # Tasks can be repeated, and a worker's death is seldom their fault.
-    "distributed.scheduler.allowed-failures": 20,
+    # The driver watches the heartbeats. Dask would drop every worker after a suspension.
+    "distributed.scheduler.worker-ttl": None,
+    # Each task is bound to its worker.
+    "distributed.scheduler.work-stealing": False,
     "distributed.scheduler.idle-timeout": None,
     "distributed.scheduler.no-workers-timeout": None,
     "distributed.worker.profile.enabled": False,
 }
 
 
-class Roster(SchedulerPlugin):
-    """The names of the workers. Other threads may read it: the sets are replaced, not changed."""
-
-    def __init__(self) -> None:
-        self._names: dict[str, str] = {}
-        self.present: frozenset[str] = frozenset()
-        # The part before the first "/" of each name that ever joined.
-        self.groups_seen: frozenset[str] = frozenset()
-
-    def add_worker(self, scheduler: Scheduler, worker: str) -> None:
-        name = self._names[worker] = str(scheduler.workers[worker].name)
-        self.groups_seen |= {name.partition("/")[0]}
-        self.present |= {name}
-
-    def remove_worker(self, scheduler: Scheduler, worker: str, **_: Any) -> None:
-        self.present -= {self._names.pop(worker, "")}
-
-
 @contextmanager
-def run_scheduler(
-    host: str, dashboard: str | None, security: Security | None, roster: Roster
-) -> Iterator[str]:
+def run_scheduler(host: str, dashboard: str | None, security: Security | None) -> Iterator[str]:
     """Serve while the context lasts, and yield the address."""
     if dashboard and not find_spec("bokeh"):
         raise InputError(
@@ -69,7 +51,6 @@ def run_scheduler(
         "dashboard": bool(dashboard),
         # Dask opens this port even without a dashboard.
         "dashboard_address": dashboard or f"{LOOPBACK}:0",
-        "plugins": [roster],
     }
     started: Future[Scheduler] = Future()
     stop: Future[None] = Future()

@@ -24,6 +24,8 @@ _JOB_NAME = "bigdiffuse"
 # Directives cannot be quoted in a way that all systems read alike. So a job is submitted from a
 # folder of its own, and its log has this relative name.
 LOG_NAME = "job.log"
+# A job's log starts with these and the name of its host.
+HOST_WORDS = "Running on"
 _SUPERVISOR_MEMORY = 128 * MIB
 _SAFE_NAME = re.compile(r"\w[\w.,:@+/=*-]*")
 _SECRET = re.compile(r"(?i)((?:key|secret|token|pass|credential)[\w-]*(?:=|\s+)).+")
@@ -42,7 +44,7 @@ def job_orders(settings: ClusterSettings, scheduler: str, credentials: Path) -> 
     return Orders(
         scheduler,
         group="job",
-        workers=[settings.workers_per_job],
+        workers=settings.workers_per_job,
         interface=settings.interface,
         credentials=str(credentials),
         walltime=settings.walltime,
@@ -55,7 +57,8 @@ def build_script(
     command = node_command(
         settings, settings.memory or DEFAULT_MEMORY, [orders.to_json(), *preload]
     )
-    return f"#!/bin/bash\n{header}\n\ncd {quote(str(Path.cwd()))} 2>/dev/null\n{command}\n"
+    opening = f'echo "{HOST_WORDS} $(uname -n)" >&2\ncd {quote(str(Path.cwd()))} 2>/dev/null'
+    return f"#!/bin/bash\n{header}\n\n{opening}\n{command}\n"
 
 
 def node_command(settings: ClusterSettings, memory: int, arguments: Sequence[str]) -> str:

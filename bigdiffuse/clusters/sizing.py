@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import os
-import re
-
 import psutil
 
-from bigdiffuse.clusters import machine, running
+from bigdiffuse.clusters import allocation, machine, running
 from bigdiffuse.clusters.settings import DEFAULT_MEMORY, MIB, ClusterSettings, Resources
 from bigdiffuse.errors import InputError
 
@@ -17,10 +14,16 @@ _MOST_WORKERS_PER_CORE = 16
 
 
 def size_cluster(settings: ClusterSettings) -> Resources:
-    if settings.kind == "local":
-        return _size_local(settings)
     if settings.kind == "running":
         return running.size(settings)
+    resources = _size_own(settings)
+    machine.descriptors_needed(resources.workers)
+    return resources
+
+
+def _size_own(settings: ClusterSettings) -> Resources:
+    if settings.kind == "local":
+        return _size_local(settings)
     if settings.kind == "allocation":
         counts, memory = size_allocation(settings)
         return Resources(sum(counts), memory, slots=1, local=False)
@@ -46,8 +49,9 @@ def _size_local(settings: ClusterSettings) -> Resources:
 
 def size_allocation(settings: ClusterSettings) -> tuple[list[int], int]:
     """Return the number of workers on each node of this SLURM job, and each one's memory."""
-    node_cores = _allocated_cores()
-    totals = [machine.slurm_memory(cores) or machine.usable_memory() for cores in node_cores]
+    nodes = allocation.allocated_nodes()
+    node_cores = [node.cores for node in nodes]
+    totals = [node.memory or machine.usable_memory() for node in nodes]
     budgets = [totals[0] - _driver_share(totals[0]), *(total * 19 // 20 for total in totals[1:])]
     if settings.workers:
         each, rest = divmod(settings.workers, len(node_cores))
@@ -61,17 +65,6 @@ def size_allocation(settings: ClusterSettings) -> tuple[list[int], int]:
     for count, total in zip(counts, totals, strict=True):
         _refuse_excess(count, memory, total, "a node of this allocation has")
     return counts, memory
-
-
-def _allocated_cores() -> list[int]:
-    # Such as "72(x2),36".
-    groups = re.findall(r"(\d+)(?:\(x(\d+)\))?", os.environ.get("SLURM_JOB_CPUS_PER_NODE", ""))
-    if not groups:
-        raise InputError(
-            "compute.cluster is allocation, but this is not inside a SLURM job. "
-            "Run the command with sbatch or salloc, or choose cluster: slurm or local."
-        )
-    return [int(cores) for cores, repeats in groups for _ in range(int(repeats or 1))]
 
 
 def _driver_share(memory: int) -> int:

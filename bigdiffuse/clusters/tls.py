@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 
 from bigdiffuse.clusters.settings import TlsFiles
 from bigdiffuse.errors import InputError, RunError
+from bigdiffuse.storage import Location
 
 if TYPE_CHECKING:
     from distributed import Security
@@ -47,7 +48,7 @@ def temporary_credentials(folder: Path) -> Iterator[Path]:
     except ImportError:
         raise InputError('A cluster across nodes needs an extra: pip install ".[hpc]"') from None
     for stale in folder.glob("tls-*.pem"):
-        stale.unlink(missing_ok=True)
+        Location(str(stale)).remove()
     # A new name each time, so that a killed run's workers cannot join this one.
     path = folder / f"tls-{uuid.uuid4().hex[:12]}.pem"
     try:
@@ -60,4 +61,4 @@ def temporary_credentials(folder: Path) -> Iterator[Path]:
             file.write(made.tls_worker_key + made.tls_worker_cert)
         yield path
     finally:
-        path.unlink(missing_ok=True)
+        Location(str(path)).remove()

@@ -14,7 +14,7 @@ import dask
 from distributed import Status, Worker
 from distributed.versions import get_versions
 
-from bigdiffuse.clusters.orders import Orders
+from bigdiffuse.clusters.orders import RETIREMENT_TOPIC, Orders
 from bigdiffuse.clusters.tls import security, self_signed
 
 # While one thread holds the lock on arithmetic, the other reads or writes.
@@ -39,6 +39,7 @@ def run_worker(
     parent: int,
     retire_at: float,
     note_joined: Callable[[], None],
+    note_leaving: Callable[[], None],
 ) -> None:
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     dask.config.set(_CONFIG)
@@ -63,9 +64,11 @@ def run_worker(
         )
         note_joined()
         while worker.status == Status.running and time.time() < retire_at:
-            await asyncio.sleep(0.2)
+            await asyncio.sleep(0.1)
         if time.time() >= retire_at:
+            worker.log_event(RETIREMENT_TOPIC, orders.group)
             await _retire(worker)
+        note_leaving()
         # Tasks that still run must not write once the scheduler has given them to others.
         os._exit(0)
 

@@ -7,10 +7,11 @@ import importlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
-from bigdiffuse.clusters import Cluster, start_cluster
+from bigdiffuse.clusters import Cluster, Health, start_cluster
 from bigdiffuse.engine.tasks import TaskPool
 from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.planning import Plan
@@ -21,11 +22,13 @@ _PRELOAD = ("bigdiffuse.jobs.filtering", "bigdiffuse.jobs.writing", "bigdiffuse.
 
 
 class SharedWorkers:
-    def __init__(self, check_stop: Callable[[], None], more_jobs: bool) -> None:
-        self._check_stop, self._more_jobs = check_stop, more_jobs
+    def __init__(self, check_stop: Callable[[], None], more_jobs: bool = False) -> None:
+        self._check_stop = check_stop
         self._stack = ExitStack()
         self._cluster: Cluster | None = None
         self._folder: Location | None = None
+        # Those of an earlier attempt stay until a job has been done.
+        self._has_earlier_logs = False
 
     def __enter__(self) -> SharedWorkers:
         return self
@@ -33,9 +36,15 @@ class SharedWorkers:
     def __exit__(self, *_: Any) -> None:
         self.close(keep_logs=False)
 
+    def health(self) -> Health:
+        return self._cluster.health() if self._cluster else Health()
+
     def close(self, keep_logs: bool) -> None:
+        """End the cluster. Its logs also stay if it has seen a fault."""
+        if self._cluster and keep_logs:
+            self._cluster.keep_logs()
         self._stack.close()
-        if self._folder and not keep_logs:
+        if self._folder and not (keep_logs or self.health().last_error or self._has_earlier_logs):
             self._folder.remove()
         self._cluster = self._folder = None
 
@@ -68,11 +77,10 @@ class SharedWorkers:
             check()
             cluster.check()
 
-        submit = cluster.client.get_executor(pure=False).submit
-        yield TaskPool(submit, workers.count * workers.threads, check_all)
+        yield TaskPool(partial(cluster.submit, "task"), workers.count * workers.threads, check_all)
         # This job's scratch is about to go, and a worker that joins then is not at fault.
-        if self._more_jobs:
-            cluster.require([])
+        cluster.require([])
+        self._has_earlier_logs = False
 
     def _started(self, plan: Plan, must_see: list[Location]) -> Cluster:
         if self._cluster:
@@ -84,6 +92,7 @@ class SharedWorkers:
             name += f"-{hashlib.sha256(str(plan.output).encode()).hexdigest()[:8]}"
             beside = Location(str(Path.cwd()))
         self._folder = beside / f"{name}.cluster.bigdiffuse"
+        self._has_earlier_logs = self._folder.exists()
         starting = start_cluster(
             plan.compute.cluster_settings(),
             folder=self._folder.local_path,

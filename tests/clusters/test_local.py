@@ -11,12 +11,16 @@ from distributed import default_client
 from bigdiffuse.clusters import ClusterSettings, start_cluster
 from bigdiffuse.errors import RunError, Stopped
 from bigdiffuse.storage import Location
-from tests.clusters.helpers import driver, is_dead, squares
-from tests.slurm import wait_until
+from tests.clusters.helpers import driver, is_dead, squares, wait_until
+
+
+@pytest.fixture(autouse=True)
+def in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 def start(workers=1, **options):
-    options = {"folder": Path("unused"), "must_see": [], "check_stop": lambda: None, **options}
+    options = {"folder": Path("logs"), "must_see": [], "check_stop": lambda: None, **options}
     return start_cluster(ClusterSettings(workers=workers), **options)
 
 
@@ -81,7 +85,7 @@ def test_an_unguarded_script_runs_once_without_home_or_folder(tmp_path):
     done = subprocess.run(command, env=environment, cwd="/proc", capture_output=True, text=True)
     assert (done.returncode, done.stderr) == (0, "")
     assert squares(done.stdout) == [0, 1, 4, 9]
-    assert done.stdout.count("workers") == 1
+    assert done.stdout.count("size") == 1
     assert not (tmp_path / "run").exists()
 
 

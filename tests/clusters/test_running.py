@@ -1,15 +1,25 @@
 import json
+import signal
+import socket
 import subprocess
 import sys
+import time
 from contextlib import contextmanager
 
 import pytest
 
-from bigdiffuse.clusters import ClusterSettings, Resources, size_cluster, start_cluster, tls
-from bigdiffuse.clusters.scheduler import Roster, run_scheduler
+from bigdiffuse.clusters import (
+    ClusterSettings,
+    Resources,
+    running,
+    size_cluster,
+    start_cluster,
+    tls,
+)
+from bigdiffuse.clusters.scheduler import run_scheduler
 from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.storage import Location
-from tests.slurm import wait_until
+from tests.clusters.helpers import outcome, wait_until
 
 WORKER = """
 import asyncio, pathlib, sys, distributed
@@ -31,20 +41,30 @@ def worker(settings, name, change=""):
     command = [sys.executable, "-c", WORKER.format(change=change)]
     with subprocess.Popen([*command, settings.address, settings.tls.key, name]) as process:
         try:
-            yield
+            with running.connect(settings) as client:
+                wait_until(lambda: name in names(client), "the worker")
+                yield process
+                process.kill()
+                wait_until(lambda: name not in names(client), "the worker's end")
         finally:
             process.kill()
 
 
+def names(client):
+    return [entry["name"] for entry in running.workers_of(client)]
+
+
+def on_host(name):
+    return f"import socket, _socket; socket.gethostname = _socket.gethostname = lambda: {name!r}"
+
+
 @pytest.fixture(scope="module")
 def settings(tmp_path_factory):
-    roster = Roster()
     with tls.temporary_credentials(tmp_path_factory.mktemp("tls")) as key:
         files = tls.self_signed(key)
-        with run_scheduler("127.0.0.1", None, tls.security(files), roster) as address:
+        with run_scheduler("127.0.0.1", None, tls.security(files)) as address:
             settings = ClusterSettings("running", address=address, tls=files)
             with worker(settings, "first"):
-                wait_until(lambda: roster.present, "the worker")
                 yield settings
 
 
@@ -60,7 +80,7 @@ def test_a_scheduler_file_is_sized_and_used(settings, tmp_path):
     (tmp_path / "s.json").write_text(json.dumps({"address": settings.address}))
     assert size_cluster(by_file) == Resources(workers=1, memory=2**30, slots=3, local=False)
     with start(by_file, tmp_path) as cluster:
-        assert cluster.client.submit(abs, -2).result() == 2
+        assert outcome(cluster, cluster.submit("a", abs, -2)) == 2
 
 
 def test_a_blind_worker_is_named_and_left_running(settings, tmp_path):
@@ -70,7 +90,7 @@ def test_a_blind_worker_is_named_and_left_running(settings, tmp_path):
     ):
         pass
     with start(settings, tmp_path) as cluster:
-        assert cluster.client.submit(abs, -3).result() == 3
+        assert outcome(cluster, cluster.submit("a", abs, -3)) == 3
 
 
 @pytest.mark.slow
@@ -79,14 +99,84 @@ def test_a_blind_worker_is_named_and_left_running(settings, tmp_path):
     [
         ("import bigdiffuse.version as v; v.__version__ = '0.0'", "runs bigdiffuse 0.0"),
         ("sys.modules.update({m: None for m in sys.modules if 'bigdiff' in m})", "cannot import"),
+        ("import os; os.path.lexists = lambda path: False", "cannot see"),
+        ("import os, time; os.path.lexists = lambda path: time.sleep(1e6)", "hangs when it looks"),
     ],
+    ids=["version", "not installed", "no mount", "dead mount"],
 )
-def test_an_unfit_late_worker_is_named_and_gets_no_work(settings, tmp_path, change, words):
-    with start(settings, tmp_path) as cluster, worker(settings, "late", change):
-        with pytest.raises(RunError, match=f"Worker late on .* {words}"):
-            wait_until(cluster.check, "the refusal", 30)
-        task = cluster.client.submit((tmp_path / "worked").touch, workers=["late"])
-        wait_until(lambda: any(cluster.client.processing().values()), "the task's dispatch", 10)
-        with pytest.raises(TimeoutError):
-            task.result(timeout=0.5)
-        assert not (tmp_path / "worked").exists()
+def test_an_unfit_late_worker_is_named_and_gets_no_work(
+    settings, tmp_path, shorten, caplog, change, words
+):
+    with start(settings, tmp_path) as cluster:
+        shorten(admission=8)
+        with worker(settings, "late", f"{on_host('bad')}\n{change}") as process:
+            assert "bad" not in hosts_of_tasks(cluster)
+            wait_until(lambda: cluster.health().excluded_hosts == ("bad",), "the refusal")
+            assert f"Going on without bad. Worker late on bad {words}" in caplog.text
+            assert "bad" not in hosts_of_tasks(cluster)
+            assert process.poll() is None
+
+
+def hosts_of_tasks(cluster, on_bad_host=lambda: None):
+    """Give each thread of two workers a task, and return the hosts of the results."""
+
+    def task():
+        if socket.gethostname() == "bad":
+            on_bad_host()
+        time.sleep(0.1)
+        return socket.gethostname()
+
+    return {outcome(cluster, future) for future in [cluster.submit("a", task) for _ in range(6)]}
+
+
+@pytest.fixture(scope="module")
+def second_worker(settings):
+    with worker(settings, "second", on_host("bad")) as process:
+        yield process
+
+
+@pytest.fixture
+def two_hosts(settings, second_worker, tmp_path):
+    with start(settings, tmp_path) as cluster:
+        cluster.wait_for_workers(2)
+        yield cluster
+
+
+def test_a_storage_error_of_one_host_is_tried_elsewhere(two_hosts, caplog):
+    def fail():
+        raise ValueError("unreadable") from OSError("stale handle")
+
+    assert hosts_of_tasks(two_hosts, fail) == {socket.gethostname()}
+    assert f"failed on bad, but not on {socket.gethostname()}: unreadable" in caplog.text
+    assert two_hosts.health().excluded_hosts == ("bad",)
+
+
+@pytest.mark.parametrize(("error", "repeats"), [(OSError, 1), (RunError, 1), (ValueError, 0)])
+def test_an_error_on_every_host_is_the_tasks_own(two_hosts, error, repeats):
+    def fail():
+        raise error("everywhere")
+
+    with pytest.raises(error, match="everywhere"):
+        outcome(two_hosts, two_hosts.submit("a", fail))
+    health = two_hosts.health()
+    assert (health.repeated_tasks, health.excluded_hosts) == (repeats, ())
+
+
+@pytest.mark.slow
+def test_a_frozen_worker_is_passed_over_until_it_thaws(two_hosts, second_worker, shorten, caplog):
+    shorten(silence=4)
+    second_worker.send_signal(signal.SIGSTOP)
+    try:
+        assert "bad" not in hosts_of_tasks(two_hosts)
+    finally:
+        second_worker.send_signal(signal.SIGCONT)
+    assert "on bad: frozen" in caplog.text
+    wait_until(lambda: "bad" in hosts_of_tasks(two_hosts), "its return")
+
+
+def test_a_host_that_hangs_is_excluded_and_left_running(two_hosts, second_worker, shorten, caplog):
+    shorten(task=1, compile=0)
+    assert "bad" not in hosts_of_tasks(two_hosts, lambda: time.sleep(1e6))
+    assert "A task on bad is overdue" in caplog.text
+    assert two_hosts.health().excluded_hosts == ("bad",)
+    assert second_worker.poll() is None

@@ -106,4 +106,4 @@ def test_answers_of_other_systems_are_read(kind, answer, listing, state, tmp_pat
         (tmp_path / command[0]).chmod(0o700)
     monkeypatch.setenv("PATH", f"{tmp_path}{os.pathsep}{os.environ['PATH']}")
     assert system.submit("", tmp_path) == "71"
-    assert system.states() == {"71": state}
+    assert system.states(["70", "71"]) == {"71": state}
