@@ -10,6 +10,7 @@
 #SBATCH --time=04:00:00
 #SBATCH --signal=B:USR1@300
 #SBATCH --requeue
+#SBATCH --no-kill
 #SBATCH --open-mode=append
 
 # The warning comes to this shell, which passes it on only if the run is in the background.

@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # For one task: the hosts that it may fail on, and the workers that it may block at once.
 _MOST_HOSTS = _MOST_COPIES = 3
 # An idle worker is restarted after this many deadlines, even if no other has done its task.
-_DEADLINES_TO_RESTART = 2
+_DEADLINES_TO_RESTART = 3
 
 
 class Dispatcher:
@@ -39,6 +39,7 @@ class Dispatcher:
     ) -> None:
         self._client, self._roster, self._provider = client, roster, provider
         self._membership, self._expected_workers = membership, expected_workers
+        self._suspicion = membership.suspicion
         self._deadlines = patience.Deadlines()
         self._waiting: deque[Task] = deque()
         # Those whose every attempt is overdue.
@@ -107,9 +108,9 @@ class Dispatcher:
 
     def _start_on_one(self, task: Task, free: list[Member], usable: list[Member]) -> bool:
         shunned = set(task.errors)
-        if task.hung_on:
+        if hung := set(task.hung_on.values()):
             sound = {member.host for member in usable if not self._is_stuck(member)}
-            shunned |= task.hung_on if sound - shunned - task.hung_on else set()
+            shunned |= hung if sound - shunned - hung else set()
         member = min((m for m in free if m.host not in shunned), key=self._load, default=None)
         if member is None:
             return False
@@ -139,6 +140,7 @@ class Dispatcher:
         self._detach(attempt)
         if error is None:
             member.kinds_done.add(task.kind)
+            self._suspicion.note_success(member.host)
         if not task.is_settled:
             if error is None:
                 task.result, task.solved_on = result, member.host
@@ -150,6 +152,7 @@ class Dispatcher:
         self._place()
 
     def _note_error(self, task: Task, host: str, error: BaseException) -> None:
+        self._suspicion.note_trouble(host)
         task.errors[host], task.failed_at = error, self._roster.clock.now()
         if not (may_be_the_hosts_fault(error) and (task.attempts or self._has_another_host(task))):
             self._fail(task, error)
@@ -177,7 +180,7 @@ class Dispatcher:
             return
         for host, error in task.errors.items():
             fault = f"A task failed on {host}, but not on {task.solved_on}: {error}"
-            self._membership.blame(host, redact(fault))
+            self._membership.blame(host, task.solved_on, redact(fault))
         task.end()
 
     def _detach(self, attempt: Attempt) -> None:
@@ -209,7 +212,7 @@ class Dispatcher:
         if task.is_settled:
             self._give_up(attempt, age)
         elif member.paused:
-            # It came just too late to be started there.
+            # It may have come just too late to be started there.
             return
         elif age > _DEADLINES_TO_RESTART * limit and self._can_restart(member) and not member.busy:
             self._roster.warn(
@@ -221,7 +224,8 @@ class Dispatcher:
                 each.task.restarts += 1
             self._membership.restart(member)
         else:
-            task.hung_on.add(member.host)
+            self._suspicion.note_trouble(member.host)
+            task.hung_on[member] = member.host
             self._roster.warn(
                 f"A task on {member.host} is overdue after {age:.0f} s. It is repeated on another "
                 "worker as soon as one is free.",
@@ -241,17 +245,17 @@ class Dispatcher:
             # The worker counts as stuck for as long as the attempt lasts.
             task.attempts.remove(attempt)
             self._carry_on(task)
-        if task.solved_on not in (None, member.host) and not member.paused:
+        if task.solved_on and task.solved_on != member.host and not member.paused:
             fault = f"A task hung for {age:.0f} s on {member.host}, but not on {task.solved_on}."
-            self._membership.blame(member.host, f"{fault} Check its mounts.")
+            self._membership.blame(member.host, task.solved_on, f"{fault} Check its mounts.")
 
     def _report_stall(self, overdue: list[Task]) -> None:
         admitted = self._roster.admitted()
         if admitted and (overdue or self._waiting) and all(map(self._is_stuck, admitted)):
             hosts = {member.host for member in admitted}
         else:
-            spread = (task for task in overdue if sum(a.overdue for a in task.attempts) > 1)
-            hosts = {attempt.member.host for task in spread for attempt in task.attempts}
+            spread = (task.hung_on for task in overdue if len(task.hung_on) > 1)
+            hosts = {host for hung_on in spread for host in hung_on.values()}
         if hosts:
             self._roster.warn(
                 f"Tasks hang, or are very slow, wherever they run ({', '.join(sorted(hosts))}). "

@@ -24,12 +24,14 @@ from bigdiffuse.storage import Location
 log = logging.getLogger("bigdiffuse")
 
 # One after the other: jobs that were submitted together count as one.
-_MOST_FAILED_STARTS = 4
+_MOST_FAILED_STARTS = 3
 _MOST_REFUSALS = 10
 _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
 _LONGEST_BACKOFF = 600
 # A new job may be missing from the list for a moment, and its log from a network file system.
 _LISTING_LAG = 5
+# Grid Engine writes its accounts every 15 seconds.
+_ACCOUNTING_LAG = 20
 
 
 class Fleet(Provider):
@@ -141,7 +143,7 @@ class Fleet(Provider):
                 if time.monotonic() - job.submitted > _LISTING_LAG:
                     self._note_end(job)
             elif reason := self._system.start_failure(job.id, state):
-                self._fail(job, None, f"Worker job {job.id} cannot start. {reason}")
+                self._review_stranded(job, reason)
             else:
                 if state == self._system.running_state:
                     self._review_running(job)
@@ -153,6 +155,13 @@ class Fleet(Provider):
                 f"Waiting in the queue for {waiting.total()} of {self._wanted} worker jobs "
                 f"({details}); {len(self._roster.present())} workers are running."
             )
+
+    def _review_stranded(self, job: Job, reason: str) -> None:
+        """Wait a little to learn its host, or its replacement would be sent there too."""
+        now = self._roster.clock.now()
+        job.stranded_since = job.stranded_since or now
+        if (host := self._host_of(job)) or now - job.stranded_since > _ACCOUNTING_LAG:
+            self._fail(job, host, f"Worker job {job.id} cannot start. {reason}")
 
     def _review_running(self, job: Job) -> None:
         """The batch system can take many minutes to notice a node that is cut off."""
@@ -190,7 +199,7 @@ class Fleet(Provider):
         if self._failures < _MOST_FAILED_STARTS:
             return
         # While a job works, or may yet, a few bad nodes are no reason to give up.
-        if not self._roster.admitted() and all(other.failures_before for other in self._jobs):
+        if not self._jobs:
             raise RunError(f"Worker jobs keep ending at start-up, and no node works. {reason}")
         self._submit_after = time.monotonic() + min(2**self._failures, _LONGEST_BACKOFF)
 
@@ -206,7 +215,8 @@ class Fleet(Provider):
         self._jobs.remove(job)
 
     def _top_up(self) -> None:
-        if self._jobs and time.monotonic() < self._submit_after:
+        may_retry = self._roster.admitted() and time.monotonic() > self._submit_after
+        if self._jobs and self._failures >= _MOST_FAILED_STARTS and not may_retry:
             return
         try:
             while len(self._jobs) < self._wanted and not self._stopping.is_set():

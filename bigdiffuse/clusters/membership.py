@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import socket
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Callable, Coroutine, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 from bigdiffuse.clusters import patience
 from bigdiffuse.clusters.provider import Provider
 from bigdiffuse.clusters.roster import Member, Roster
+from bigdiffuse.clusters.suspicion import Suspicion
 from bigdiffuse.storage import Location
 from bigdiffuse.version import __version__
 
@@ -20,7 +21,6 @@ if TYPE_CHECKING:
     from distributed import Client
 
 _BUSY_PERCENT = 15
-_MOST_FAULTS = 2
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class Membership:
         # Those that the scheduler may still list.
         self._dropped: dict[str, Member] = {}
         self._dismissed_groups: set[str] = set()
-        self._faults: Counter[str] = Counter()
+        self.suspicion = Suspicion(roster.clock)
         self._background: set[asyncio.Task[None]] = set()
 
     def require(self, places: Sequence[Location]) -> None:
@@ -64,7 +64,9 @@ class Membership:
                 if entry["last_seen"] != member.heartbeat:
                     member.heartbeat, member.heard = entry["last_seen"], now
                 member.paused = entry["status"] not in ("init", "running")
-                member.busy = entry["metrics"].get("cpu", 0) > _BUSY_PERCENT
+                if entry["metrics"].get("cpu", 0) > _BUSY_PERCENT:
+                    member.busy_until = now + patience.TASK_SECONDS / 4
+                member.busy = now < member.busy_until
         for member in roster.present():
             if member.address in roster.members and now - member.heard > silence_allowed(member):
                 self._drop_frozen(member)
@@ -78,9 +80,9 @@ class Membership:
         self._roster.lost_workers += 1
         self._drop(member, Departure())
 
-    def blame(self, host: str, fault: str) -> None:
-        """Note that a task which went wrong on this host went well on another."""
-        self._faults[host] += 1
+    def blame(self, host: str, witness: str, fault: str) -> None:
+        """Note that a task which went wrong on this host went well on `witness`."""
+        self.suspicion.note_fault(host, witness)
         if not self._is_banned(host):
             self._roster.warn(fault, topic=f"fault {host}")
             return
@@ -95,7 +97,7 @@ class Membership:
 
     def _is_banned(self, host: str) -> bool:
         others = any(member.host != host for member in self._roster.admitted())
-        return self._faults[host] >= _MOST_FAULTS and others
+        return self.suspicion.is_guilty(host) and others
 
     def _add(self, address: str, entry: dict[str, Any]) -> Member | None:
         ours, name = self._provider.owns_workers, str(entry["name"])

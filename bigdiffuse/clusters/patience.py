@@ -49,8 +49,8 @@ class Deadlines:
         self._slowest[kind, compiles] = max(seconds, self._slowest.get((kind, compiles), 0))
 
     def seconds(self, kind: str, compiles: bool, busy: bool) -> float:
-        """`busy` tells that the worker's processor is at work."""
-        slowest = self._slowest.get((kind, False), self._slowest.get((kind, True)))
-        usual = max(TASK_SECONDS, _TIMES_THE_SLOWEST * (slowest or 0))
-        bonus = _BUSY_BONUS if busy and slowest is None else 1
-        return bonus * (usual + COMPILE_SECONDS * compiles)
+        """A worker whose processor is `busy` is more likely compiling or slow than hung."""
+        slowest = self._slowest.get((kind, False), self._slowest.get((kind, True), 0))
+        extra = COMPILE_SECONDS if compiles else 0
+        least = (TASK_SECONDS + extra) * (_BUSY_BONUS if busy else 1)
+        return max(least, _TIMES_THE_SLOWEST * slowest + extra)

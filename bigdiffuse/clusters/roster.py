@@ -30,7 +30,9 @@ class Member:
     # Why it gets no tasks.
     refusal: str | None = None
     paused: bool = False
+    # Its processor has been at work lately, and until when that holds.
     busy: bool = False
+    busy_until: float = 0.0
     kinds_done: set[str] = field(default_factory=set)
 
     @property
@@ -82,13 +84,13 @@ class Roster:
 
     def health(self, job_ids: tuple[str, ...]) -> Health:
         former, members, now = self._seconds_of_former_members, self.present(), time.monotonic()
-        usable = [member for member in members if not member.refusal]
-        working = {member.host for member in members if member.admitted}
+        excluded = self.excluded - {member.host for member in members if member.admitted}
+        usable = [each for each in members if not each.refusal and each.host not in excluded]
         return Health(
             workers=len(usable),
             hosts=tuple(sorted({member.host for member in usable})),
             job_ids=job_ids,
-            excluded_hosts=tuple(sorted(self.excluded - working)),
+            excluded_hosts=tuple(sorted(excluded)),
             lost_workers=self.lost_workers,
             repeated_tasks=self.repeated_tasks,
             core_seconds=former + sum(now - member.joined for member in members),

@@ -31,14 +31,15 @@ class Guests(Provider):
 
     def check(self) -> None:
         members, now = self._roster.present(), self._roster.clock.now()
-        if any(not member.refusal for member in members):
+        if any(not (member.refusal or member.paused) for member in members):
             self._hopeful_at = now
             return
         waited_enough = now - self._hopeful_at > patience.NEWCOMER_SECONDS
-        if members and (waited_enough or len(members) >= self._expected):
+        all_refused = members and all(member.refusal for member in members)
+        if all_refused and (waited_enough or len(members) >= self._expected):
             raise RunError(f"No worker of the scheduler can serve. {members[0].refusal}")
         if waited_enough and self._roster.groups_admitted:
-            message = "The scheduler has no worker left. The run waits for one to join."
+            message = "The scheduler has no worker that takes tasks. The run waits for one."
             self._roster.warn(message, topic="no workers")
 
     def replace_frozen(self, member: Member, whole_group: bool) -> None:

@@ -53,13 +53,15 @@ def start_cluster(
     check_stop: Callable[[], None],
     preload: Sequence[str] = (),
     meanwhile: Callable[[], object] = lambda: None,
+    note_logs_kept: Callable[[], None] = lambda: None,
 ) -> Iterator[Cluster]:
     """Yield a cluster that has a worker (a local one: all its workers).
 
     `folder` holds logs, credentials and job ids, and every node must see it. A local cluster makes
     it only after a fault. `check_stop` is called in every wait, and may raise. The modules in
     `preload` are imported once on each node, before its workers fork: they must start no threads.
-    `meanwhile` is called while new workers start.
+    `meanwhile` is called while new workers start, and `note_logs_kept` at the end, if the folder
+    holds the logs of a fault.
     """
     starters = {"local": _start_local, "allocation": _start_allocation, "running": _join_running}
     check_stop()
@@ -76,6 +78,7 @@ def start_cluster(
             finally:
                 if start.roster.logs_wanted and any(start.folder.glob("**/*.log")):
                     log.warning("The workers' logs are in %s", start.folder)
+                    note_logs_kept()
 
 
 def _start_local(start: _Start) -> Cluster:

@@ -39,7 +39,8 @@ class Task:
     # By host, and the time of the last.
     errors: dict[str, BaseException] = field(default_factory=dict)
     failed_at: float = 0.0
-    hung_on: set[str] = field(default_factory=set)
+    # The host of each worker on which it was overdue.
+    hung_on: dict[Member, str] = field(default_factory=dict)
     # Each doubles a limit, so that a task which is merely slow ends at last.
     restarts: int = 0
     silences: int = 0

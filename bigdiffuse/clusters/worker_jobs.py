@@ -31,8 +31,9 @@ class Job:
     # How many jobs had failed one after the other when this one was submitted.
     failures_before: int = 0
     submitted: float = field(default_factory=time.monotonic)
-    # Since when it has been running without a worker.
+    # Since when it has been running without a worker, or in a state from which it cannot start.
     unmanned_since: float | None = None
+    stranded_since: float | None = None
 
     @property
     def group(self) -> str:

@@ -27,8 +27,7 @@ class SharedWorkers:
         self._stack = ExitStack()
         self._cluster: Cluster | None = None
         self._folder: Location | None = None
-        # Those of an earlier attempt stay until a job has been done.
-        self._has_earlier_logs = False
+        self._logs_matter = False
 
     def __enter__(self) -> SharedWorkers:
         return self
@@ -44,7 +43,7 @@ class SharedWorkers:
         if self._cluster and keep_logs:
             self._cluster.keep_logs()
         self._stack.close()
-        if self._folder and not (keep_logs or self.health().last_error or self._has_earlier_logs):
+        if self._folder and not (keep_logs or self._logs_matter):
             self._folder.remove()
         self._cluster = self._folder = None
 
@@ -80,7 +79,10 @@ class SharedWorkers:
         yield TaskPool(partial(cluster.submit, "task"), workers.count * workers.threads, check_all)
         # This job's scratch is about to go, and a worker that joins then is not at fault.
         cluster.require([])
-        self._has_earlier_logs = False
+        self._logs_matter = False
+
+    def _note_logs_kept(self) -> None:
+        self._logs_matter = True
 
     def _started(self, plan: Plan, must_see: list[Location]) -> Cluster:
         if self._cluster:
@@ -92,7 +94,8 @@ class SharedWorkers:
             name += f"-{hashlib.sha256(str(plan.output).encode()).hexdigest()[:8]}"
             beside = Location(str(Path.cwd()))
         self._folder = beside / f"{name}.cluster.bigdiffuse"
-        self._has_earlier_logs = self._folder.exists()
+        # Those of an earlier attempt stay until a job has been done.
+        self._logs_matter = self._folder.exists()
         starting = start_cluster(
             plan.compute.cluster_settings(),
             folder=self._folder.local_path,
@@ -100,6 +103,7 @@ class SharedWorkers:
             check_stop=self._check_stop,
             preload=_PRELOAD,
             meanwhile=lambda: [importlib.import_module(module) for module in _PRELOAD],
+            note_logs_kept=self._note_logs_kept,
         )
         self._cluster = self._stack.enter_context(starting)
         return self._cluster

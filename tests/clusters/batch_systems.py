@@ -38,6 +38,21 @@ NodeName=n[1-3] CPUs=2 RealMemory=8192
 PartitionName=main Nodes=ALL Default=YES MaxTime=INFINITE State=UP
 PartitionName=closed Nodes=ALL MaxTime=INFINITE State=DOWN
 """
+WITH_ACCOUNTS = """\
+AccountingStorageType=accounting_storage/slurmdbd
+AccountingStorageHost=head
+AccountingStoragePass=/run/munge.socket
+"""
+ACCOUNTS_CONFIGURATION = """\
+AuthType=auth/munge
+AuthInfo=socket=/run/munge.socket
+DbdHost=head
+SlurmUser=root
+PidFile=/run/slurmdbd.pid
+StorageType=accounting_storage/mysql
+StorageHost=127.0.0.1
+StorageUser=root
+"""
 
 
 class BatchSystem(Hosts):
@@ -74,8 +89,13 @@ class Slurm(BatchSystem):
         for host in ADDRESSES:
             self.start_daemon(host, ["munged", "--foreground", "--force", *files])
             self.shell(host, "mkdir /run/slurm; until [ -S /run/munge.socket ]; do sleep .1; done")
-            self.start_daemon(host, ["slurmd" if host in NODES else "slurmctld", "-D"])
+        self._start_controllers()
+        for node in NODES:
+            self.start_daemon(node, ["slurmd", "-D"])
         self.wait_for_start(self.is_idle)
+
+    def _start_controllers(self):
+        self.start_daemon("head", ["slurmctld", "-D"])
 
     def is_idle(self):
         states = self.run(["sinfo", "-h", "-N", "-p", "main", "-o", "%t"]).stdout.split()
@@ -88,6 +108,32 @@ class Slurm(BatchSystem):
     def cancel(self, jobs):
         self.run(["scancel", "--signal=KILL", "--full", *jobs])
         self.run(["scancel", *jobs])
+
+
+class TwoSlurms(Slurm):
+    """With `elsewhere` in its environment, a command is on a second cluster, which runs no jobs."""
+
+    def _start_controllers(self):
+        require_programs("slurmdbd", "mariadbd")
+        database = ["--no-defaults", "--user=root", "--datadir=/run/database"]
+        self.shell("head", "mkdir /run/database /run/other")
+        reach = ["--socket=/run/database.socket", "--bind-address=127.0.0.1", "--skip-grant-tables"]
+        self.start_daemon("head", ["mariadbd", *database, *reach])
+        self.shell("head", "until [ -S /run/database.socket ]; do sleep .1; done")
+        (self.folder / "slurmdbd.conf").write_text(ACCOUNTS_CONFIGURATION)
+        (self.folder / "slurmdbd.conf").chmod(0o600)
+        first = SLURM_CONFIGURATION + WITH_ACCOUNTS
+        (self.folder / "slurm.conf").write_text(first)
+        other = first.replace("=test", "=other").replace("/run/slurm", "/run/other")
+        other = other.replace("State=UP", "State=DOWN") + "SlurmctldPort=7817\nSlurmdPort=7818\n"
+        (self.folder / "other.conf").write_text(other)
+        self.elsewhere = {"SLURM_CONF": str(self.folder / "other.conf")}
+        self.start_daemon("head", ["slurmdbd", "-D"])
+        self.wait_for_start(lambda: self.run(["sacctmgr", "list", "cluster"]).returncode == 0)
+        super()._start_controllers()
+        self.start_daemon("head", ["slurmctld", "-D"], env=self.elsewhere)
+        both = ["squeue", "--clusters=test,other"]
+        self.wait_for_start(lambda: self.run(both).stdout.count("CLUSTER") == 2)
 
 
 class GridEngine(BatchSystem):

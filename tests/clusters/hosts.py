@@ -73,7 +73,7 @@ class Hosts:
         return self.run(command, host=host, cwd="/", check=True).stdout
 
     def start_daemon(self, host, command, **options):
-        with (self.folder / f"{host}-{command[0]}.log").open("w") as log:
+        with (self.folder / f"{host}-{command[0]}.log").open("a") as log:
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
             daemon = self.popen(command, host=host, cwd=self.folder, **streams, **options)
         self._stack.callback(_end, daemon)
@@ -104,6 +104,22 @@ class Hosts:
 
     def without_mount(self, node, folder):
         return self._changed(node, 'mount -t tmpfs -o ro none "$1"', 'umount -l "$1"', folder)
+
+    @contextmanager
+    def with_dead_mount(self, node, folder):
+        """Mount a file system whose server never answers."""
+        options = "fd=3,rootmode=40000,user_id=0,group_id=0"
+        script = f'exec 3<>/dev/fuse; mount -i -t fuse -o {options} none "$1"; echo ready; cat'
+        command = ["bash", "-ec", script, "bash", folder]
+        pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+        with self.popen(command, host=node, cwd="/", **pipes) as server:
+            if server.stdout.readline() != "ready\n":
+                unavailable("This machine allows no FUSE mount")
+            try:
+                yield
+            finally:
+                server.communicate()
+                self.shell(node, 'umount -cl "$1"', folder)
 
     @contextmanager
     def with_interface(self, name, hosts):

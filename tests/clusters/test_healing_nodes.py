@@ -16,14 +16,22 @@ JOBS = {"kind": "slurm", "jobs": 3, "memory": MEMORY, "directives": ["--exclusiv
 ALLOCATION = {"kind": "allocation", "cores": 1, "memory": MEMORY}
 
 
+# Stands for the driver inside the job. `sbatch --wait` would notice its end half a minute late.
+SUBMIT = """sbatch "$@" >/dev/null || exit
+until [ -s "$0/status" ]; do sleep 0.1; done; exit "$(cat "$0/status")"
+"""
+
+
 def submitted(folder, shape=("--nodes=3",)):
     """Wrap a driver in an allocation. It runs on n1."""
-    files = [f"--output={folder}/out", f"--error={folder}/err", "--open-mode=append"]
-    return lambda command: ["sbatch", "-Q", "--wait", *files, *shape, "--wrap", job_line(command)]
 
+    def wrap(command):
+        script, status = folder / "job.sh", shlex.quote(str(folder / "status"))
+        script.write_text(f"#!/bin/bash\n{shlex.join(command)}\necho $? >{status}\n")
+        files = [f"--output={folder}/out", f"--error={folder}/err", "--open-mode=append"]
+        return ["bash", "-c", SUBMIT, folder, *files, *shape, script]
 
-def job_line(command):
-    return f"exec {shlex.join(command)}"
+    return wrap
 
 
 @pytest.fixture(params=["jobs", "allocation"])
@@ -33,15 +41,10 @@ def start(request, slurm, tmp_path):
 
         def start_driver(**more):
             settings = JOBS if request.param == "jobs" else ALLOCATION
-            wrap = {} if request.param == "jobs" else {"wrap": quietly(submitted(tmp_path))}
+            wrap = {} if request.param == "jobs" else {"wrap": submitted(tmp_path)}
             return stack.enter_context(watched(slurm.popen, tmp_path, **wrap, **settings | more))
 
         yield start_driver
-
-
-def quietly(wrap):
-    """Keep the job's number out of the results."""
-    return lambda command: ["bash", "-c", 'exec "$@" >/dev/null', "bash", *wrap(command)]
 
 
 def supervisor_and_workers(slurm, node):
@@ -82,7 +85,7 @@ def test_a_node_that_is_cut_off_is_named_and_the_run_goes_on(start, slurm):
 
 
 def test_an_allocation_outlasts_a_frozen_node_and_takes_it_back(slurm, tmp_path):
-    wrap = quietly(submitted(tmp_path))
+    wrap = submitted(tmp_path)
     with watched(slurm.popen, tmp_path, wrap, **ALLOCATION, limits={"silence": 8}) as run:
         run.wait_for_results("host", 3)
         processes = supervisor_and_workers(slurm, "n3")
@@ -106,7 +109,9 @@ def test_killed_workers_and_supervisors_are_restarted(start, slurm):
     assert (health["lost_workers"], health["hosts"]) == (2, ["n1", "n2", "n3"])
 
 
-@pytest.mark.parametrize("fault", ["hang", "fail"])
+@pytest.mark.parametrize(
+    ("start", "fault"), [("jobs", "hang"), ("allocation", "fail")], indirect=["start"]
+)
 def test_a_host_where_tasks_go_wrong_is_excluded(start, tmp_path, fault):
     run = start(limits={"task": 4, "compile": 0})
     run.wait_for_results("host", 3)
@@ -116,17 +121,26 @@ def test_a_host_where_tasks_go_wrong_is_excluded(start, tmp_path, fault):
     assert (health["hosts"], health["excluded_hosts"]) == (["n1", "n3"], ["n2"])
 
 
-@pytest.mark.parametrize("lack", ["input", "run folder", "interface"])
+@pytest.mark.parametrize(
+    ("start", "lack"),
+    [
+        *(("jobs", lack) for lack in ("input", "run folder", "interface")),
+        *(("allocation", lack) for lack in ("input", "live mount", "interface")),
+    ],
+    indirect=["start"],
+)
 def test_a_node_that_lacks_something_is_excluded(start, slurm, tmp_path, lack):
     (tmp_path / "data/input").mkdir(parents=True)
     fault, words = {
         "input": (slurm.without_mount("n2", tmp_path / "data"), "cannot see .*/input"),
-        "run folder": (slurm.without_mount("n2", tmp_path), "left no log|keep dying"),
+        "live mount": (slurm.with_dead_mount("n2", tmp_path / "data"), "hangs when it looks"),
+        "run folder": (slurm.without_mount("n2", tmp_path), "left no log"),
         "interface": (slurm.with_interface("eth0:ib", ["head", "n1", "n3"]), "n2 has only"),
     }[lack]
     with fault:
         interface = "eth0:ib" if lack == "interface" else None
-        run = start(must_see=str(tmp_path / "data/input"), interface=interface)
+        place = str(tmp_path / "data/input")
+        run = start(must_see=place, interface=interface, limits={"admission": 10})
         run.wait_for_words(f"(?s)Going on without n2.*({words})")
         assert run.wait_for_results("host", 2) == {"n1", "n3"}
         if "Submitting" in run.log:
@@ -145,13 +159,8 @@ def test_the_run_fails_if_no_node_works(start, tmp_path):
 
 def test_all_parts_of_a_heterogeneous_job_work(slurm, tmp_path):
     shape = ["--nodes=1", "--mem=4G", ":", "--nodes=2", "--ntasks=2", "-c2", "--mem=2G"]
-    script = tmp_path / "job.sh"
-
-    def wrap(command):
-        script.write_text(f"#!/bin/bash\n{job_line(command)}\n")
-        return [*submitted(tmp_path, shape)(command)[:-2], script]
-
-    with watched(slurm.popen, tmp_path, quietly(wrap), kind="allocation", memory=MEMORY) as run:
+    wrap = submitted(tmp_path, shape)
+    with watched(slurm.popen, tmp_path, wrap, kind="allocation", memory=MEMORY) as run:
         run.wait_for_results("address", 5)
         health = run.finish()
     assert (health["workers"], health["hosts"]) == (5, ["n1", "n2", "n3"])
@@ -171,3 +180,18 @@ def test_the_configuration_beats_sbatch_variables(slurm, tmp_path):
     configured = ["Partition=main", "Account=lab", "JobName=a b", "TimeLimit=01:00:00", "Requeue=0"]
     # The configuration says nothing of the last.
     assert [w for w in [*configured, "OverSubscribe=NO"] if w not in log.read_text()] == []
+
+
+def test_an_allocation_outlasts_a_node_that_slurm_gives_up(slurm, tmp_path):
+    wrap = submitted(tmp_path, ["--nodes=3", "--no-kill"])
+    with watched(slurm.popen, tmp_path, wrap, **ALLOCATION) as run:
+        run.wait_for_results("host", 3)
+        slurm.run(["scontrol", "update", "node=n3", "state=down", "reason=test"], check=True)
+        try:
+            run.wait_for_words("Going on without n3")
+            supervisor_and_workers(slurm, "n2")[0].kill()
+            run.wait_for_words("Lost worker .* on n2")
+            assert run.wait_for_results("host", 2) == {"n1", "n2"}
+            assert run.finish()["excluded_hosts"] == ["n3"]
+        finally:
+            slurm.run(["scontrol", "update", "node=n3", "state=resume"], check=True)

@@ -162,6 +162,18 @@ def test_an_error_on_every_host_is_the_tasks_own(two_hosts, error, repeats):
     assert (health.repeated_tasks, health.excluded_hosts) == (repeats, ())
 
 
+def test_an_outage_that_all_hosts_share_excludes_none(two_hosts, tmp_path):
+    def fails_once(marker):
+        if not marker.exists():
+            marker.touch()
+            raise OSError("outage")
+
+    for future in [two_hosts.submit("a", fails_once, tmp_path / str(n)) for n in range(6)]:
+        outcome(two_hosts, future)
+    health = two_hosts.health()
+    assert (health.repeated_tasks, health.excluded_hosts) == (6, ())
+
+
 @pytest.mark.slow
 def test_a_frozen_worker_is_passed_over_until_it_thaws(two_hosts, second_worker, shorten, caplog):
     shorten(silence=4)
