@@ -125,7 +125,7 @@ def test_a_host_where_tasks_go_wrong_is_excluded(start, tmp_path, fault):
     ("start", "lack"),
     [
         *(("jobs", lack) for lack in ("input", "run folder", "interface")),
-        *(("allocation", lack) for lack in ("input", "live mount", "interface")),
+        *(("allocation", lack) for lack in ("input", "dead mount", "interface")),
     ],
     indirect=["start"],
 )
@@ -133,7 +133,7 @@ def test_a_node_that_lacks_something_is_excluded(start, slurm, tmp_path, lack):
     (tmp_path / "data/input").mkdir(parents=True)
     fault, words = {
         "input": (slurm.without_mount("n2", tmp_path / "data"), "cannot see .*/input"),
-        "live mount": (slurm.with_dead_mount("n2", tmp_path / "data"), "hangs when it looks"),
+        "dead mount": (slurm.with_dead_mount("n2", tmp_path / "data"), "hangs when it looks"),
         "run folder": (slurm.without_mount("n2", tmp_path), "left no log"),
         "interface": (slurm.with_interface("eth0:ib", ["head", "n1", "n3"]), "n2 has only"),
     }[lack]
@@ -194,4 +194,5 @@ def test_an_allocation_outlasts_a_node_that_slurm_gives_up(slurm, tmp_path):
             assert run.wait_for_results("host", 2) == {"n1", "n2"}
             assert run.finish()["excluded_hosts"] == ["n3"]
         finally:
-            slurm.run(["scontrol", "update", "node=n3", "state=resume"], check=True)
+            # This fails if the node has come back by itself.
+            slurm.run(["scontrol", "update", "node=n3", "state=resume"])
