@@ -75,7 +75,9 @@ class Hosts:
     def start_daemon(self, host, command, **options):
         with (self.folder / f"{host}-{command[0]}.log").open("a") as log:
             streams = {"stdin": subprocess.DEVNULL, "stdout": log, "stderr": log}
-            daemon = self.popen(command, host=host, cwd=self.folder, **streams, **options)
+            # The head has no first process whose end would take its daemons along.
+            bound = ["setpriv", "--pdeathsig=KILL", *command]
+            daemon = self.popen(bound, host=host, cwd=self.folder, **streams, **options)
         self._stack.callback(_end, daemon)
 
     def logs(self):
@@ -169,6 +171,6 @@ def _end(process):
 def started_hosts(kind=Hosts):
     if os.geteuid() != 0:
         unavailable("Private hosts need root")
-    require_programs("unshare", "nsenter", "ip")
+    require_programs("unshare", "nsenter", "setpriv", "ip")
     with ExitStack() as stack:
         yield kind(Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="hosts-"))), stack)

@@ -35,7 +35,6 @@ def pair(tmp_path_factory):
 def cluster(pair, shorten):
     shorten(reminder=0)
     pair.wait_for_workers(2)
-    pair._roster._warned.clear()
     return pair
 
 
@@ -176,7 +175,8 @@ def test_a_frozen_supervisor_is_replaced_with_its_workers(tmp_path):
 
 
 def limited(option, command):
-    words = ["bash", "-c", f'ulimit {option}; exec "$@"', "bash", *command]
+    """Run under a `ulimit`, with no batch system within reach."""
+    words = ["bash", "-c", f'ulimit {option}; PATH= exec "$@"', "bash", *command]
     return subprocess.run(words, capture_output=True, text=True, timeout=120)
 
 
