@@ -75,7 +75,7 @@ def run_batch(
                 plan = make_plan(job, batch.compute, resources)
 
     may = Permissions(overwrite, restart, batch.is_batch)
-    with stop_when_safe() as check_stop, SharedWorkers(check_stop, batch.is_batch) as workers:
+    with stop_when_safe() as check_stop, SharedWorkers(check_stop) as workers:
         for number, job in enumerate(batch.jobs):
             if number in reports:
                 continue

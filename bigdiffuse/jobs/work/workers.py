@@ -25,11 +25,12 @@ _PRELOAD = (
 
 
 class SharedWorkers:
-    def __init__(self, check_stop: Callable[[], None], more_jobs: bool) -> None:
-        self._check_stop, self._more_jobs = check_stop, more_jobs
+    def __init__(self, check_stop: Callable[[], None]) -> None:
+        self._check_stop = check_stop
         self._stack = ExitStack()
         self._cluster: Cluster | None = None
         self._folder: Location | None = None
+        self._logs_matter = False
 
     def __enter__(self) -> SharedWorkers:
         return self
@@ -38,11 +39,14 @@ class SharedWorkers:
         self.close(keep_logs=False)
 
     def health(self) -> Health:
-        return Health()
+        return self._cluster.health() if self._cluster else Health()
 
     def close(self, keep_logs: bool) -> None:
+        """End the cluster. Its logs also stay if it has seen a fault."""
+        if self._cluster and keep_logs:
+            self._cluster.keep_logs()
         self._stack.close()
-        if self._folder and not keep_logs:
+        if self._folder and not (keep_logs or self._logs_matter):
             self._folder.remove()
         self._cluster = self._folder = None
 
@@ -75,11 +79,13 @@ class SharedWorkers:
             check()
             cluster.check()
 
-        submit = cluster.client.get_executor(pure=False).submit
-        yield TaskPool(lambda _, *call: submit(*call), workers.count * workers.threads, check_all)
+        yield TaskPool(cluster.submit, workers.count * workers.threads, check_all)
         # This job's scratch is about to go, and a worker that joins then is not at fault.
-        if self._more_jobs:
-            cluster.require([])
+        cluster.require([])
+        self._logs_matter = False
+
+    def _note_logs_kept(self) -> None:
+        self._logs_matter = True
 
     def _started(self, plan: Plan, must_see: list[Location]) -> Cluster:
         if self._cluster:
@@ -91,6 +97,8 @@ class SharedWorkers:
             name += f"-{hashlib.sha256(str(plan.output).encode()).hexdigest()[:8]}"
             beside = Location(str(Path.cwd()))
         self._folder = beside / f"{name}.cluster.bigdiffuse"
+        # Those of an earlier attempt stay until a job has been done.
+        self._logs_matter = self._folder.exists()
         starting = start_cluster(
             plan.compute.cluster_settings(),
             folder=self._folder.local_path,
@@ -98,6 +106,7 @@ class SharedWorkers:
             check_stop=self._check_stop,
             preload=_PRELOAD,
             meanwhile=lambda: [importlib.import_module(module) for module in _PRELOAD],
+            note_logs_kept=self._note_logs_kept,
         )
         self._cluster = self._stack.enter_context(starting)
         return self._cluster
