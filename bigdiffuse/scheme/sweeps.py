@@ -181,7 +181,7 @@ class AdvanceSweep:
 
         def advance(tile: Box, evolution: Evolution) -> tuple[Survey, Strain]:
             found = self._rounds(tile, evolution, {t: Patch(v, core) for t, v in snapshots.items()})
-            Patch(advanced.values, core)[tile][:] = evolution.field[tile]
+            Patch(advanced.values, core)[tile][:] = evolution.field[tile][: setup.channels]
             faces.take(evolution.field, tile)
             if self.with_trace:
                 advanced.trace = max(advanced.trace, evolution.largest_trace(tile))

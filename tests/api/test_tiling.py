@@ -31,7 +31,11 @@ def check_tiles(values, tile_voxels, dimension=3, **options):
     advanced = sweep(patch, setup.image, space)
     assert_identical(advanced.values, state.values)
     assert advanced.trace == next_trace
-    return len(list(tiling.apply(lambda *_: None, patch, setup.image, sweep.reach, space)))
+
+    def build(_, evolution):
+        evolution.build(evolution.field.box, trace)
+
+    return len(list(tiling.apply(build, patch, setup.image, sweep.reach, space)))
 
 
 @pytest.mark.parametrize("masked", [False, True])

@@ -55,7 +55,7 @@ def test_the_pyramid_validates_and_lies_where_it_says(tmp_path, version, driver)
 
 @pytest.mark.parametrize("dtype", ["float32", "uint8"])
 def test_means_leave_out_nan_and_handle_odd_lengths(monkeypatch, dtype):
-    monkeypatch.setattr(pyramid, "PIECE_VOXELS", 64)
+    monkeypatch.setattr(pyramid, "_PIECE_VOXELS", 64)
     values = noise((5, 7, 9), dtype) * 2
     if dtype == "float32":
         values[values < 80] = values[:2, :2, :2] = np.nan

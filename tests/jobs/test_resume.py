@@ -84,13 +84,19 @@ def flip_a_bit(file):
         ("round 3 of about 3, advance", "final", flip_a_bit, True),
     ],
 )
-def test_damaged_scratch_is_computed_again(scheduler, caplog, moment, store, damage, masked):
+def test_damaged_scratch_is_computed_again(
+    scheduler, caplog, monkeypatch, moment, store, damage, masked
+):
+    # The input and the result both pass through scratch.
+    monkeypatch.setattr("bigdiffuse.engine.plan.blocks.Layout.reads_directly", lambda *_: False)
     save(noisy(SHAPE))
     save(noisy(SHAPE, seed=1) > -0.3, "mask.zarr")
-    settings = job(blocks(scheduler), input={"mask": "mask.zarr"} if masked else {})
+    mask = {"mask": "mask.zarr"} if masked else {}
+    settings = job(blocks(scheduler), input=mask, output={"shards": 64, "chunks": 64})
     run_until(settings, moment, skip=4)
     for each in [store, "generation-2"] if store == "mask" else [store]:
-        for file in (scratch() / "image-0" / each / "c/0/0").glob("*/[0-9]"):
+        assert (files := list((scratch() / "image-0" / each / "c/0/0").glob("*/[0-9]")))
+        for file in files:
             damage(file)
     bigdiffuse.run(settings)
     assert "Computing it again" in caplog.text
@@ -110,7 +116,7 @@ def test_a_purged_folder_only_costs_time(scheduler, lost):
 def test_a_damaged_piece_of_the_staged_output_is_written_again(scheduler):
     save(noisy(SHAPE))
     settings = job(blocks(scheduler), output={"path": "out.ome.zarr", "levels": 2})
-    run_until(settings, "writing", skip=1)
+    run_until(settings, "writing", skip=0)
     shards = [p for p in part_of_run("staged", "out.ome.zarr").rglob("c/*/*/[0-9]") if p.is_file()]
     assert shards
     for shard in shards:

@@ -36,6 +36,7 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
             logger.warning(warning)
         record = make_record(identity, plan.series, work.parameters, outcomes, _compute_keys(plan))
         progress = work.progress.part(share, 1, "writing")
+        progress.update(0)
         for number, target in enumerate(targets):
             part = progress.part(number / len(targets), (number + 1) / len(targets))
             write_staged(work, target, filtering, lambda: record | {"summary": summary()}, part)
