@@ -177,14 +177,10 @@ def _geometry(
                 f"The axes of {location} are in units that cannot be compared "
                 f"({', '.join(reversed(stated))}). Set input.spacing and input.unit."
             )
-        spacing = [a.spacing * f if a.spacing else 1.0 for a, f in zip(space, factors, strict=True)]
-        if missing := [axis.name for axis in space if not axis.spacing]:
-            notices.append(
-                f"{location} gives no voxel size along {', '.join(missing)}, so 1 is assumed. "
-                "Set input.spacing if that is wrong."
-            )
-            if len(missing) == len(space) and options.unit is None:
-                unit = None
+        steps = {a.name: a.spacing * f for a, f in zip(space, factors, strict=True) if a.spacing}
+        spacing = _completed(steps, [axis.name for axis in space], location, notices)
+        if not steps and options.unit is None:
+            unit = None
     time = axes.get("t", Axis())
     return Geometry(
         spacing=tuple(spacing),
@@ -194,6 +190,20 @@ def _geometry(
         time_origin=time.origin,
         time_unit=time.unit,
     )
+
+
+def _completed(
+    steps: dict[str, float], names: list[str], location: Location, notices: list[str]
+) -> list[float]:
+    """Take a missing step from the pixel size: 1 of the file's unit could be an inch."""
+    model = next((name for name in "xy" if name in steps), None)
+    if missing := [name for name in names if name not in steps]:
+        taken = f"it is taken from {model}" if model else "1 is assumed"
+        notices.append(
+            f"{location} gives no voxel size along {', '.join(missing)}, so {taken}. "
+            "Set input.spacing if that is wrong."
+        )
+    return [steps.get(name, steps[model] if model else 1.0) for name in names]
 
 
 def _given_spacing(spacing: Sequence[float], names: list[str]) -> dict[str, float]:
