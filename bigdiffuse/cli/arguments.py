@@ -24,6 +24,7 @@ SETTINGS = (
     ("--spacing", "input.spacing", "voxel size, such as 2,0.5,0.5 (default: the file's)"),
     ("--axes", "input.axes", "such as czyx, where the file does not say"),
     ("--dataset", "input.dataset", "the array inside an HDF5 file or Zarr group"),
+    ("--scene", "input.scene", "a scene, position or well, or all of them: all"),
     ("--channels", "input.channels", "the channels to filter, such as 0,2"),
     ("--mask", "input.mask.path", "a volume that is 0 where voxels are to be left alone"),
     ("--no-data", "input.no_data", "a value that marks voxels to be left alone"),

@@ -18,7 +18,10 @@ from bigdiffuse.jobs.plan.description import as_text, describe
 from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.storage import Location
 
-_TEXT_KEYS = ("input.dataset", "input.mask.path", "input.dtype", "output.dtype", "compute.scratch")
+_TEXT_KEYS = (
+    *("input.dataset", "input.scene", "input.mask.path", "input.dtype"),
+    *("output.dtype", "compute.scratch"),
+)
 _LIST_KEYS = ("input.spacing", "input.shape", "input.channels", "output.snapshots")
 _AXES_KEYS = ("diffusion.noise_scale", "diffusion.feature_scale", "compute.block")
 

@@ -125,6 +125,7 @@ class _Stored(Model):
 class Mask(_Stored):
     path: Place
     dataset: Text | None = None
+    scene: Text | None = None
     axes: Annotated[str, _Read(_axes)] | None = None
     shape: Shape | None = None
     dtype: Dtype | None = None

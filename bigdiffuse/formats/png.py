@@ -61,7 +61,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
         palette = bytes(image.palette.palette)
         samples = 1 if palette[0::3] == palette[1::3] == palette[2::3] else 3
     if samples > 1 and depth == 16:
-        require("imagecodecs", "tiff", f"The 16-bit colour image {location}")
+        require("imagecodecs", f"The 16-bit colour image {location}")
     shape = (image.height, image.width, samples)[: 2 + (samples > 1)]
     array = PngArray(location, shape, np.dtype("uint16" if depth == 16 else "uint8"))
     axes = [Axis(name) for name in "yxc"[: len(shape)]]
@@ -84,7 +84,7 @@ def plan(
     if volume.length("c") > 4:
         raise InputError("PNG holds at most 4 channels. Choose an output such as .ome.tif.")
     if volume.length("c") > 1 and planned.dtype.itemsize == 2:
-        require("imagecodecs", "tiff", "A 16-bit colour PNG")
+        require("imagecodecs", "A 16-bit colour PNG")
     return replace(planned, whole_in_memory=True, memory=4 * planned.size)
 
 

@@ -14,7 +14,7 @@ from bigdiffuse.storage import Location
 from bigdiffuse.storage.retrying import retried
 
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
-_WITH_DATASETS = ("zarr", "ome-zarr", "hdf5", "tiff", "ome-tiff", "vtk")
+_SPECIAL_KEYS = ("dataset", "scene", "shape", "dtype", "offset")
 _NO_OPTIONS = ReadOptions()
 
 
@@ -64,14 +64,11 @@ def _input_format(location: Location, options: ReadOptions) -> str:
 
 
 def _refuse_unused(name: str, location: Location, options: ReadOptions) -> None:
-    unused = {
-        "dataset": options.dataset is not None and name not in _WITH_DATASETS,
-        "shape": options.shape is not None and name != "raw",
-        "dtype": options.dtype is not None and name not in ("raw", "mrc"),
-        "offset": options.offset and name != "raw",
-    }
-    for key in (key for key, is_unused in unused.items() if is_unused):
-        raise InputError(f"input.{key} does not apply to {location}, which is {name}. Remove it.")
+    for key in _SPECIAL_KEYS:
+        if getattr(options, key) != getattr(_NO_OPTIONS, key) and key not in FORMATS[name].keys:
+            raise InputError(
+                f"input.{key} does not apply to {location}, which is {name}. Remove it."
+            )
 
 
 def read_record(location: Location) -> dict[str, Any] | None:

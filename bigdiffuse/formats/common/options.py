@@ -13,6 +13,7 @@ class ReadOptions:
     """The `input.*` keys. Axes, shape and spacing are in the file's own array order."""
 
     dataset: str | None = None
+    scene: str | None = None
     axes: str | None = None
     spacing: Sequence[float] | None = None
     unit: str | None = None

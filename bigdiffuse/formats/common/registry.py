@@ -17,48 +17,54 @@ class Format:
     reader: str
     writer: str | None = None
     package: str | None = None
-    extra: str | None = None
+    # Which of `input.dataset`, `scene`, `shape`, `dtype` and `offset` apply.
+    keys: tuple[str, ...] = ()
 
     def load(self, *, writing: bool = False) -> ModuleType:
         if self.package:
-            require(self.package, self.extra, self.label)
+            require(self.package, self.label)
         module = self.writer if writing and self.writer else self.reader
         return importlib.import_module(f"bigdiffuse.formats.{module}")
 
 
 _MRC = (".mrc", ".rec", ".map", ".mrcs", ".st", ".ali", ".ccp4")
-_OME_TIFF = (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8", ".ome.tf2")
+_OME_TIFF = (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8", ".ome.tf2", ".companion.ome")
+_TIFF = (".tif", ".tiff", ".btf", ".tf8", ".lsm")
+_PARTS = ("dataset", "scene")
 FORMATS = {
-    "ome-zarr": Format("OME-Zarr", (".ome.zarr",), "zarrs.read", "zarrs.write"),
-    "zarr": Format("Zarr", (".zarr",), "zarrs.read", "zarrs.write"),
-    "ome-tiff": Format("OME-TIFF", _OME_TIFF, "tiffs.read", "tiffs.write"),
-    "tiff": Format("TIFF", (".tif", ".tiff", ".btf", ".tf8"), "tiffs.read", "tiffs.write"),
-    "slices": Format("A folder of slices", (), "slices"),
+    "ome-zarr": Format("OME-Zarr", (".ome.zarr",), "zarrs.read", "zarrs.write", keys=_PARTS),
+    "zarr": Format("Zarr", (".zarr",), "zarrs.read", "zarrs.write", keys=_PARTS),
+    "ome-tiff": Format("OME-TIFF", _OME_TIFF, "tiffs.read", "tiffs.write", keys=_PARTS),
+    "tiff": Format("TIFF", _TIFF, "tiffs.read", "tiffs.write", keys=_PARTS),
+    "slices": Format("A folder of slices", (), "slices", keys=("scene",)),
     "mrc": Format(
         "MRC",
         tuple(ending + packed for ending in _MRC for packed in ("", ".gz", ".bz2")),
         "mrc",
         package="mrcfile",
-        extra="mrc",
+        keys=("dtype",),
     ),
-    "hdf5": Format("HDF5", (".h5", ".hdf5", ".hdf", ".nxs"), "hdf5", package="h5py", extra="hdf5"),
-    "nifti": Format("NIfTI", (".nii", ".nii.gz"), "nifti", package="nibabel", extra="nifti"),
-    "nrrd": Format("NRRD", (".nrrd", ".nhdr"), "nrrd", package="nrrd", extra="nrrd"),
+    "hdf5": Format(
+        "HDF5", (".h5", ".hdf5", ".hdf", ".nxs"), "hdf5", package="h5py", keys=("dataset",)
+    ),
+    "nifti": Format("NIfTI", (".nii", ".nii.gz"), "nifti", package="nibabel"),
+    "nrrd": Format("NRRD", (".nrrd", ".nhdr"), "nrrd", package="nrrd"),
     "metaimage": Format("MetaImage", (".mha", ".mhd"), "metaimage"),
-    "vtk": Format("VTK", (".vtk",), "vtk"),
+    "vtk": Format("VTK", (".vtk",), "vtk", keys=("dataset",)),
     "npy": Format("NumPy", (".npy",), "npy"),
     "png": Format("PNG", (".png",), "png"),
-    "raw": Format("Raw data", (".raw", ".bin", ".vol"), "raw"),
+    "raw": Format("Raw data", (".raw", ".bin", ".vol"), "raw", keys=("shape", "dtype", "offset")),
 }
+# Where pip knows a package by another name than Python does.
+_ON_PYPI = {"nrrd": "pynrrd"}
 
 
-def require(package: str, extra: str | None, purpose: str) -> ModuleType:
+def require(package: str, purpose: str) -> ModuleType:
     try:
         return importlib.import_module(package)
     except ImportError:
-        raise InputError(
-            f'{purpose} needs the package {package}: pip install ".[{extra}]"'
-        ) from None
+        name = _ON_PYPI.get(package, package)
+        raise InputError(f"{purpose} needs the package {name}: pip install {name}") from None
 
 
 def by_ending(name: str) -> str | None:
