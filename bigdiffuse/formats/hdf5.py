@@ -41,7 +41,7 @@ _LARGEST_CHUNK = 2**32 - 1
 
 
 @contextmanager
-def _opened(location: Location) -> Iterator[Any]:
+def opened(location: Location) -> Iterator[Any]:
     if location.is_local:
         # Many cluster file systems cannot lock.
         with h5py.File(location.local_path, "r", locking="best-effort") as file:
@@ -60,7 +60,7 @@ class _Dataset:
     chunks: tuple[int, ...]
 
     def read(self, box: Box) -> np.ndarray:
-        with _opened(self.location) as file:
+        with opened(self.location) as file:
             return file[self.name][box.slices]
 
 
@@ -79,7 +79,7 @@ def _images(file: Any) -> list[str]:
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    with _opened(location) as file:
+    with opened(location) as file:
         name = str(options.dataset or "").strip("/")
         if not (name and isinstance(file.get(name), h5py.Dataset)):
             name = choose_dataset(location, _images(file), options.dataset)
@@ -92,7 +92,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
             (location, *_other_files(location, file, dataset)),
             metadata={"dataset": name},
         )
-        _check_filters(location, dataset)
+        check_filters(location, dataset)
         _adopt_geometry(stored, dataset)
     return stored
 
@@ -109,7 +109,7 @@ def _other_files(location: Location, file: Any, dataset: Any) -> list[Location]:
     return [*linked, *(data_file(owner, name) for name in sorted(names))]
 
 
-def _check_filters(location: Location, dataset: Any) -> None:
+def check_filters(location: Location, dataset: Any) -> None:
     properties = dataset.id.get_create_plist()
     for number in range(properties.get_nfilters()):
         code = properties.get_filter(number)[0]
@@ -136,7 +136,7 @@ def _adopt_geometry(stored: Stored, dataset: Any) -> None:
 
 
 def is_volume(location: Location) -> bool:
-    with _opened(location) as file:
+    with opened(location) as file:
         images, datasets = _images(file), _datasets(file)
         if len(images) != 1 or datasets[images[0]].dtype.kind not in "biuf":
             return False

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 from mrcfile import utils
 from mrcfile.dtypes import HEADER_DTYPE
 
+from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import units
 from bigdiffuse.formats.common.binary import packing_of, stored_array, unpacked
@@ -19,7 +20,8 @@ from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOpti
 from bigdiffuse.formats.common.space import Frame
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.common.streaming import packed, packing_by_ending, pieces, sequential_plan
-from bigdiffuse.formats.common.volume import Volume
+from bigdiffuse.formats.common.volume import Volume, Voxels
+from bigdiffuse.formats.common.voxels import Mapped, other_sign
 from bigdiffuse.storage import Location
 
 _DTYPES = ("int8", "int16", "uint16", "float16", "float32")
@@ -28,6 +30,7 @@ _IMAGE_STACKS = (".mrcs", ".st", ".ali")
 _VOLUME_STACKS = range(401, 631)
 _VERSIONS = range(20140, 30000)
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
+_IMOD_SIGNED, _IMOD_NIBBLES = 1, 16
 _BIG_ENDIAN_STAMP = 0x11
 
 
@@ -46,38 +49,98 @@ def _parse(block: bytes) -> Any:
     return min(sound, key=lambda h: int(h.nx) * int(h.ny) * int(h.nz))
 
 
+def _byte_order(header: Any) -> str:
+    return header.dtype["mode"].str[0]
+
+
+def _imod_flags(header: Any) -> int | None:
+    stamp, flags = np.frombuffer(header.tobytes(), f"{_byte_order(header)}i4", 2, _IMOD_STAMP_AT)
+    return int(flags) if stamp == _IMOD_STAMP else None
+
+
+@dataclass(frozen=True)
+class _Nibbles:
+    """Mode 101: two pixels a byte, the first in the low bits. Each row begins a new byte."""
+
+    packed: Voxels
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return (*self.packed.chunks[:-1], self.shape[-1])
+
+    def read(self, box: Box) -> np.ndarray:
+        start, stop = box.start[-1], box.stop[-1]
+        pairs = self.packed.read(box.with_range(len(self.shape) - 1, start // 2, (stop + 1) // 2))
+        values = np.stack([pairs & 15, pairs >> 4], axis=-1).reshape(*pairs.shape[:-1], -1)
+        return values[..., start % 2 :][..., : stop - start]
+
+
 def read(location: Location, options: ReadOptions) -> Stored:
     packing = packing_of(location)
     with unpacked(location, packing) as file:
         block = file.read(HEADER_DTYPE.itemsize)
-    header, notices = _parse(block), list[str]()
-    dtype = _dtype(header, block, location, options, notices)
+        header, notices = _parse(block), list[str]()
+        extended = file.read(int(header.nsymbt))
+    dtype = _dtype(header, location, options, notices)
     shape: tuple[int, ...]
     axes, shape = _axes(header), (int(header.nz), int(header.ny), int(header.nx))
-    is_stack = (
-        location.name.lower().removesuffix(".gz").removesuffix(".bz2").endswith(_IMAGE_STACKS)
-    )
     if header.ispg in _VOLUME_STACKS and header.mz > 0 and shape[0] % header.mz == 0:
         axes, shape = [Axis("t"), *axes], (shape[0] // int(header.mz), int(header.mz), *shape[1:])
     elif header.ispg == 0 and axes[0].name == "z" and shape[0] == 1:
         axes, shape = axes[1:], shape[1:]
-    elif header.ispg == 0 and axes[0].name == "z" and is_stack and options.axes is None:
+    elif options.axes is None and _is_image_stack(header, axes[0].name, location, notices):
         axes[0] = Axis("t")
-        notices.append(f"{location} is taken as 2D images. For a volume, set input.axes: zyx.")
     if any(angle and abs(angle - 90) > 0.01 for angle in header.cellb.item()):
         notices.append("The map's cell is not at right angles; the filter takes it to be.")
     skip = HEADER_DTYPE.itemsize + int(header.nsymbt)
-    array = stored_array(location, shape, dtype, skip=skip, packing=packing)
-    return Stored(array, axes, "mrc", (location,), notices=notices, metadata={"mrc_header": block})
+    width = (shape[-1] + 1) // 2 if header.mode == 101 else shape[-1]
+    array = stored_array(location, (*shape[:-1], width), dtype, skip=skip, packing=packing)
+    is_shifted = dtype == "int8" and options.dtype is None and _imod_flags(header) is not None
+    if header.mode == 101:
+        array = _Nibbles(array, shape, dtype)
+    elif is_shifted:
+        array = Mapped(array, np.dtype("uint8"), other_sign)
+        notices.append(
+            f"The signed bytes of {location} are read as IMOD shows them, from 0 to 255. "
+            "For the stored values, set input.dtype: int8."
+        )
+    kept = {"mrc_header": block, "mrc_extended_header": extended, "imod_bytes": is_shifted}
+    return Stored(array, axes, "mrc", (location,), notices=notices, metadata=kept)
 
 
-def _dtype(
-    header: Any, block: bytes, location: Location, options: ReadOptions, notices: list[str]
-) -> np.dtype:
-    if header.mode in (3, 16, 101):
-        kind = {3: "complex", 16: "RGB", 101: "4-bit"}[int(header.mode)]
+def _is_image_stack(header: Any, sections: str, location: Location, notices: list[str]) -> bool:
+    """Space group 0 marks a stack, but much software writes it for volumes too."""
+    name = location.name.lower().removesuffix(".gz").removesuffix(".bz2")
+    by_name = name.endswith(_IMAGE_STACKS)
+    if header.ispg == 0 and sections == "z" and (by_name or header.mz == 1):
+        notices.append(
+            f"{location} is an image stack, and is taken as 2D images. "
+            "For a volume, set input.axes: zyx."
+        )
+        return True
+    if header.nz > 1 and (header.ispg == 0 or by_name):
+        notices.append(
+            f"{location} is taken as a volume, though its {'ending' if header.ispg else 'header'} "
+            'says "image stack". For a tilt series or other 2D images, set input.axes: tyx.'
+        )
+    return False
+
+
+def _dtype(header: Any, location: Location, options: ReadOptions, notices: list[str]) -> np.dtype:
+    order, flags = _byte_order(header), _imod_flags(header)
+    kind = {3: "complex", 16: "RGB"}.get(int(header.mode))
+    if header.mode == 0 and (flags or 0) & _IMOD_NIBBLES:
+        kind = "pairs of 4-bit"
+    if kind:
         raise InputError(f"{location} holds {kind} values. Save it as MRC mode 0, 1, 2, 6 or 12.")
-    order = header.dtype["mode"].str[0]
+    if header.mode == 101:
+        if options.dtype is not None:
+            raise InputError(
+                f"{location} holds 4-bit values, which have no sign. Remove input.dtype."
+            )
+        return np.dtype("uint8")
     dtype = real_dtype(utils.dtype_from_mode(header.mode), location)
     if options.dtype is not None:
         asked = parse_dtype(options.dtype)
@@ -88,9 +151,8 @@ def _dtype(
         return asked.newbyteorder(order)
     if header.mode != 0:
         return dtype.newbyteorder(order)
-    stamp, flags = np.frombuffer(block, f"{order}i4", 2, _IMOD_STAMP_AT)
-    if stamp == _IMOD_STAMP:
-        return np.dtype("int8" if flags & 1 else "uint8")
+    if flags is not None:
+        return np.dtype("int8" if flags & _IMOD_SIGNED else "uint8")
     is_unsigned = bool(header.dmin >= 0 and header.dmax > 127)
     if is_unsigned or (header.nversion not in _VERSIONS and header.dmin >= 0):
         notices.append(
@@ -126,7 +188,8 @@ def plan(
     notices = []
     if volume.geometry.unit not in units.METRES and set(volume.geometry.spacing) != {1}:
         notices.append("The voxel size has no known unit, and MRC will state it in angstroms.")
-    if "z" not in volume.axes and volume.length("t") > 1:
+    is_series = "z" not in volume.axes and volume.length("t") > 1
+    if is_series and volume.format != "mrc":
         notices.append("MRC holds a series of images as it does a volume; .mrcs marks a series.")
     return sequential_plan(
         volume,
@@ -134,7 +197,7 @@ def plan(
         dtype,
         names=[target.name],
         order=volume.axes if is_own else "tzyx",
-        dtypes=_DTYPES,
+        dtypes=(*_DTYPES, "uint8") if volume.metadata.get("imod_bytes") else _DTYPES,
         keeps=("spacing", "unit", "origin"),
         compressions=(packing_by_ending(target.name),),
         notices=notices,
@@ -142,7 +205,11 @@ def plan(
 
 
 def _header(volume: Volume, plan: OutputPlan) -> Any:
-    header = np.zeros(1, HEADER_DTYPE.newbyteorder("<")).view(np.recarray)[0]
+    old = _parse(volume.metadata["mrc_header"]) if "mrc_header" in volume.metadata else None
+    extended = volume.metadata.get("mrc_extended_header", b"")
+    # An extended header has no one layout, so its bytes cannot be swapped.
+    order: Any = _byte_order(old) if extended else "<"
+    header = np.zeros(1, HEADER_DTYPE.newbyteorder(order)).view(np.recarray)[0]
     space = "".join(axis for axis in plan.axes if axis != "t").rjust(3, "z")
     header.maps, header.mapr, header.mapc = ("xyz".index(axis) + 1 for axis in space)
     header.nz, header.ny, header.nx = volume.shape_in(space)
@@ -153,13 +220,37 @@ def _header(volume: Volume, plan: OutputPlan) -> Any:
     header["cella"] = tuple(frame.spacing * volume.shape_in("xyz"))
     header["cellb"] = (90, 90, 90)
     header["origin"] = tuple(frame.origin)
-    header.mode = utils.mode_from_dtype(plan.dtype)
-    header.map, header.machst, header.nversion = b"MAP ", (0x44, 0x44, 0, 0), 20141
+    header.mode = 0 if plan.dtype == "uint8" else utils.mode_from_dtype(plan.dtype)
+    stamp = _BIG_ENDIAN_STAMP if order == ">" else 0x44
+    header.map, header.machst, header.nversion = b"MAP ", (stamp, stamp, 0, 0), 20141
     # These values mean that the statistics are not known.
     header.dmin, header.dmax, header.dmean, header.rms = 0, -1, -2, -1
-    if "mrc_header" in volume.metadata:
-        _keep_placement(header, _parse(volume.metadata["mrc_header"]), volume)
+    if old is not None:
+        _keep_placement(header, old, volume)
+        if _byte_order(old) == order:
+            _keep_extras(header, old, plan.dtype)
+        header.nsymbt = len(extended)
+    if plan.dtype == "uint8" and _imod_flags(header) is None:
+        _set_imod_words(header, _IMOD_STAMP, _IMOD_SIGNED)
     return header
+
+
+def _keep_extras(header: Any, old: Any, dtype: np.dtype) -> None:
+    """Keep the fields that describe the extended header, and IMOD's own."""
+    for key in ("extra1", "exttyp", "extra2"):
+        header[key] = old[key]
+    if dtype == "int8" and _imod_flags(old) is not None:
+        # With the stamp, these bytes would be read as shifted or unsigned.
+        _set_imod_words(header, 0, 0)
+
+
+def _set_imod_words(header: Any, stamp: int, flags: int) -> None:
+    extra, at = (
+        bytearray(header.extra2.tobytes()),
+        _IMOD_STAMP_AT - HEADER_DTYPE.fields["extra2"][1],
+    )
+    extra[at : at + 8] = np.array([stamp, flags], f"{_byte_order(header)}i4").tobytes()
+    header["extra2"] = bytes(extra)
 
 
 def _keep_placement(header: Any, old: Any, volume: Volume) -> None:
@@ -202,10 +293,12 @@ class _Statistics:
 
 def write(volume: Volume, path: Path, plan: OutputPlan, memory: int) -> None:
     header, seen = _header(volume, plan), _Statistics()
+    if plan.dtype == "uint8":
+        volume = replace(volume, voxels=Mapped(volume.voxels, np.dtype("int8"), other_sign))
     with path.open("wb") as file:
         with packed(file, plan.options.compression) as stream:
-            stream.write(header.tobytes())
-            for piece in pieces(volume, plan.axes, memory):
+            stream.write(header.tobytes() + volume.metadata.get("mrc_extended_header", b""))
+            for piece in pieces(volume, plan.axes, memory, _byte_order(header)):
                 seen.add(piece)
                 stream.write(piece.view(np.uint8).data)
         if plan.options.compression == "none" and seen.count:

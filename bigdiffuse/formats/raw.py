@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common import opening
+from bigdiffuse.formats.common import opening, strides
 from bigdiffuse.formats.common.binary import Contiguous
 from bigdiffuse.formats.common.dtypes import EVERY_TYPE, parse_dtype, real_dtype
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
@@ -37,7 +37,9 @@ def read(location: Location, options: ReadOptions) -> Stored:
             "Correct them, unless the file is truncated."
         )
     array = Contiguous(location, options.offset, shape, dtype)
-    return Stored(array, unnamed_axes(len(shape)), "raw", (location,))
+    return Stored(
+        array, unnamed_axes(len(shape)), "raw", (location,), notices=strides.doubts(array)
+    )
 
 
 def _headers(location: Location) -> list[Location]:

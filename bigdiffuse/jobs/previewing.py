@@ -52,7 +52,7 @@ def write_preview(batch: Batch, options: PreviewOptions) -> str:
     series = plan.series
     picture = _checked_picture(options.picture, plan)
     index = _image_index(series, options)
-    for notice in series.volume.notices:
+    for notice in series.notices:
         logger.warning(notice)
     made = preview(
         series.image(index, plan.dtype).marked,

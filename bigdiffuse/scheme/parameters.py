@@ -227,10 +227,12 @@ def _check_limits(p: Parameters) -> None:
     ratio = max(p.relative_spacing)
     anisotropic = isinstance(p.method, str) and p.method != "isotropic"
     if anisotropic and ratio / math.sqrt(p.alpha) > LARGEST_ANISOTROPY:
+        enough = (ratio / LARGEST_ANISOTROPY) ** 2 * 1.05
+        raising = f"raise alpha to {enough:.2g} or " if enough <= 1 else ""
         raise InputError(
-            f"Voxels of {ratio:.4g}:1 with alpha {p.alpha:g} need stencils that are too long: "
-            f"ratio / sqrt(alpha) must be at most {LARGEST_ANISOTROPY}. Check the spacing, raise "
-            f"alpha to {(ratio / LARGEST_ANISOTROPY) ** 2 * 1.05:.2g}, or filter the slices in 2D."
+            f"Check the spacing: it makes voxels of {ratio:.4g}:1, whose stencils are too long "
+            f"(ratio / sqrt(alpha) must be at most {LARGEST_ANISOTROPY}). If the spacing is right, "
+            f"{raising}filter the slices in 2D."
         )
     if p.time != "auto" and p.time > MOST_STEPS * p.typical_dt:
         raise InputError(

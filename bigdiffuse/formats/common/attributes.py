@@ -41,6 +41,8 @@ def describe(volume: Volume, names: str) -> dict[str, Any]:
         "vector_pixels": volume.vector_pixels,
         "channel_names": volume.channel_names,
         "channel_colours": volume.channel_colours,
+        "display_ranges": volume.display_ranges,
+        "white_is_zero": volume.white_is_zero,
     }
 
 
@@ -55,6 +57,8 @@ def restore(stored: Stored, description: Mapping[str, Any]) -> bool:
     stored.vector_pixels = description["vector_pixels"]
     stored.channel_names = description["channel_names"]
     stored.channel_colours = description["channel_colours"]
+    stored.display_ranges = description.get("display_ranges")
+    stored.white_is_zero = description.get("white_is_zero", False)
     return True
 
 

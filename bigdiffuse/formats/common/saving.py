@@ -10,6 +10,7 @@ import numpy as np
 
 from bigdiffuse.boxes import Index
 from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common import display
 from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.common.registry import FORMATS, by_ending, by_name
 from bigdiffuse.formats.common.volume import BlockWriter, TaskRunner, Volume
@@ -22,6 +23,14 @@ _FURTHER_KEYS = {
     "ome-zarr": ("chunks", "shards", "zarr_format", "ome_version", "levels"),
     "hdf5": ("chunks",),
 }
+_LABELS_AND_RANGES = (display.NAMES, display.COLOURS, display.RANGES)
+# What formats keep of how a volume is shown. What TIFF keeps is for its writer to say.
+_DISPLAY_KEPT = {
+    "zarr": _LABELS_AND_RANGES,
+    "hdf5": _LABELS_AND_RANGES,
+    "ome-zarr": (*_LABELS_AND_RANGES, display.POLARITY),
+}
+_TIFFS = ("tiff", "ome-tiff", "slices")
 
 
 def plan_output(
@@ -37,7 +46,13 @@ def plan_output(
                 "Remove it, or change output.format."
             )
     module = FORMATS[name].load(writing=True)
-    return module.plan(volume, target, replace(options, format=name), dtype)
+    plan = module.plan(volume, target, replace(options, format=name), dtype)
+    label, notices = FORMATS[name].label, plan.notices
+    if name not in _TIFFS:
+        notices += display.losses(volume, label, _DISPLAY_KEPT.get(name, ()))
+    if name != "mrc" and volume.metadata.get("mrc_extended_header"):
+        notices += (f"{label} does not keep the input's extended header, such as tilt angles.",)
+    return replace(plan, notices=notices)
 
 
 def _output_format(volume: Volume, target: Location, options: WriteOptions) -> str:

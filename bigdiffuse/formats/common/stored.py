@@ -13,7 +13,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import units
 from bigdiffuse.formats.common.dtypes import real_dtype
 from bigdiffuse.formats.common.options import ReadOptions
-from bigdiffuse.formats.common.volume import AXES, Geometry, Volume, Voxels
+from bigdiffuse.formats.common.volume import AXES, Geometry, Limits, Volume, Voxels
 from bigdiffuse.formats.common.voxels import FileVoxels
 from bigdiffuse.storage import Location
 
@@ -45,6 +45,9 @@ class Stored:
     metadata: dict[str, Any] = field(default_factory=dict)
     # Voxel sizes for (z,) y, x, from a file that does not say which of its axes those are.
     spatial_steps: Sequence[Axis] = ()
+    colour_tables: Sequence[bytes | None] | None = None
+    display_ranges: Sequence[Sequence[float] | None] | None = None
+    white_is_zero: bool = False
 
     @property
     def names(self) -> str:
@@ -88,7 +91,7 @@ def assemble(stored: Stored, location: Location, options: ReadOptions) -> Volume
     channels = shape[names.index("c")] if "c" in names else 1
     same_channels = stored.names.find("c") == names.find("c")
 
-    def per_channel(items: Sequence[str] | None) -> tuple[str, ...] | None:
+    def per_channel(items: Sequence | None) -> tuple | None:
         return tuple(items) if items and same_channels and len(items) == channels else None
 
     metadata: dict[str, Any] = stored.metadata | {"dtype": stored.array.dtype.name}
@@ -103,9 +106,17 @@ def assemble(stored: Stored, location: Location, options: ReadOptions) -> Volume
         vector_pixels=bool(stored.vector_pixels) and same_channels and channels > 1,
         channel_names=per_channel(stored.channel_names),
         channel_colours=per_channel(stored.channel_colours),
+        colour_tables=per_channel(stored.colour_tables),
+        display_ranges=per_channel([_limits(pair) for pair in stored.display_ranges or ()]),
+        white_is_zero=bool(stored.white_is_zero),
         notices=tuple(notices),
         metadata=metadata,
     )
+
+
+def _limits(pair: Sequence[float] | None) -> Limits | None:
+    low, high = map(float, (0, 0) if pair is None else pair)
+    return (low, high) if -math.inf < low < high < math.inf else None
 
 
 def _is_valid(names: str) -> bool:

@@ -13,6 +13,8 @@ from bigdiffuse.storage import Location
 from bigdiffuse.storage.receipts import Receipts
 
 AXES = "tczyx"
+# The values that are shown darkest and brightest.
+Limits = tuple[float, float]
 
 
 class Voxels(Protocol):
@@ -66,6 +68,11 @@ class Volume:
     metadata: Mapping[str, Any] = field(default_factory=dict)
     # As "RRGGBB".
     channel_colours: tuple[str, ...] | None = None
+    # 256 reds, greens and blues, for each channel whose table is no ramp to its colour.
+    colour_tables: tuple[bytes | None, ...] | None = None
+    display_ranges: tuple[Limits | None, ...] | None = None
+    # Low values are shown bright. The voxels are the stored ones all the same.
+    white_is_zero: bool = False
 
     @property
     def spatial_axes(self) -> str:

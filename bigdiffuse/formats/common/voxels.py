@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import threading
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 
@@ -120,6 +120,34 @@ class FileVoxels:
 
 
 @dataclass(frozen=True)
+class Mapped:
+    """An array whose stored numbers stand for other values. `function` must pickle."""
+
+    array: Voxels
+    dtype: np.dtype
+    function: Callable[[np.ndarray], np.ndarray]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.array.shape
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self.array.chunks
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.function(self.array.read(box))
+
+
+def other_sign(values: np.ndarray) -> np.ndarray:
+    """Shift integers by half their range, from signed to unsigned or back."""
+    size, is_signed = values.dtype.itemsize, values.dtype.kind == "i"
+    flipped = values.astype(f"u{size}")
+    flipped ^= 1 << (8 * size - 1)
+    return flipped if is_signed else flipped.view(f"i{size}")
+
+
+@dataclass(frozen=True)
 class _Channels:
     voxels: Voxels
     indices: tuple[int, ...]
@@ -175,5 +203,7 @@ def select_channels(volume: Volume, indices: Sequence[int]) -> Volume:
         vector_pixels=volume.vector_pixels and len(chosen) > 1,
         channel_names=picked(volume.channel_names),
         channel_colours=picked(volume.channel_colours),
+        colour_tables=picked(volume.colour_tables),
+        display_ranges=picked(volume.display_ranges),
         metadata=metadata,
     )

@@ -50,7 +50,7 @@ def check_codec(page: Any, location: Location) -> None:
     if page.compression not in codecs.DECOMPRESSORS or page.predictor not in codecs.UNPREDICTORS:
         raise InputError(
             f"{location} has the compression {getattr(page.compression, 'name', page.compression)}"
-            ', which needs the package imagecodecs: pip install ".[tiff]"'
+            ", which needs the package imagecodecs: pip install imagecodecs"
         )
 
 

@@ -55,7 +55,7 @@ def plan(
     if _flavour(volume, result) == "ome":
         result = planned(("spacing", "unit", "origin"))
     if result.options.compression in ("zstd", "lzw"):
-        require("imagecodecs", "tiff", f"TIFF with {result.options.compression}")
+        require("imagecodecs", f"TIFF with {result.options.compression}")
     settings = _settings(volume, result, result.axes) if volume.geometry.unit is None else {}
     if "resolutionunit" in settings:
         notice = "The voxel size has no unit, and other programs will take it as millimetres."

@@ -8,13 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from bigdiffuse.formats.common import attributes, units
+from bigdiffuse.formats.common import attributes, display, units
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
-from bigdiffuse.formats.common.volume import Volume
+from bigdiffuse.formats.common.volume import Limits, Volume
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
-_RGB = ("FF0000", "00FF00", "0000FF")
-_WHITE = "FFFFFF"
 
 
 def section(group_attributes: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -38,30 +36,63 @@ def adopt(stored: Stored, group_attributes: Mapping[str, Any], path: str) -> Non
         for level in multiscale["datasets"]
         if str(level["path"]).strip("/") == path
     )
-    if attributes.KEY in group_attributes:
-        attributes.restore(stored, group_attributes[attributes.KEY])
+    own = group_attributes.get(attributes.KEY)
+    if own:
+        attributes.restore(stored, own)
     stored.format = "ome-zarr"
-    stored.axes = _axes(multiscale, len(stored.array.shape))
-    for owner in (level, multiscale):
-        for transform in owner.get("coordinateTransformations") or []:
-            _apply(transform, stored)
+    transforms = list(level.get("coordinateTransformations") or [])
+    system = _system(multiscale, transforms)
+    stored.axes = _axes(system or multiscale, len(stored.array.shape))
+    further = multiscale.get("coordinateTransformations") or []
+    if system is None:
+        transforms += further
+    elif further:
+        stored.notices.append(
+            "The input's transforms to other coordinate systems are neither applied nor kept."
+        )
+    for transform in transforms:
+        _apply(transform, stored)
     stored.metadata["name"] = multiscale.get("name")
-    if channels := (ome.get("omero") or {}).get("channels"):
-        stored.metadata["omero"] = dict(ome["omero"])
-        if any(channel.get("label") for channel in channels):
-            stored.channel_names = [str(c.get("label") or i) for i, c in enumerate(channels)]
-        stored.channel_colours = [_colour(channel.get("color")) for channel in channels]
+    if (ome.get("omero") or {}).get("channels"):
+        _adopt_omero(stored, ome["omero"], own or {})
+
+
+def _adopt_omero(stored: Stored, omero: Mapping[str, Any], own: Mapping[str, Any]) -> None:
+    channels = omero["channels"]
+    stored.metadata["omero"] = dict(omero)
+    if any(channel.get("label") for channel in channels):
+        stored.channel_names = [str(c.get("label") or i) for i, c in enumerate(channels)]
+    colours = tuple(_colour(channel.get("color")) for channel in channels)
+    # What our writer filled in was nobody's choice.
+    if not own or own["channel_colours"] or colours != display.usual_colours(len(channels)):
+        stored.channel_colours = colours
+    windows = [channel.get("window") or {} for channel in channels]
+    stored.display_ranges = [(w.get("start") or 0, w.get("end") or 0) for w in windows]
+    stored.white_is_zero = all(channel.get("inverted") for channel in channels)
 
 
 def _colour(text: object) -> str:
     digits = re.match(r"#?([0-9a-fA-F]{6})", str(text))
-    return digits[1] if digits else _WHITE
+    return digits[1] if digits else display.WHITE
 
 
-def _axes(multiscale: Mapping[str, Any], count: int) -> list[Axis]:
+def _system(multiscale: Mapping[str, Any], transforms: Sequence[Mapping[str, Any]]) -> Any:
+    """From version 0.6 on: the coordinate system to which a level's own transform leads."""
     systems = multiscale.get("coordinateSystems")
+    if not systems:
+        return None
+    output = transforms[-1].get("output") if transforms else None
+    # Drafts gave the bare name.
+    name = output.get("name") if isinstance(output, Mapping) else output
+    named = [system for system in systems if name in (None, system.get("name"))]
+    if not named:
+        raise ValueError(f"its metadata lacks the coordinate system {name!r}, which it names")
+    return named[0]
+
+
+def _axes(owner: Mapping[str, Any], count: int) -> list[Axis]:
     # Before version 0.3 there were always five axes, and before 0.4 they were bare names.
-    entries = systems[0]["axes"] if systems else multiscale.get("axes") or list("tczyx"[-count:])
+    entries = owner.get("axes") or list("tczyx"[-count:])
     if len(entries) != count:
         raise ValueError(f"its metadata names {len(entries)} axes, but its array has {count}")
     axes = []
@@ -91,7 +122,11 @@ def _apply(transform: Mapping[str, Any], stored: Stored) -> None:
 
 
 def describe(
-    volume: Volume, names: str, reductions: Sequence[Sequence[int]], version: str
+    volume: Volume,
+    names: str,
+    reductions: Sequence[Sequence[int]],
+    version: str,
+    limits: Sequence[Limits],
 ) -> dict[str, Any]:
     """The attributes of an image whose levels are reduced by the given factors along `names`."""
     axes = attributes.axes_of(volume, names)
@@ -109,9 +144,7 @@ def describe(
         "type": "mean",
         "metadata": {"description": "Each voxel is the mean of those that it covers, without NaN."},
     }
-    ome: dict[str, Any] = {"multiscales": [multiscale]}
-    if omero := _omero(volume):
-        ome["omero"] = omero
+    ome = {"multiscales": [multiscale], "omero": _omero(volume, limits)}
     if version == "0.4":
         multiscale["version"] = version
         return ome
@@ -128,21 +161,23 @@ def _transforms(axes: Sequence[Axis], factors: Sequence[int]) -> list[dict[str, 
     ]
 
 
-def _omero(volume: Volume) -> dict[str, Any] | None:
+def _omero(volume: Volume, limits: Sequence[Limits]) -> dict[str, Any]:
     count, dtype = volume.length("c"), volume.voxels.dtype
-    colours = volume.channel_colours or (_RGB if volume.vector_pixels and count == 3 else None)
+    colours = volume.channel_colours or display.usual_colours(count)
     own = {
         key: value for key, value in volume.metadata.get("omero", {}).items() if key != "version"
     }
-    if not (own or colours or volume.channel_names):
-        return None
-    ranged = dtype if dtype.kind in "iu" else np.dtype(volume.metadata.get("dtype", dtype))
-    low, high = (np.iinfo(ranged).min, np.iinfo(ranged).max) if ranged.kind in "iu" else (0, 1)
-    window = {"min": float(low), "max": float(high), "start": float(low), "end": float(high)}
     channels = []
     for number, channel in enumerate(own.get("channels") or [{}] * count):
-        channel = {"active": True} | channel | {"color": colours[number] if colours else _WHITE}
-        channel["window"] = window | (channel.get("window") or {})
+        start, end = limits[number]
+        low, high = (
+            (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (start, end)
+        )
+        slider = {"min": float(min(low, start)), "max": float(max(high, end))}
+        channel = {"active": True} | channel | {"color": colours[number]}
+        channel["window"] = slider | (channel.get("window") or {}) | {"start": start, "end": end}
+        if volume.white_is_zero:
+            channel["inverted"] = True
         if volume.channel_names:
             channel["label"] = volume.channel_names[number]
         channels.append(channel)

@@ -12,15 +12,16 @@ import zarr
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common import attributes
+from bigdiffuse.formats.common import attributes, display
 from bigdiffuse.formats.common.dtypes import EVERY_TYPE, output_dtype
 from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.common.streaming import is_rotated
 from bigdiffuse.formats.common.volume import AXES, TaskRunner, Volume, Voxels
-from bigdiffuse.formats.common.voxels import from_five, to_five
+from bigdiffuse.formats.common.voxels import FileVoxels, from_five, to_five
 from bigdiffuse.formats.zarrs import ome, pyramid
 from bigdiffuse.formats.zarrs.chunking import Chunking, fitted, settle
 from bigdiffuse.formats.zarrs.levels import Level, LevelWriter, StagedLevel
+from bigdiffuse.formats.zarrs.nodes import ZarrArray
 from bigdiffuse.formats.zarrs.read import RECORD_KEY
 from bigdiffuse.storage import Location, receipts
 from bigdiffuse.storage.receipts import Receipts
@@ -144,8 +145,14 @@ def write(
         _store_metadata(metadata, target, level.path)
     if plan.format == "ome-zarr":
         factors = [from_five(level, plan.axes) for level in _reductions(volume, plan.options)]
-        image = ome.describe(volume, plan.axes, factors, str(plan.options.ome_version))
         version: Any = plan.options.zarr_format
+        # From the output, since the input may be a stream that is slow to sample.
+        finest, shape = target / "0", volume.shape_in(plan.axes)
+        array = ZarrArray(finest, version, shape, plan.dtype, (1,) * len(shape))
+        written_volume = replace(volume, voxels=FileVoxels(array, plan.axes, str(finest)))
+        limits = display.contrast_limits(written_volume)
+        ome_version = str(plan.options.ome_version)
+        image = ome.describe(written_volume, plan.axes, factors, ome_version, limits)
         root: dict[str, Any] = {}
         store = zarr.storage.MemoryStore(root)
         zarr.create_group(store, zarr_format=version, attributes=image | own)

@@ -103,7 +103,7 @@ class Plan:
         layout = self.layout
         crowded = self.mode == "blocks" and layout.dispatch_seconds() > max(30, layout.seconds())
         own = (_ABOVE_ONE,) * misread + (_CROWDED,) * crowded
-        return self.series.volume.notices + self.targets[-1].plan.notices + own
+        return self.series.notices + self.targets[-1].plan.notices + own
 
     @property
     def scratch_root(self) -> Location:

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -22,9 +23,12 @@ from bigdiffuse.formats import (
     release_cache,
     select_channels,
 )
+from bigdiffuse.jobs.plan.masks import mask_notices
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.scheme.parameters import Parameters, checked_parameters
 from bigdiffuse.storage import Location
+
+logger = logging.getLogger("bigdiffuse")
 
 
 @dataclass(frozen=True)
@@ -74,9 +78,20 @@ class Series:
         shared = volume.vector_pixels or axis is not None if shared is None else shared
         channels = volume.length("c") if shared else 1
         groups = volume.length("c") // channels
-        parameters = tuple(_parameters(job, volume, group, groups) for group in range(groups))
-        mask = _open_mask(given.mask, volume) if given.mask else None
-        return cls(volume, mask, _no_data(given.no_data, volume.voxels.dtype), channels, parameters)
+        try:
+            parameters = tuple(_parameters(job, volume, group, groups) for group in range(groups))
+            mask = _open_mask(given.mask, volume) if given.mask else None
+            no_data = _no_data(given.no_data, volume.voxels.dtype)
+        except InputError:
+            # What was assumed of the input may be why it is refused.
+            for notice in volume.notices:
+                logger.warning(notice)
+            raise
+        return cls(volume, mask, no_data, channels, parameters)
+
+    @cached_property
+    def notices(self) -> tuple[str, ...]:
+        return self.volume.notices + (mask_notices(self.mask) if self.mask else ())
 
     @property
     def shape(self) -> Index:
