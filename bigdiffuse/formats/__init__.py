@@ -1,5 +1,6 @@
 """A file becomes a volume with its geometry, and back. Each format's library loads on first use."""
 
+from bigdiffuse.formats.common.display import with_contrast_limits
 from bigdiffuse.formats.common.dtypes import convert
 from bigdiffuse.formats.common.listing import changed_file, inventory
 from bigdiffuse.formats.common.opening import is_volume, open_volume, read_record
@@ -36,5 +37,6 @@ __all__ = [
     "read_record",
     "release_cache",
     "select_channels",
+    "with_contrast_limits",
     "write_volume",
 ]

@@ -5,13 +5,13 @@ from __future__ import annotations
 import json
 from collections.abc import Mapping
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 
 from bigdiffuse.formats.common import attributes, units
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
 from bigdiffuse.formats.common.volume import Volume
+from bigdiffuse.formats.tiffs import imagej, lsm, sets
 
 _TAG_UNITS = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}
 _SCREEN_RESOLUTIONS = (72, 96)
@@ -25,8 +25,11 @@ def adopt(stored: Stored, tiff: Any, page: Any, series: int = 0) -> None:
         axes["z"] = axes[UNNAMED]
     x, y, z, t = (axes.get(name, Axis()) for name in "xyzt")
     _adopt_tags(stored, page, x, y)
-    if tiff.is_ome:
-        _adopt_ome(stored, tiff.ome_metadata, series, {"X": x, "Y": y, "Z": z}, t)
+    images = sets.images_of(tiff) if tiff.is_ome else []
+    if series < len(images):
+        _adopt_ome(stored, images[series].find("{*}Pixels"), {"X": x, "Y": y, "Z": z}, t)
+    elif tiff.is_lsm:
+        lsm.adopt(stored, tiff.lsm_metadata)
     elif tiff.is_imagej:
         _adopt_imagej(stored, tiff.imagej_metadata, page, (x, y, z), t)
     elif page.is_shaped and page.shaped_description.startswith("{"):
@@ -36,6 +39,12 @@ def adopt(stored: Stored, tiff: Any, page: Any, series: int = 0) -> None:
         elif isinstance(own.get("spacing"), int | float):
             z.spacing, z.unit = own["spacing"], own.get("unit")
             x.unit, y.unit = z.unit or x.unit, z.unit or y.unit
+    imagej.adopt_display(stored, tiff, page)
+    if stored.format == "slices" and sets.is_member(tiff):
+        stored.notices.append(
+            "These files belong to an OME-TIFF set, but are stacked by their names. To follow its "
+            "metadata, which may make them time points or channels, give one file as input."
+        )
 
 
 def _adopt_own(stored: Stored, description: Mapping[str, Any]) -> None:
@@ -67,6 +76,14 @@ def _adopt_imagej(
         x.spacing, y.spacing = _pixel_size(page, "XResolution"), _pixel_size(page, "YResolution")
         x.unit, y.unit = fields["unit"], fields.get("yunit", fields["unit"])
         z.unit = fields.get("zunit", fields["unit"])
+    # ImageJ converts the tags for this one pair of units, as Micro-Manager writes it.
+    has_metric_tags = fields.get("unit") == "um" and page.resolutionunit == 3
+    if has_metric_tags:
+        x.spacing, y.spacing = (axis.spacing and axis.spacing * 1e4 for axis in (x, y))
+    if "unit" in fields and "z" in stored.names and not z.spacing:
+        stored.notices.append(
+            f"ImageJ saves no z step if it is exactly 1 {z.unit}. If so, state it in input.spacing."
+        )
     for name, axis in zip("xyz", space, strict=True):
         if _UNIT_KEY in fields and axis.spacing:
             unit = units.unit_name(fields[_UNIT_KEY])
@@ -79,17 +96,14 @@ def _adopt_imagej(
     direction = np.array(json.loads(fields.get(_DIRECTION_KEY, "[]")))
     if len(direction) == sum(name in "zyx" for name in stored.names):
         stored.direction = direction
-    stored.metadata["imagej_unit"] = _UNIT_KEY not in fields and "unit" in fields
+    stored.metadata["imagej_unit"] = (
+        _UNIT_KEY not in fields and "unit" in fields and not has_metric_tags
+    )
     if stored.names == "cyx" and stored.array.shape[0] > 4:
         stored.notices.append("The file calls its planes channels. If not, set input.axes: zyx.")
 
 
-def _adopt_ome(stored: Stored, xml: str, series: int, space: Mapping[str, Axis], t: Axis) -> None:
-    found = ElementTree.fromstring(xml).findall("{*}Image/{*}Pixels")
-    with_data = [pixels for pixels in found if pixels.find("{*}TiffData") is not None]
-    if series >= len(with_data):
-        return
-    pixels = with_data[series]
+def _adopt_ome(stored: Stored, pixels: Any, space: Mapping[str, Axis], t: Axis) -> None:
     planes = [plane.attrib for plane in pixels.findall("{*}Plane")]
     first = next((p for p in planes if all(p.get(f"The{a}") == "0" for a in "ZCT")), {})
     for name, axis in space.items():
@@ -127,9 +141,9 @@ def imagej_settings(volume: Volume) -> dict[str, Any]:
     fields: dict[str, Any] = {"unit": units.ascii_symbol(geometry.unit or "pixel")}
     scale = 1.0
     if tags:
-        # ImageJ reads the tags in the description's unit, so that must be theirs.
-        fields = {"unit": "cm", _UNIT_KEY: fields["unit"]}
-        scale = units.factor(geometry.unit or "millimeter", "centimeter")
+        # ImageJ converts tags in centimetres to this unit alone, and Bio-Formats takes z to be in it.
+        fields = {"unit": "um", _UNIT_KEY: fields["unit"]}
+        scale = units.factor(geometry.unit or "millimeter", "micrometer")
     else:
         tags = {"resolution": tuple(1 / step for step in geometry.spacing[:-3:-1])}
     if "z" in volume.axes:

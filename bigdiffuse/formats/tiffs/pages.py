@@ -45,6 +45,12 @@ def check_page(page: Any, location: Location) -> None:
         raise truncated(location, page.parent.filehandle.size, max(ends))
 
 
+def place_of(page: Any, location: Location, number: int = 0) -> tuple[int, ...]:
+    """A row of `Pages.places` that does not rely on the page's own directory."""
+    check_page(page, location)
+    return (number, page.keyframe.offset, *page.dataoffsets, *page.databytecounts)
+
+
 def check_codec(page: Any, location: Location) -> None:
     codecs = tifffile.TIFF
     if page.compression not in codecs.DECOMPRESSORS or page.predictor not in codecs.UNPREDICTORS:
@@ -88,7 +94,8 @@ class Pages:
     """An array whose first axes count pages, and whose other axes lie within a page."""
 
     files: tuple[Location, ...]
-    # For each page, the number of its file and the position of its directory there.
+    # For each page, the number of its file and the position of its directory there. Where
+    # that is missing or wrong, a like page's follows, with the offsets and sizes of the data.
     places: np.ndarray
     # For each axis within a page, which of tifffile's five it is. None for one of length 1.
     inner: tuple[int | None, ...]
@@ -111,7 +118,7 @@ class Pages:
         remaining = iter(long_axes)
         inner = tuple(next(remaining) if length > 1 else None for length in shape[outer:])
         chunks = (1,) * outer + tuple(1 if a is None else page_chunks(page)[a] for a in inner)
-        table = np.array(places, np.int64).reshape(*shape[:outer], 2)
+        table = np.array(places, np.int64).reshape(*shape[:outer], -1)
         return cls(files, table, inner, tuple(shape), page.dtype, chunks)
 
     def read(self, box: Box) -> np.ndarray:
@@ -121,9 +128,13 @@ class Pages:
         result, places = np.empty(box.shape, self.dtype), self.places[box.slices[:outer]]
         for number in np.unique(places[..., 0]):
             location = self.files[number]
-            with open_tiff(location) as tiff:
+            # For these kinds, tifffile would go through every page on opening.
+            with open_tiff(location, is_lsm=False, is_scanimage=False) as tiff:
                 for index in map(tuple, np.argwhere(places[..., 0] == number)):
-                    tiff.filehandle.seek(int(places[index][1]))
+                    _, directory, *data = places[index].tolist()
+                    tiff.filehandle.seek(directory)
                     page = tifffile.TiffPage(tiff, index=0)
+                    if half := len(data) // 2:
+                        page.dataoffsets, page.databytecounts = (*data[:half],), (*data[half:],)
                     result[index] = read_page(page, location, within).reshape(box.shape[outer:])
         return result

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import tifffile
@@ -10,35 +11,144 @@ import tifffile
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.binary import stored_array
 from bigdiffuse.formats.common.options import ReadOptions
+from bigdiffuse.formats.common.scenes import choose_scene
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, choose_dataset
 from bigdiffuse.formats.common.volume import Voxels
-from bigdiffuse.formats.tiffs import calibration
-from bigdiffuse.formats.tiffs.pages import Pages, check_codec, check_page, open_tiff
+from bigdiffuse.formats.tiffs import calibration, imagej, micromanager, positions, scanimage, sets
+from bigdiffuse.formats.tiffs.pages import Pages, check_codec, check_page, open_tiff, place_of
 from bigdiffuse.storage import Location
 
 _NAMES = {"T": "t", "C": "c", "S": "c", "Z": "z", "Y": "y", "X": "x"}
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
+    file = sets.entry_of(location) if _is_folder(location) else location
+    if file is None:
+        raise InputError(f"{location} is a folder, but no set of TIFF files. Remove input.format.")
+    if not file.name.lower().endswith(sets.COMPANION):
+        with open_tiff(file) as tiff:
+            if stored := _read_acquisition(tiff, file, location, options):
+                return stored
+    try:
+        described = sets.describing_file(file)
+    except InputError:
+        if options.axes is None or file != location:
+            raise
+        described = file
+    with sets.open_described(described) as (tiff, opened):
+        _check_complete(tiff, opened)
+        images = sets.images_of(tiff) if tiff.is_ome else []
+        if file != location:
+            sets.refuse_strays(location, images, described)
+        stored = _read_ome(tiff, images, opened, location, options) if images else None
+        stored = stored or _read_series(tiff, opened, options)
+    if described not in stored.sources:
+        stored.sources += (described,)
+    return stored
+
+
+def _is_folder(location: Location) -> bool:
+    # A web server answers for a file as it does for a folder.
+    return (location.is_local or "." not in location.name) and location.is_folder()
+
+
+def is_volume(location: Location) -> bool:
+    """Other files may depend on a member of a set."""
+    if _is_folder(location) or read(location, ReadOptions()).sources != (location,):
+        return False
     with open_tiff(location) as tiff:
-        _check_complete(tiff, location)
-        images = {
-            str(n): s for n, s in enumerate(tiff.series) if n == 0 or not s.keyframe.is_reduced
-        }
-        if options.dataset is None and _is_appended_stack(list(images.values())):
-            number, series = "0", images["0"]
-            pages = [image.keyframe for image in images.values()]
-            shape, letters = (len(pages), *series.keyframe.shape), f"I{series.keyframe.axes}"
-        else:
-            number = choose_dataset(location, list(images), options.dataset)
-            series, pages = images[number], None
-            shape, letters = series.shape, series.axes
-        check_codec(series.keyframe, location)
-        array, sources = _array(series, pages, shape, location)
-        name = "ome-tiff" if tiff.is_ome else "tiff"
-        stored = Stored(array, [], name, sources, metadata={"dataset": number})
-        _name_axes(stored, letters, series, options)
-        calibration.adopt(stored, tiff, series.keyframe, int(number))
+        return not sets.is_member(tiff)
+
+
+def _read_acquisition(
+    tiff: Any, file: Location, given: Location, options: ReadOptions
+) -> Stored | None:
+    """Read a file whose software has its own way to say where each plane belongs."""
+    if not tiff.pages:
+        return None
+    number = 0
+    if micromanager.is_stack(tiff):
+        stored, number = micromanager.read_stack(tiff, file, given, options.scene)
+    elif tiff.is_ndtiff:
+        stored = micromanager.read_ndtiff(tiff, file, options.scene)
+    elif tiff.is_scanimage and not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
+        _check_complete(tiff, file)
+        choose_scene(file, [None], options.scene)
+        stored = scanimage.read(tiff, file, has_axes=options.axes is not None)
+    else:
+        return None
+    choose_dataset(given, ["0"], options.dataset)
+    stored.format = "ome-tiff" if tiff.is_ome else "tiff"
+    calibration.adopt(stored, tiff, tiff.pages.first, number)
+    if tiff.is_micromanager:
+        micromanager.adopt_summary(stored, tiff)
+    return stored
+
+
+def _read_ome(
+    tiff: Any, images: list[Any], file: Location, given: Location, options: ReadOptions
+) -> Stored | None:
+    """Read one of the images in the OME-XML. None if the file is to be read without that."""
+    found = sets.series_of(tiff, images)
+    number = sets.only_image_in(given, images) if options.scene is None else None
+    if options.dataset is not None:
+        number = int(choose_dataset(given, [*map(str, range(len(images)))], options.dataset))
+    elif len(images) == 1:
+        number = 0
+    elif number is None:
+        number = choose_scene(given, [image.get("Name") for image in images], options.scene)
+        options = replace(options, scene=None)
+    if found[number] is not None:
+        return _stored(tiff, found[number], number, file, options)
+    is_alone = len(images) == 1 and not sets.is_member(tiff)
+    sizes = images[0].find("{*}Pixels").attrib
+    is_stack = is_alone and sizes.get("SizeT") == sizes.get("SizeC") == "1"
+    if is_stack or (is_alone and tiff.series[0].kind in ("imagej", "shaped")) or options.axes:
+        return None
+    raise InputError(
+        f"The planes that the OME-XML of {given} describes are missing, or do not fit it. Copy all "
+        "files of the set to one local folder under their own names, or set input.axes to read "
+        "this file by itself."
+    )
+
+
+def _read_series(tiff: Any, file: Location, options: ReadOptions) -> Stored:
+    images = {str(n): s for n, s in enumerate(tiff.series) if n == 0 or not s.keyframe.is_reduced}
+    if options.dataset is None and _is_appended_stack(list(images.values())):
+        return _stored(tiff, images["0"], 0, file, options, [s.keyframe for s in images.values()])
+    if options.dataset is None and options.scene is not None and len(images) > 1:
+        number = list(images)[choose_scene(file, list(images), options.scene)]
+        options = replace(options, scene=None)
+    else:
+        number = choose_dataset(file, list(images), options.dataset)
+    return _stored(tiff, images[number], int(number), file, options)
+
+
+def _stored(
+    tiff: Any,
+    series: Any,
+    number: int,
+    file: Location,
+    options: ReadOptions,
+    pages: list[Any] | None = None,
+) -> Stored:
+    page, shape, letters = series.keyframe, series.shape, series.axes
+    if pages:
+        shape, letters = (len(pages), *page.shape), f"I{page.axes}"
+    if tiff.is_lsm:
+        letters = letters.replace("P", "R")
+    if not set("CS") & set(letters):
+        letters = letters.replace("E", "C")
+    check_codec(page, file)
+    array, sources = _array(series, pages, shape, file)
+    # Naming every axis overrides what the file calls them.
+    if options.scene is not None or len(options.axes or "") != len(letters):
+        array, letters = positions.one_scene(array, letters, file, options.scene)
+    name = "ome-tiff" if tiff.is_ome else "tiff"
+    stored = Stored(imagej.true_values(array, tiff), [], name, sources)
+    stored.metadata["dataset"] = str(number)
+    _name_axes(stored, letters, series, options)
+    calibration.adopt(stored, tiff, page, number)
     return stored
 
 
@@ -80,11 +190,16 @@ def _array(
                 f"{location} is incomplete: its metadata names planes that are missing. "
                 "Copy it again, with all the files that belong to it."
             )
+        file = location if page.parent is tiff else Location.parse(page.parent.filehandle.path)
+        number = files.setdefault(file, len(files))
+        if tiff.is_lsm:
+            # tifffile has mended their sizes when compressed, and their offsets beyond 4 GiB.
+            places.append(place_of(page, file, number))
+            continue
         if not page.offset:
             raise InputError(f"{location} has planes without a header. Save it as OME-TIFF.")
-        file = location if page.parent is tiff else Location.parse(page.parent.filehandle.path)
         check_page(page, file)
-        places.append((files.setdefault(file, len(files)), page.offset))
+        places.append((number, page.offset))
     return Pages.of(tuple(files), places, series.keyframe, shape), tuple(files)
 
 
@@ -102,5 +217,5 @@ def _name_axes(stored: Stored, letters: str, series: Any, options: ReadOptions) 
         letters = "Q" * len(letters)
     stored.axes = [Axis(_NAMES.get(letter, UNNAMED)) for letter in letters]
     stored.vector_pixels = "S" in letters
-    if page.photometric == tifffile.PHOTOMETRIC.PALETTE:
+    if page.photometric == tifffile.PHOTOMETRIC.PALETTE and not page.parent.is_lsm:
         stored.notices.append("The file has a colour table; its indices are taken as grey values.")

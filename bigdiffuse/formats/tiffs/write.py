@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from bigdiffuse.formats.common import attributes
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common import attributes, display
 from bigdiffuse.formats.common.dtypes import INTEGERS, NUMBERS
 from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.common.registry import require
@@ -22,7 +23,7 @@ from bigdiffuse.formats.common.streaming import (
     with_plane_memory,
 )
 from bigdiffuse.formats.common.volume import Volume
-from bigdiffuse.formats.tiffs import calibration
+from bigdiffuse.formats.tiffs import calibration, imagej, sets
 from bigdiffuse.storage import Location
 
 _IMAGEJ_TYPES = ("uint8", "uint16", "int16", "float32")
@@ -30,6 +31,13 @@ _OME_TYPES = (*INTEGERS[:6], "float32", "float64")
 _CODECS = {"none": None, "gzip": "zlib", "zstd": "zstd", "lzw": "lzw"}
 _CLASSIC_BYTES = 2**32 - 2**26
 _BYTES_A_DIRECTORY = 512
+_EVERYWHERE = (display.NAMES, display.COLOURS, display.POLARITY)
+# The name of each flavour, and what it keeps of how a volume is shown.
+_DISPLAY_KEPT = {
+    "imagej": ("TIFF", (*_EVERYWHERE, display.RANGES, display.TABLES)),
+    "ome": ("OME-TIFF", _EVERYWHERE),
+    "plain": ("TIFF of this type", (*_EVERYWHERE, display.RANGES)),
+}
 
 
 def is_rgb(volume: Volume) -> bool:
@@ -39,6 +47,9 @@ def is_rgb(volume: Volume) -> bool:
 def plan(
     volume: Volume, target: Location, options: WriteOptions, dtype: np.dtype | None
 ) -> OutputPlan:
+    if target.name.lower().endswith((".lsm", sets.COMPANION)):
+        raise InputError(f"{target} is of a kind that is only read. Name it .ome.tif or .tif.")
+
     def planned(keeps: tuple[str, ...]) -> OutputPlan:
         return sequential_plan(
             volume,
@@ -56,11 +67,21 @@ def plan(
         result = planned(("spacing", "unit", "origin"))
     if result.options.compression in ("zstd", "lzw"):
         require("imagecodecs", f"TIFF with {result.options.compression}")
-    settings = _settings(volume, result, result.axes) if volume.geometry.unit is None else {}
-    if "resolutionunit" in settings:
-        notice = "The voxel size has no unit, and other programs will take it as millimetres."
-        result = replace(result, notices=(*result.notices, notice))
-    return with_plane_memory(result, volume)
+    notices = (*result.notices, *_notices(volume, result))
+    return with_plane_memory(replace(result, notices=notices), volume)
+
+
+def _notices(volume: Volume, plan: OutputPlan) -> Iterator[str]:
+    flavour, unit = _flavour(volume, plan), volume.geometry.unit
+    yield from display.losses(volume, *_DISPLAY_KEPT[flavour])
+    if unit is None and "resolutionunit" in _settings(volume, plan, plan.axes):
+        yield "The voxel size has no unit, and other programs will take it as millimetres."
+    keeps_unit = flavour == "imagej" and volume.metadata.get("imagej_unit")
+    if keeps_unit and "z" in volume.axes and unit not in (None, "micrometer"):
+        yield (
+            f"The output keeps the input's ImageJ unit, {unit}, but Bio-Formats takes any ImageJ "
+            "z step as micrometres. For Bio-Formats, write .ome.tif."
+        )
 
 
 def _pages(volume: Volume, axes: str) -> int:
@@ -85,7 +106,10 @@ def _flavour(volume: Volume, plan: OutputPlan, axes: str | None = None) -> str:
 def _settings(volume: Volume, plan: OutputPlan, axes: str) -> dict[str, Any]:
     flavour = _flavour(volume, plan, axes)
     if flavour == "imagej":
-        return calibration.imagej_settings(volume)
+        settings = calibration.imagej_settings(volume)
+        if not is_rgb(volume):
+            imagej.add_display(settings, volume, plan.dtype, _pages(volume, axes))
+        return settings
     if flavour == "ome":
         return calibration.ome_settings(volume, _pages(volume, axes), is_rgb=is_rgb(volume))
     metadata = {attributes.KEY: attributes.describe(volume, plan.axes)}
@@ -102,13 +126,14 @@ def write_planes(
         # tifffile would take a last axis of length 1 for the samples.
         shape, letters = (*shape, 1), f"{letters}S"
     settings["metadata"]["axes"] = letters
+    grey = "miniswhite" if volume.white_is_zero else "minisblack"
     tifffile.imwrite(
         path,
         images,
         shape=shape,
         dtype=plan.dtype,
         bigtiff=_is_big(volume, plan, axes),
-        photometric="rgb" if is_rgb(volume) else "minisblack",
+        photometric="rgb" if is_rgb(volume) else grey,
         planarconfig="contig" if is_rgb(volume) else None,
         compression=_CODECS[str(plan.options.compression)],
         **settings,
@@ -116,4 +141,6 @@ def write_planes(
 
 
 def write(volume: Volume, path: Path, plan: OutputPlan, memory: int) -> None:
+    if _flavour(volume, plan) == "imagej":
+        volume = display.with_contrast_limits(volume, plan)
     write_planes(planes(volume, plan.axes, memory), path, volume, plan, plan.axes)

@@ -10,7 +10,7 @@ import numpy as np
 
 from bigdiffuse.formats.common import attributes, display, units
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
-from bigdiffuse.formats.common.volume import Limits, Volume
+from bigdiffuse.formats.common.volume import Volume
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
 
@@ -122,11 +122,7 @@ def _apply(transform: Mapping[str, Any], stored: Stored) -> None:
 
 
 def describe(
-    volume: Volume,
-    names: str,
-    reductions: Sequence[Sequence[int]],
-    version: str,
-    limits: Sequence[Limits],
+    volume: Volume, names: str, reductions: Sequence[Sequence[int]], version: str
 ) -> dict[str, Any]:
     """The attributes of an image whose levels are reduced by the given factors along `names`."""
     axes = attributes.axes_of(volume, names)
@@ -144,7 +140,7 @@ def describe(
         "type": "mean",
         "metadata": {"description": "Each voxel is the mean of those that it covers, without NaN."},
     }
-    ome = {"multiscales": [multiscale], "omero": _omero(volume, limits)}
+    ome = {"multiscales": [multiscale], "omero": _omero(volume)}
     if version == "0.4":
         multiscale["version"] = version
         return ome
@@ -161,7 +157,7 @@ def _transforms(axes: Sequence[Axis], factors: Sequence[int]) -> list[dict[str, 
     ]
 
 
-def _omero(volume: Volume, limits: Sequence[Limits]) -> dict[str, Any]:
+def _omero(volume: Volume) -> dict[str, Any]:
     count, dtype = volume.length("c"), volume.voxels.dtype
     colours = volume.channel_colours or display.usual_colours(count)
     own = {
@@ -169,7 +165,7 @@ def _omero(volume: Volume, limits: Sequence[Limits]) -> dict[str, Any]:
     }
     channels = []
     for number, channel in enumerate(own.get("channels") or [{}] * count):
-        start, end = limits[number]
+        start, end = (volume.display_ranges or ())[number] or (0.0, 1.0)
         low, high = (
             (np.iinfo(dtype).min, np.iinfo(dtype).max) if dtype.kind in "iu" else (start, end)
         )

@@ -146,13 +146,12 @@ def write(
     if plan.format == "ome-zarr":
         factors = [from_five(level, plan.axes) for level in _reductions(volume, plan.options)]
         version: Any = plan.options.zarr_format
-        # From the output, since the input may be a stream that is slow to sample.
         finest, shape = target / "0", volume.shape_in(plan.axes)
-        array = ZarrArray(finest, version, shape, plan.dtype, (1,) * len(shape))
-        written_volume = replace(volume, voxels=FileVoxels(array, plan.axes, str(finest)))
-        limits = display.contrast_limits(written_volume)
-        ome_version = str(plan.options.ome_version)
-        image = ome.describe(written_volume, plan.axes, factors, ome_version, limits)
+        chunks = from_five((1, 1, *(_BLOCK_UNIT,) * 3), plan.axes)
+        array = ZarrArray(finest, version, shape, plan.dtype, chunks)
+        result = replace(volume, voxels=FileVoxels(array, plan.axes, str(finest)))
+        result = display.with_contrast_limits(result, plan)
+        image = ome.describe(result, plan.axes, factors, str(plan.options.ome_version))
         root: dict[str, Any] = {}
         store = zarr.storage.MemoryStore(root)
         zarr.create_group(store, zarr_format=version, attributes=image | own)

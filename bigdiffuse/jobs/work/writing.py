@@ -17,7 +17,7 @@ from bigdiffuse.boxes import Box, Index
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.engine.stored.upkeep import mended_once
-from bigdiffuse.formats import Volume, write_volume
+from bigdiffuse.formats import Volume, with_contrast_limits, write_volume
 from bigdiffuse.jobs.durable.records import Json, sidecar_of, size_of
 from bigdiffuse.jobs.durable.run_folder import new_id
 from bigdiffuse.jobs.plan.outputs import Target
@@ -39,13 +39,14 @@ def write_staged(
     work: Work, target: Target, filtering: Filtering, record: Callable[[], Json], progress: Progress
 ) -> None:
     series, place = work.plan.series, work.attempt.staged / target.location.name
+    shown = with_contrast_limits(series.volume, target.plan, series.no_data)
 
     def own_record() -> Json:
         return record() | ({} if target.time is None else {"snapshot": target.time})
 
     def volume(reader: ImageReader) -> Volume:
         voxels = ResultVoxels(series.volume.voxels.shape, work.plan.dtype, series.channels, reader)
-        return replace(series.volume, voxels=voxels)
+        return replace(shown, voxels=voxels)
 
     def write_files() -> None:
         reader = _Watched(filtering.reader(target.result), work, progress).read
@@ -62,7 +63,7 @@ def write_staged(
         written: Receipts = {}
         gather = partial(_gather, written, work, target, filtering, place)
         gather(trusted=work.attempt.id)
-        mended_once(lambda: write(series.volume, written=written), gather)
+        mended_once(lambda: write(shown, written=written), gather)
     elif target.plan.parallel:
         reader = filtering.reader(target.result)
         mended_once(lambda: write(volume(reader)), lambda: filtering.mend(target.result))
