@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import units
@@ -56,6 +57,19 @@ class Stored:
 
 def unnamed_axes(count: int) -> list[Axis]:
     return [Axis() for _ in range(count)]
+
+
+def even_step(places: ArrayLike, notices: list[str]) -> float | None:
+    """The step between planes that lie at these places, with a notice if it varies."""
+    steps = np.diff(places)
+    if not steps.any():
+        return None
+    if np.ptp(steps) > 0.05 * np.abs(steps).max():
+        notices.append(
+            f"The planes are not evenly spaced (steps of {steps.min():g} to {steps.max():g}), "
+            "but the filter takes them to be."
+        )
+    return float(f"{np.abs(steps).mean():.7g}")
 
 
 def choose_dataset(location: Location, found: Sequence[str], asked: str | None) -> str:

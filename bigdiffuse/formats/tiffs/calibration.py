@@ -141,7 +141,7 @@ def imagej_settings(volume: Volume) -> dict[str, Any]:
     fields: dict[str, Any] = {"unit": units.ascii_symbol(geometry.unit or "pixel")}
     scale = 1.0
     if tags:
-        # ImageJ converts tags in centimetres to this unit alone, and Bio-Formats takes z to be in it.
+        # ImageJ converts tags in centimetres to this unit alone, which Bio-Formats assumes of z.
         fields = {"unit": "um", _UNIT_KEY: fields["unit"]}
         scale = units.factor(geometry.unit or "millimeter", "micrometer")
     else:

@@ -12,7 +12,7 @@ import tifffile
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.binary import truncated
 from bigdiffuse.formats.common.scenes import choose_scene
-from bigdiffuse.formats.common.stored import Stored
+from bigdiffuse.formats.common.stored import Stored, even_step
 from bigdiffuse.formats.tiffs import planes
 from bigdiffuse.formats.tiffs.pages import open_tiff
 from bigdiffuse.storage import Location
@@ -139,12 +139,12 @@ def read_ndtiff(tiff: Any, file: Location, scene: str | None) -> Stored:
         found[key] = (number, header, at, page.nbytes)
     stored = planes.stack(found, files, page)
     stored.sources += (index,)
-    slices = {k: entry for k, entry in zip(z[::-1], entries[::-1], strict=True)}
+    slices = dict(zip(z[::-1], entries[::-1], strict=True))
     depths = [
         _plane_metadata(folder, slices[k]).get("ZPosition_um_Intended") for k in sorted(slices)
     ]
     if None not in depths:
-        planes.set_steps(stored, z=planes.even_step([*map(float, depths)], stored))  # type: ignore[arg-type]
+        planes.set_steps(stored, z=even_step(np.array(depths, float), stored.notices))
     _adopt_channels(stored, folder, dict(zip(c[::-1], entries[::-1], strict=True)))
     return stored
 

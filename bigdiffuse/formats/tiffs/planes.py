@@ -29,8 +29,8 @@ def stack(planes: Planes, files: Sequence[Location], page: Any, order: str = "tz
     if not whole.size or whole[0] > 1 or whole[-1] < counts[0] - 2 or (np.diff(whole) > 1).any():
         t, z, c = np.argwhere(~present)[0]
         raise InputError(
-            f"{files[0]} is incomplete: the plane at t {t}, z {z}, channel {c} is missing. Copy all "
-            "files of the acquisition. If it skipped planes, export a full stack as OME-TIFF."
+            f"{files[0]} is incomplete: the plane at t {t}, z {z}, channel {c} is missing. Copy "
+            "all files of the acquisition. If it skipped planes, export a full stack as OME-TIFF."
         )
     if left_out := counts[0] - len(whole):
         notices.append(
@@ -53,16 +53,3 @@ def set_steps(stored: Stored, **steps: Any) -> None:
         if isinstance(step := steps.get(axis.name), int | float) and step:
             axis.spacing = float(f"{abs(step):.12g}")
             axis.unit = "second" if axis.name == "t" else "micrometer"
-
-
-def even_step(positions: Sequence[float], stored: Stored) -> float | None:
-    """The step between slices at these depths, with a notice if it varies."""
-    steps = np.diff(positions)
-    if not steps.size or not steps.any():
-        return None
-    if np.ptp(steps) > 0.05 * np.abs(steps).max():
-        stored.notices.append(
-            f"The slices are not evenly spaced (steps of {steps.min():g} to {steps.max():g} um), "
-            "but the filter takes them to be."
-        )
-    return float(np.abs(steps).mean())

@@ -11,7 +11,7 @@ import numpy as np
 import tifffile
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common.stored import Stored
+from bigdiffuse.formats.common.stored import Stored, even_step
 from bigdiffuse.formats.tiffs import planes
 from bigdiffuse.formats.tiffs.pages import place_of
 from bigdiffuse.storage import Location
@@ -49,19 +49,19 @@ _NAMES = {
 
 
 def _settings(tiff: Any) -> dict[str, Any]:
-    page, fields = tiff.pages.first, {}
-    for line in f"{page.software}\n{page.description}".splitlines():
-        key, _, value = line.partition("=")
-        fields[_PREFIX.sub("", key.strip(), count=1)] = value.strip()
-    known = {
-        key: next((fields[n] for n in names if n in fields), "") for key, names in _NAMES.items()
-    }
-    own = tiff.scanimage_metadata.get("FrameData", {})
-    own = {_PREFIX.sub("", key, count=1): value for key, value in own.items()}
-    settings = {key: tifffile.matlabstr2py(text) for key, text in known.items() if text}
+    page = tiff.pages.first
+    lines = (line.partition("=") for line in f"{page.software}\n{page.description}".splitlines())
+    texts = {_PREFIX.sub("", key.strip(), count=1): text.strip() for key, _, text in lines}
+    parsed = tiff.scanimage_metadata.get("FrameData", {})
+    parsed = {_PREFIX.sub("", key, count=1): value for key, value in parsed.items()}
+    settings = {}
     for key, names in _NAMES.items():
-        settings |= {key: own[name] for name in reversed(names) if name in own}
-    return {key: value for key, value in settings.items() if np.size(value)}
+        for name in reversed(names):
+            if name in parsed or texts.get(name):
+                settings[key] = (
+                    parsed[name] if name in parsed else tifffile.matlabstr2py(texts[name])
+                )
+    return {key: value for key, value in settings.items() if value not in ("", [])}
 
 
 def _count(value: Any) -> int:
@@ -103,7 +103,7 @@ def read(tiff: Any, location: Location, *, has_axes: bool) -> Stored:
     stored = planes.stack(found, [location], tiff.pages.first, "ztc" if is_by_slice else "tzc")
     stored.notices += notices
     depths = np.ravel(settings.get("depths", ())).tolist()
-    step = planes.even_step(depths, stored) if len(depths) == slices else None
+    step = even_step(depths, stored.notices) if len(depths) == slices else None
     period = settings.get("period", 0) * averaged * cycle
     is_regular = slices == 1 or (settings.get("is fast") and repeats == 1)
     planes.set_steps(stored, z=step or settings.get("z step"), t=period if is_regular else None)

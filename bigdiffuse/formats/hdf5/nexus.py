@@ -1,0 +1,93 @@
+"""NeXus: which dataset a file calls its signal, and what lies along its axes."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import h5py
+import numpy as np
+
+from bigdiffuse.formats.common import attributes, units
+from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, even_step
+from bigdiffuse.formats.hdf5.files import BrokenLink, follow
+from bigdiffuse.storage import Location
+
+_NOT_SPACE = re.compile(r"angle|rotation|theta|omega|energy|wavelength|time", re.IGNORECASE)
+
+
+def _words(value: Any) -> list[str]:
+    """An attribute can be text, bytes or an array of either."""
+    return [word.decode() if isinstance(word, bytes) else str(word) for word in np.ravel(value)]
+
+
+def _word(node: Any, key: str) -> str:
+    return "".join(_words(node.attrs.get(key, ()))[:1])
+
+
+def signal_name(group: Any) -> str | None:
+    if name := _word(group, "signal"):
+        return name
+    # Before 2014, the dataset itself was marked.
+    names = list(group) if _word(group, "NX_class") == "NXdata" else []
+    members = ((name, group.get(name)) for name in names)
+    return next(
+        (n for n, node in members if node is not None and _word(node, "signal") == "1"), None
+    )
+
+
+def default_signal(file: Any, path: str, location: Location) -> str | None:
+    """Follow the `default` attributes from a group to the path of a signal."""
+    visited = set()
+    while isinstance(group := follow(file, path, location), h5py.Group) and group.id not in visited:
+        visited.add(group.id)
+        if name := signal_name(group):
+            return f"{path}/{name}".strip("/")
+        path = f"{path}/{_word(group, 'default')}".strip("/")
+    return None
+
+
+def signals(contents: Mapping[str, Any]) -> list[str]:
+    groups = {path: node for path, node in contents.items() if isinstance(node, h5py.Group)}
+    return [f"{path}/{name}" for path, group in groups.items() if (name := signal_name(group))]
+
+
+def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> None:
+    """Take over the axes of a group's signal, where the dataset's own attributes gave none."""
+    if signal_name(group) != name:
+        return
+    listed = _words(group.attrs.get("axes", group[name].attrs.get("axes", ())))
+    names = [part.strip() for word in listed for part in re.split("[:,]", word)]
+    if len(names) != len(stored.axes):
+        return
+    for number, label in enumerate(names):
+        try:
+            scale = None if label == "." else follow(group, label, location)
+        except BrokenLink:
+            scale = None
+        axis = stored.axes[number]
+        unit = units.unit_name(_word(scale, "units")) if scale is not None else None
+        letter = attributes.axis_letter(label)
+        is_space = unit in units.METRES and "wavelength" not in label.lower()
+        is_other = not is_space and (_NOT_SPACE.search(label) or unit in units.SECONDS)
+        if letter == UNNAMED and is_other and len(names) > 2 and "t" not in stored.names:
+            letter = "t"
+            stored.notices.append(
+                f"The axis {label!r} of {location} is not in space, so each of its images is "
+                "filtered by itself. Set input.axes if that is wrong."
+            )
+        axis.name = letter if axis.name == UNNAMED else axis.name
+        if axis.spacing is None and isinstance(scale, h5py.Dataset):
+            _adopt_scale(axis, scale, unit, stored)
+
+
+def _adopt_scale(axis: Axis, scale: Any, unit: str | None, stored: Stored) -> None:
+    if scale.ndim != 1 or scale.size < 2 or scale.dtype.kind not in "iuf":
+        return
+    if unit not in (units.SECONDS if axis.name == "t" else (None, *units.METRES)):
+        return
+    places = scale[()].astype(float)
+    axis.spacing, axis.unit = even_step(places, stored.notices), unit
+    # The filter knows no reversed axes, and an origin at the far end would misplace the volume.
+    axis.origin = float(places[0]) if places[-1] > places[0] else 0.0
