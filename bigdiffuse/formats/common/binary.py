@@ -6,22 +6,25 @@ import bz2
 import gzip
 import itertools
 import math
-import zlib
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.unpacking import Stream, seekable, unpacked_length
 from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.storage import Location
 
 # The `skip` of voxels that end where their file or stream ends.
 AT_END = -1
 _BUFFER = 2**22
+# A last axis up to this long holds the components of a pixel.
+_MOST_COMPONENTS = 32
 # How many bytes could be read in the time that one more request takes.
 _REQUEST_COST = {"local": 2**13, "remote": 2**21}
 
@@ -50,22 +53,6 @@ def data_file(header: Location, name: str) -> Location:
     return data
 
 
-class _Inflating:
-    """A zlib stream as a file, which the standard library lacks."""
-
-    def __init__(self, file: Any) -> None:
-        self._file, self._decoder = file, zlib.decompressobj(zlib.MAX_WBITS | 32)
-
-    def read(self, size: int) -> bytes:
-        while not self._decoder.eof:
-            packed = self._decoder.unconsumed_tail or self._file.read(_BUFFER)
-            if plain := self._decoder.decompress(packed, size):
-                return plain
-            if not packed:
-                raise EOFError("the compressed data ends early")
-        return b""
-
-
 @contextmanager
 def unpacked(location: Location, packing: str | None, start: int = 0) -> Iterator[Any]:
     with location.open() as file:
@@ -73,13 +60,7 @@ def unpacked(location: Location, packing: str | None, start: int = 0) -> Iterato
         if packing == "gzip":
             yield gzip.GzipFile(fileobj=file, mode="rb")
         else:
-            yield {"bzip2": bz2.BZ2File, "zlib": _Inflating}[packing](file) if packing else file
-
-
-def _blocks(location: Location, packing: str, start: int) -> Iterator[bytes]:
-    with unpacked(location, packing, start) as stream:
-        while block := stream.read(_BUFFER):
-            yield block
+            yield bz2.BZ2File(file) if packing == "bzip2" else file
 
 
 def stored_array(
@@ -99,12 +80,13 @@ def stored_array(
         if size < offset + needed:
             raise truncated(location, size, offset + needed)
         return Contiguous(location, offset, shape, dtype)
+    stream = Stream(location, packing, start)
     if skip == AT_END or (packing == "gzip" and _gzip_length(location) != (skip + needed) % 2**32):
-        length = sum(map(len, _blocks(location, packing, start)))
+        length = unpacked_length(stream)
         skip = max(0, length - needed) if skip == AT_END else skip
         if length < skip + needed:
             raise truncated(location, length, skip + needed)
-    return _Packed(location, packing, start, skip, shape, dtype)
+    return _Packed(stream, skip, shape, dtype)
 
 
 def _gzip_length(location: Location) -> int:
@@ -164,31 +146,24 @@ class Contiguous:
 
 @dataclass(frozen=True)
 class _Packed:
-    location: Location
-    packing: str
-    start: int
+    stream: Stream
     skip: int
     shape: tuple[int, ...]
     dtype: np.dtype
+    # Each opening has its own, so the decoders of a file that was rewritten are never used.
+    opening: str = field(default_factory=lambda: uuid.uuid4().hex, compare=False)
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        return self.shape
+        """A plane: what lies between the rows of a box has to be decoded too."""
+        whole = 2 + (len(self.shape) > 3 and self.shape[-1] <= _MOST_COMPONENTS)
+        return (1,) * (len(self.shape) - whole) + self.shape[-whole:]
 
     def read(self, box: Box) -> np.ndarray:
-        result = np.empty(self.shape, self.dtype)
-        flat, position = result.reshape(-1).view(np.uint8), -self.skip
-        # Reading to the end is what checks the stream's checksum.
-        for block in _blocks(self.location, self.packing, self.start):
-            first, last = max(position, 0), min(position + len(block), len(flat))
-            if first < last:
-                flat[first:last] = np.frombuffer(block, np.uint8, last - first, first - position)
-            position += len(block)
-        if position < len(flat):
-            raise truncated(self.location, self.skip + position, self.skip + len(flat))
-        if not self.dtype.isnative:
-            result = result.byteswap(inplace=True).view(self.dtype.newbyteorder("="))
-        return result[box.slices]
+        length = self.skip + math.prod(self.shape) * self.dtype.itemsize
+        plain = Contiguous(self.stream.location, self.skip, self.shape, self.dtype)
+        with seekable(self.stream, length, self.opening) as file:
+            return plain.read_from(file, box)
 
 
 @dataclass(frozen=True)
