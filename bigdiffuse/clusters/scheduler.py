@@ -40,9 +40,7 @@ _CONFIG = {
 def run_scheduler(host: str, dashboard: str | None, security: Security | None) -> Iterator[str]:
     """Serve while the context lasts, and yield the address."""
     if dashboard and not find_spec("bokeh"):
-        raise InputError(
-            'compute.dashboard needs a package that is missing: pip install ".[dashboard]"'
-        )
+        raise InputError("compute.dashboard needs a package that is missing: pip install bokeh")
     options = {
         "host": host,
         "port": 0,

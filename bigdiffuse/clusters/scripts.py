@@ -86,7 +86,9 @@ def quote(text: str) -> str:
 def build_header(settings: ClusterSettings) -> str:
     _refuse_unsafe_names(settings)
     if not find_spec("dask_jobqueue"):
-        raise InputError(f'compute.cluster: {settings.kind} needs an extra: pip install ".[hpc]"')
+        raise InputError(
+            f"compute.cluster: {settings.kind} needs: pip install dask-jobqueue cryptography"
+        )
     options = json.dumps(_jobqueue_options(settings))
     result = subprocess.run(
         [sys.executable, "-P", str(Path(__file__).with_name("header.py")), settings.kind, options],

@@ -46,7 +46,9 @@ def temporary_credentials(folder: Path) -> Iterator[Path]:
     try:
         made = Security.temporary()
     except ImportError:
-        raise InputError('A cluster across nodes needs an extra: pip install ".[hpc]"') from None
+        raise InputError(
+            "A cluster across nodes needs a package: pip install cryptography"
+        ) from None
     for stale in folder.glob("tls-*.pem"):
         Location(str(stale)).remove()
     # A new name each time, so that a killed run's workers cannot join this one.

@@ -33,7 +33,7 @@ class RemotePlace:
         try:
             return self._connect(dict(self.options) | more)
         except ImportError as error:
-            remedy = 'pip install ".[s3]"' if self.url.startswith("s3") else str(error)
+            remedy = "pip install s3fs" if self.url.startswith("s3") else str(error)
             raise InputError(f"{redact(self.url)} needs a missing package: {remedy}") from error
         except (TypeError, ValueError) as error:
             raise InputError(f"Cannot use {redact(self.url)}: {redact(str(error))}") from None

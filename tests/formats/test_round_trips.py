@@ -223,12 +223,12 @@ def test_large_volumes_go_in_pieces(tmp_path, name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "package", "extra"),
-    [("a.mrc", "mrcfile", "mrc"), ("a.h5", "h5py", "hdf5"), ("a.nii", "nibabel", "nifti")],
+    ("name", "package", "on_pypi"),
+    [("a.mrc", "mrcfile", "mrcfile"), ("a.h5", "h5py", "h5py"), ("a.nrrd", "nrrd", "pynrrd")],
 )
-def test_a_missing_extra_is_named(monkeypatch, name, package, extra):
+def test_a_missing_extra_is_named(monkeypatch, name, package, on_pypi):
     monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(InputError, match=rf"\[{extra}\]"):
+    with pytest.raises(InputError, match=f"pip install {on_pypi}$"):
         plan_output(volume_of(noise((2, 4, 5))), place(name), WriteOptions(), None)
 
 
