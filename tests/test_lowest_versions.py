@@ -44,7 +44,9 @@ def python(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lowest")
     subprocess.run([sys.executable, "-m", "venv", folder], check=True)
     pins = [each.replace(">=", "==") for each in wanted]
-    subprocess.run([folder / "bin/pip", "install", "-q", "--no-compile", *pins, ROOT], check=True)
+    subprocess.run(
+        [folder / "bin/pip", "install", "-q", "--no-compile", *pins, "pytest", ROOT], check=True
+    )
     return folder / "bin/python"
 
 
@@ -77,3 +79,8 @@ def test_workers_and_s3(run, store):
         read(store.get_folder("a.ome.zarr/0", Path("a"))), expected, atol=1e-5
     )
     assert read("out.ome.zarr/0").shape == values.shape
+
+
+def test_the_formats_that_are_only_read(python):
+    words = [python, "-m", "pytest", "-q", "-p", "no:cacheprovider", "-W", "default"]
+    assert subprocess.run([*words, "tests/formats/instruments"], cwd=ROOT).returncode == 0

@@ -13,6 +13,7 @@ from pathlib import Path
 
 from bigdiffuse.config import scalars
 from bigdiffuse.config.paths import locate, location_at, options_of, template_names
+from bigdiffuse.config.scenes import for_each_scene
 from bigdiffuse.config.schema import Job, snapshot_location
 from bigdiffuse.config.tree import Origin, Section
 from bigdiffuse.errors import InputError
@@ -38,10 +39,14 @@ def expand(shared: Section, overrides: Section) -> list[Section]:
     for settings, entry in zip(entries, whole.get("jobs") or [], strict=True):
         settings.origin = entry.origin
     if whole.get("inputs") is None:
-        return entries or [base.merged(last)]
+        return _with_scenes(entries or [base.merged(last)])
     if whole.at("input", "path") is not None:
         raise whole.origins["inputs"].error("Both `inputs` and input.path are set. Keep one.")
     return _for_each_input(whole, entries, base.merged(last))
+
+
+def _with_scenes(jobs: list[Section]) -> list[Section]:
+    return [each for settings in jobs for each in for_each_scene(settings)]
 
 
 def _for_each_input(whole: Section, entries: list[Section], default: Section) -> list[Section]:
@@ -58,6 +63,9 @@ def _for_each_input(whole: Section, entries: list[Section], default: Section) ->
     }
     listed = {source for source, globbed in found if not globbed}
     extra = {source: group for source, group in named.items() if source and source not in jobs}
+    jobs, extra = (
+        {source: _with_scenes(group) for source, group in each.items()} for each in (jobs, extra)
+    )
     for source in _own_outputs(jobs | extra) - listed - named.keys():
         log.info("%s is an output of this batch, so it is not taken as an input.", source)
         del jobs[source]
@@ -119,8 +127,8 @@ def _own_outputs(jobs: dict[Location, list[Section]]) -> set[Location]:
     """Find the inputs that are, or lie in, what the job of another input writes."""
     writers: dict[str, set[Location]] = defaultdict(set)
     for source, group in jobs.items():
-        names = template_names(source, _ANY_INDEX)
         for settings in group:
+            names = template_names(source, _ANY_INDEX, settings)
             if output := location_at(settings, "output", "path", names=names):
                 for place in _with_snapshots(output, _snapshot_times(settings)):
                     writers[_identity(place)].add(source)
@@ -165,7 +173,7 @@ def refuse_collisions(jobs: Sequence[Job]) -> None:
                 raise InputError(
                     f"Jobs {other} ({jobs[other].input.path}) and {index} ({job.input.path}) both "
                     f"write {place}. Tell them apart in output.path, with {{stem}}, "
-                    "{parent} or {index}."
+                    "{parent}, {scene} or {index}."
                 )
     readers: dict[str, set[int]] = defaultdict(set)
     for index, job in enumerate(jobs):

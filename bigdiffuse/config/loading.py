@@ -13,6 +13,7 @@ from pydantic import ValidationError
 from bigdiffuse.config import batches, scalars
 from bigdiffuse.config.keys import normalise
 from bigdiffuse.config.paths import locate, resolve, template_names
+from bigdiffuse.config.scenes import wants_all_scenes
 from bigdiffuse.config.schema import VERSION, Compute, Job, Model
 from bigdiffuse.config.tree import Origin, Section, from_python
 from bigdiffuse.config.yaml_text import read_file, read_override
@@ -26,7 +27,7 @@ M = TypeVar("M", bound=Model)
 class Batch:
     jobs: tuple[Job, ...]
     compute: Compute
-    # The configuration has `inputs` or `jobs`, even if they give a single job.
+    # The configuration has `inputs`, `jobs` or all scenes, even if they give a single job.
     is_batch: bool
 
 
@@ -42,6 +43,7 @@ def load(
     whole = shared.merged(last)
     _check_version(whole)
     is_batch = whole.get("inputs") is not None or whole.get("jobs") is not None
+    is_batch |= wants_all_scenes(whole)
     expanded = batches.expand(shared, last)
     jobs = tuple(_job(settings, index, is_batch) for index, settings in enumerate(expanded))
     batches.refuse_collisions(jobs)
@@ -76,7 +78,7 @@ def _check_version(settings: Section) -> None:
 def _job(settings: Section, index: int, is_batch: bool) -> Job:
     resolve(settings, "input", "path")
     source = settings.at("input", "path")
-    names = template_names(source, index) if source and is_batch else None
+    names = template_names(source, index, settings) if source and is_batch else None
     resolve(settings, "input", "mask", "path", names=names)
     resolve(settings, "output", "path", names=names)
     method = settings.at("diffusion", "method")

@@ -56,12 +56,14 @@ def resolve(settings: Section, *keys: str, names: Mapping[str, Any] | None = Non
         settings.at(*keys[:-1])[keys[-1]] = location
 
 
-def template_names(source: Location, index: int | str) -> dict[str, Any]:
+def template_names(source: Location, index: int | str, settings: Section) -> dict[str, Any]:
     # A stack of slices is named after its folder.
     if "*" in source.name and not source.exists():
         source = source.parent
     stem = _ENDING.sub("", source.name)
-    return {"name": source.name, "stem": stem, "parent": source.parent.name, "index": index}
+    scene = re.sub(r"[^\w.+-]+", "_", str(settings.at("input", "scene") or 0)).strip("._") or "0"
+    names = {"name": source.name, "stem": stem, "parent": source.parent.name}
+    return names | {"scene": scene, "index": index}
 
 
 def _fill(template: str, names: Mapping[str, Any], origin: Origin) -> str:
@@ -70,8 +72,8 @@ def _fill(template: str, names: Mapping[str, Any], origin: Origin) -> str:
         if name in names and (not width or (name == "index" and re.fullmatch(r"0\dd?", width))):
             return names[name] if isinstance(names[name], str) else format(names[name], width)
         raise origin.error(
-            f"{match[0]} is no placeholder. Use {{name}}, {{stem}}, {{parent}}, {{index}} "
-            "or {index:03}."
+            f"{match[0]} is no placeholder. Use {{name}}, {{stem}}, {{parent}}, {{scene}}, "
+            "{index} or {index:03}."
         )
 
     return _PLACEHOLDER.sub(fill, template)

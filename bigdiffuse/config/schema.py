@@ -9,6 +9,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
 
+from bigdiffuse import formats
 from bigdiffuse.clusters.settings import QUEUE_SYSTEMS, STARTED_KINDS, ClusterSettings, TlsFiles
 from bigdiffuse.config import scalars
 from bigdiffuse.config.scalars import choice, integer, list_of, one_or_list
@@ -17,10 +18,8 @@ from bigdiffuse.storage import Location
 
 VERSION = 1
 METHODS = ("EED", "cEED", "CED", "cCED", "isotropic")
-FORMATS = (
-    *("zarr", "ome-zarr", "tiff", "ome-tiff", "slices", "mrc", "hdf5"),
-    *("nifti", "nrrd", "metaimage", "vtk", "npy", "png", "raw"),
-)
+FORMATS = tuple(formats.FORMATS)
+_FORMAT_ALIASES = {"tif": "tiff", "ometif": "ome-tiff", "h5": "hdf5"}
 _CUSTOM_METHOD = re.compile(r"(.+\.py|\w+(\.\w+)*):[^\W\d]\w*", re.DOTALL)
 _ADDRESS = re.compile(r"((tcp|tls|ucx|wss?|inproc)://[^\s@?]+|([\w.-]+|\[[\da-fA-F:]+\]):\d+)")
 _ENDING = re.compile(r"((\.ome)?\.[a-z]\w*(\.gz|\.bz2)?)?$", re.IGNORECASE)
@@ -110,7 +109,8 @@ Tunable = Annotated[
     ),
 ]
 Dtype = Annotated[str, _Read(scalars.dtype)]
-Format = Annotated[str, _Read(choice(*FORMATS, tif="tiff", ometif="ome-tiff", h5="hdf5"))]
+Format = Annotated[str, _Read(choice(*FORMATS, **_FORMAT_ALIASES))]
+InputFormat = Annotated[str, _Read(choice(*formats.INPUT_FORMATS, **_FORMAT_ALIASES))]
 StorageOptions = Annotated[dict[str, Any], _Read(scalars.storage_options)]
 
 
@@ -130,7 +130,7 @@ class Mask(_Stored):
     shape: Shape | None = None
     dtype: Dtype | None = None
     offset: Annotated[int, _Read(integer(0))] = 0
-    format: Format | None = None
+    format: InputFormat | None = None
 
 
 class Input(Mask):

@@ -3,21 +3,24 @@
 from bigdiffuse.formats.common.display import with_contrast_limits
 from bigdiffuse.formats.common.dtypes import convert
 from bigdiffuse.formats.common.listing import changed_file, inventory
-from bigdiffuse.formats.common.opening import is_volume, open_volume, read_record
+from bigdiffuse.formats.common.opening import is_volume, list_scenes, open_volume, read_record
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.common.registry import FORMATS
+from bigdiffuse.formats.common.registry import FORMATS, INPUT_FORMATS
 from bigdiffuse.formats.common.saving import (
     block_writer,
     plan_for_blocks,
     plan_output,
     write_volume,
 )
+from bigdiffuse.formats.common.scenes import ALL_SCENES
 from bigdiffuse.formats.common.volume import AXES, BlockWriter, Geometry, TaskRunner, Volume, Voxels
 from bigdiffuse.formats.common.voxels import release_cache, select_channels
 
 __all__ = [
+    "ALL_SCENES",
     "AXES",
     "FORMATS",
+    "INPUT_FORMATS",
     "BlockWriter",
     "Geometry",
     "OutputPlan",
@@ -31,6 +34,7 @@ __all__ = [
     "convert",
     "inventory",
     "is_volume",
+    "list_scenes",
     "open_volume",
     "plan_for_blocks",
     "plan_output",

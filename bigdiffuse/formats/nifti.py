@@ -59,8 +59,9 @@ class _Scaled:
         return result
 
 
-def _read_header(location: Location, packing: str | None) -> Any:
-    with unpacked(location, packing) as file, warnings.catch_warnings():
+def read_header(location: Location, *, is_pair: bool = False) -> Any:
+    """None if the file has no NIfTI header."""
+    with unpacked(location, packing_of(location)) as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         start = file.read(nibabel.Nifti2Header.sizeof_hdr)
         for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
@@ -68,10 +69,10 @@ def _read_header(location: Location, packing: str | None) -> Any:
                 file.seek(0)
                 # The checks would replace a voxel size of zero without telling us.
                 header = kind.from_fileobj(file, check=False)
-                if header["magic"] == kind.single_magic:
+                if header["magic"] == kind.single_magic or is_pair:
                     header["pixdim"][0] = -1 if header["pixdim"][0] < 0 else 1
                     return header
-    raise ValueError("it has no header of a single-file NIfTI")
+    return None
 
 
 def _frame(header: Any) -> Frame | None:
@@ -87,8 +88,14 @@ def _frame(header: Any) -> Frame | None:
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    packing = packing_of(location)
-    header = _read_header(location, packing)
+    if (header := read_header(location)) is None:
+        raise ValueError("it has no header of a single-file NIfTI")
+    skip = max(header.get_data_offset(), header.single_vox_offset)
+    return described_by(header, location, skip, packing_of(location))
+
+
+def described_by(header: Any, location: Location, skip: int, packing: str | None) -> Stored:
+    """The volume whose voxels begin `skip` bytes into a file."""
     lengths, dtype = header.get_data_shape(), header.get_data_dtype()
     axes, notices = _axes(header), list[str]()
     if (frame := _frame(header)) is not None:
@@ -104,7 +111,6 @@ def read(location: Location, options: ReadOptions) -> Stored:
         pairs, dtype = [*pairs, (Axis("c"), len(dtype.names))], np.dtype("uint8")
     real_dtype(dtype, location)
     axes, shape = [axis for axis, _ in pairs], tuple(length for _, length in pairs)
-    skip = max(header.get_data_offset(), header.single_vox_offset)
     array = stored_array(location, shape, dtype, skip=skip, packing=packing)
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0) and axes[-1].name != "c":

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from PIL import Image, PngImagePlugin
@@ -14,7 +15,7 @@ from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOpti
 from bigdiffuse.formats.common.registry import require
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.common.streaming import planes, sequential_plan
-from bigdiffuse.formats.common.volume import Volume
+from bigdiffuse.formats.common.volume import Volume, Voxels
 from bigdiffuse.storage import Location
 
 _BIT_DEPTH_AT = 24
@@ -23,8 +24,10 @@ _TAIL = 4096
 
 
 @dataclass(frozen=True)
-class PngArray:
+class PillowArray:
     location: Location
+    # The class of Pillow that opens it.
+    kind: Any
     shape: tuple[int, ...]
     dtype: np.dtype
 
@@ -39,7 +42,7 @@ class PngArray:
 
             return imagecodecs.png_decode(self.location.read())[box.slices]
         # `Image.open` would refuse a large image as a decompression bomb.
-        with self.location.open() as file, PngImagePlugin.PngImageFile(file) as image:
+        with self.location.open() as file, self.kind(file) as image:
             if image.mode != "P":
                 return np.asarray(image).astype(self.dtype, copy=False)[box.slices]
             image.info.pop("transparency", None)
@@ -51,21 +54,36 @@ def read(location: Location, options: ReadOptions) -> Stored:
         image = PngImagePlugin.PngImageFile(file)
         file.seek(_BIT_DEPTH_AT)
         depth, colour_type = file.read(2)
-        file.seek(max(0, location.size() - _TAIL))
-        if b"IEND" not in file.read():
-            raise InputError(f"{location} is truncated: its end mark is missing. Copy it again.")
+    check_end(location, b"IEND")
     if image.n_frames > 1:
         raise InputError(f"{location} is an animation. Save its frames as a folder of slices.")
-    samples = _SAMPLES_OF_COLOUR_TYPE[colour_type]
-    if image.mode == "P" and image.palette is not None:
-        palette = bytes(image.palette.palette)
-        samples = 1 if palette[0::3] == palette[1::3] == palette[2::3] else 3
+    samples = palette_samples(image) if image.mode == "P" else _SAMPLES_OF_COLOUR_TYPE[colour_type]
     if samples > 1 and depth == 16:
         require("imagecodecs", f"The 16-bit colour image {location}")
     shape = (image.height, image.width, samples)[: 2 + (samples > 1)]
-    array = PngArray(location, shape, np.dtype("uint16" if depth == 16 else "uint8"))
-    axes = [Axis(name) for name in "yxc"[: len(shape)]]
-    return Stored(array, axes, "png", (location,), vector_pixels=True)
+    dtype = np.dtype("uint16" if depth == 16 else "uint8")
+    return as_image(PillowArray(location, type(image), shape, dtype), "png", location)
+
+
+def check_end(location: Location, mark: bytes) -> None:
+    with location.open() as file:
+        file.seek(max(0, location.size() - _TAIL))
+        if mark not in file.read():
+            raise InputError(f"{location} is truncated: its end mark is missing. Copy it again.")
+
+
+def palette_samples(image: Any) -> int:
+    """1 for a palette of greys, or else 3."""
+    if image.palette is None:
+        return 3
+    # A BMP's entries have a fourth byte.
+    palette, size = bytes(image.palette.palette), len(image.palette.rawmode or "RGB")
+    return 1 if palette[0::size] == palette[1::size] == palette[2::size] else 3
+
+
+def as_image(array: Voxels, format: str, location: Location) -> Stored:
+    axes = [Axis(name) for name in "yxc"[: len(array.shape)]]
+    return Stored(array, axes, format, (location,), vector_pixels=True)
 
 
 def plan(

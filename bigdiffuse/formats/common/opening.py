@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.options import ReadOptions
-from bigdiffuse.formats.common.registry import FORMATS, by_ending, by_name
+from bigdiffuse.formats.common.registry import FORMATS, INPUT_FORMATS, READ_ONLY, by_ending, by_name
+from bigdiffuse.formats.common.scenes import ALL_SCENES, SeveralScenes
 from bigdiffuse.formats.common.stored import assemble
+from bigdiffuse.formats.common.unread import refuse_known
 from bigdiffuse.formats.common.volume import Volume
 from bigdiffuse.formats.common.voxels import blaming
 from bigdiffuse.storage import Location
@@ -23,8 +26,19 @@ def open_volume(location: Location, options: ReadOptions = _NO_OPTIONS) -> Volum
     with blaming(location):
         name = _input_format(location, options)
         _refuse_unused(name, location, options)
-        stored = retried(lambda: FORMATS[name].load().read(location, options))
+        stored = retried(lambda: INPUT_FORMATS[name].load().read(location, options))
         return assemble(stored, location, options)
+
+
+def list_scenes(location: Location, options: ReadOptions) -> tuple[str, ...]:
+    """Name a file's scenes if it has several. What is wrong with it shows when it is opened."""
+    try:
+        open_volume(location, replace(options, scene=ALL_SCENES))
+    except SeveralScenes as several:
+        return several.names
+    except InputError:
+        pass
+    return ()
 
 
 def _is_zarr(location: Location) -> bool:
@@ -32,15 +46,42 @@ def _is_zarr(location: Location) -> bool:
 
 
 def _input_format(location: Location, options: ReadOptions) -> str:
-    asked = options.format and by_name(options.format, "input.format")
-    named = by_ending(location.name)
+    name = _apparent_format(location, options)
+    # As plain HDF5, the voxels of Imaris and BigDataViewer would be wrong.
+    if options.shape is None and (options.format is None or name == "hdf5"):
+        if name:
+            # Looking inside takes its package.
+            INPUT_FORMATS[name].load()
+        for key, other in READ_ONLY.items():
+            if name in other.resembles and other.recognises(location):
+                return key
+        if name == "slices" and location.is_folder() and _is_tiff_set(location):
+            return "tiff"
+    if name is None:
+        refuse_known(location)
+        raise InputError(
+            f"The ending of {location} names no known format. Set input.format to one of "
+            f"{', '.join(INPUT_FORMATS)}; headerless data needs input.shape and input.dtype."
+        )
+    return name
+
+
+def _is_tiff_set(folder: Location) -> bool:
+    from bigdiffuse.formats.tiffs import sets
+
+    return sets.entry_of(folder) is not None
+
+
+def _apparent_format(location: Location, options: ReadOptions) -> str | None:
+    asked = options.format and by_name(options.format, "input.format", INPUT_FORMATS)
+    named = by_ending(location.name, INPUT_FORMATS)
     is_pattern = any(sign in location.name for sign in "*?[")
     # A web server can serve a Zarr's files and still deny that its folder exists.
     if asked in (None, "zarr", "ome-zarr") and _is_zarr(location):
         return "zarr"
     if not location.exists():
         if is_pattern:
-            return "slices"
+            return "dicom" if asked == "dicom" else "slices"
         raise InputError(f"{location} does not exist. Check the path.")
     if (asked or named) in ("zarr", "ome-zarr") and asked != "slices":
         raise InputError(
@@ -49,23 +90,17 @@ def _input_format(location: Location, options: ReadOptions) -> str:
         )
     if asked:
         return asked
-    if (location.is_local or not named) and location.is_folder():
-        return "slices"
-    if named:
-        return named
-    if options.shape is not None:
-        return "raw"
-    if location.name.lower().endswith(".zraw"):
-        raise InputError(f"{location} is the data of a MetaImage. Give its .mhd header as input.")
-    raise InputError(
-        f"The ending of {location} names no known format. Set input.format to one of "
-        f"{', '.join(FORMATS)}; headerless data needs input.shape and input.dtype."
-    )
+    if (location.is_local or named not in FORMATS) and location.is_folder():
+        return "n5" if named == "n5" else "slices"
+    return "raw" if options.shape is not None and named not in FORMATS else named
 
 
 def _refuse_unused(name: str, location: Location, options: ReadOptions) -> None:
     for key in _SPECIAL_KEYS:
-        if getattr(options, key) != getattr(_NO_OPTIONS, key) and key not in FORMATS[name].keys:
+        if (
+            getattr(options, key) != getattr(_NO_OPTIONS, key)
+            and key not in INPUT_FORMATS[name].keys
+        ):
             raise InputError(
                 f"input.{key} does not apply to {location}, which is {name}. Remove it."
             )
@@ -89,7 +124,11 @@ def is_volume(location: Location) -> bool:
             if not location.exists():
                 return False
             is_data_file = location.name.endswith((".zraw", ".raw.gz"))
-            module = FORMATS["raw" if is_data_file else _input_format(location, _NO_OPTIONS)].load()
+            name = "raw" if is_data_file else _input_format(location, _NO_OPTIONS)
+            if name in READ_ONLY:
+                # No run wrote it, so it is an instrument's original.
+                return False
+            module = FORMATS[name].load()
             if hasattr(module, "is_volume"):
                 return bool(module.is_volume(location))
             module.read(location, _NO_OPTIONS)

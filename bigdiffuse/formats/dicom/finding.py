@@ -1,0 +1,66 @@
+"""Which files are DICOM. This needs no library."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+
+from bigdiffuse.formats.common.listing import is_litter
+from bigdiffuse.formats.common.registry import INPUT_FORMATS, READ_ONLY, by_ending
+from bigdiffuse.formats.slices.files import is_image
+from bigdiffuse.formats.slices.series import files_at
+from bigdiffuse.storage import Location
+
+_MAGIC, _MAGIC_AT = b"DICM", 128
+# An export has folders for the patient, the study and the series.
+_DEEPEST = 4
+_MOST_TRIED = 50
+_OTHER_ENDING = re.compile(r"\.[a-z][a-z0-9]{0,4}$", re.IGNORECASE)
+
+
+def is_named_dicom(name: str) -> bool:
+    return name.lower().endswith(READ_ONLY["dicom"].endings)
+
+
+def has_magic(file: Location) -> bool:
+    with file.open() as stream:
+        return stream.read(_MAGIC_AT + len(_MAGIC))[_MAGIC_AT:] == _MAGIC
+
+
+def is_file(location: Location) -> bool:
+    return location.exists() and not location.is_folder()
+
+
+def candidates(location: Location, depth: int = 0) -> Iterator[Location]:
+    """The files that may be DICOM. Folders count only where there is no such file beside them."""
+    if is_file(location):
+        yield location
+        return
+    folder, names = files_at(location)
+    inner, is_found = [], False
+    for name in sorted(names, key=lambda name: not is_named_dicom(name)):
+        is_other = by_ending(name, INPUT_FORMATS) not in (None, "dicom", "analyze")
+        if is_litter(name) or name.startswith(".") or name.upper() == "DICOMDIR" or is_other:
+            continue
+        if (file := folder / name).is_folder():
+            inner += [file] * (".bigdiffuse" not in name)
+        else:
+            is_found = is_found or is_named_dicom(name) or has_magic(file)
+            yield file
+    for each in inner if depth < _DEEPEST and not is_found else ():
+        yield from candidates(each, depth + 1)
+
+
+def recognises(location: Location) -> bool:
+    if is_file(location):
+        return has_magic(location)
+    folder, names = files_at(location)
+    # Scanners put previews beside a series, and a DICOM report or copy beside other slices.
+    images = sum(map(is_image, names))
+    if images > 1:
+        own = [n for n in names if is_named_dicom(n) or not _OTHER_ENDING.search(n)]
+        files = (folder / name for name in own if len(own) > images and is_file(folder / name))
+    else:
+        files = (file for file in candidates(location) if not images or file.parent == folder)
+    tried = zip(range(_MOST_TRIED), files, strict=False)
+    return any(is_named_dicom(file.name) or has_magic(file) for _, file in tried)

@@ -1,0 +1,196 @@
+"""The frames of a DICOM file: where each lies, and how its pixels are read."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pydicom
+from pydicom import encaps, pixels, uid
+
+from bigdiffuse.boxes import Box
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.binary import Contiguous, truncated
+from bigdiffuse.formats.common.registry import require
+from bigdiffuse.storage import Location
+
+CONVERT = "Convert it with dcm2niix."
+_PIXEL_TAGS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
+_GREY = ("MONOCHROME1", "MONOCHROME2")
+# pydicom has these decoded only by libraries that are not free for every use.
+_BY_IMAGECODECS = {
+    **dict.fromkeys((uid.JPEGLossless, uid.JPEGLosslessSV1, uid.JPEGExtended12Bit), "jpeg8_decode"),
+    **dict.fromkeys((uid.JPEGLSLossless, uid.JPEGLSNearLossless), "jpegls_decode"),
+}
+# What tells frames at one position apart, the most telling first.
+CHANNEL_TAGS = ("EchoNumbers", "EffectiveEchoTime", "DiffusionBValue")
+TIME_TAGS = (
+    *("TemporalPositionIdentifier", "TemporalPositionIndex", "TriggerTime"),
+    *("NominalPercentageOfCardiacPhase", "FrameReferenceTime", "AcquisitionNumber"),
+)
+_KEPT = (
+    *("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "SOPInstanceUID", "ImageType"),
+    *("InstanceNumber", "ImagePositionPatient", "ImageOrientationPatient", "SliceLocation"),
+    *("PixelSpacing", "ImagerPixelSpacing", "SpacingBetweenSlices", "SliceThickness", "FrameTime"),
+    *("FrameTimeVector", "GridFrameOffsetVector", "PhotometricInterpretation"),
+    *("RescaleSlope", "RescaleIntercept", "DoseGridScaling", "WindowCenter", "WindowWidth"),
+    *CHANNEL_TAGS,
+    *TIME_TAGS,
+)
+
+
+@contextmanager
+def quietly() -> Iterator[None]:
+    """pydicom warns of each value that breaks the standard, as many scanners' do."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        yield
+
+
+@dataclass(frozen=True)
+class Layout:
+    """What the frames of a volume must share."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    bits: int
+
+
+@dataclass(frozen=True)
+class Frame:
+    file: Location
+    number: int
+    layout: Layout
+    # Where its pixels lie, if they are plain.
+    offset: int | None
+    tags: dict[str, Any]
+
+    def __str__(self) -> str:
+        return f"{self.file.name}{f' (frame {self.number + 1})' * bool(self.number)}"
+
+    def numbers(self, tag: str) -> tuple[float, ...]:
+        return tuple(map(float, np.ravel(self.tags.get(tag, ()))))
+
+    def value(self, tag: str, default: float = 0.0) -> float:
+        return next(iter(self.numbers(tag)), default)
+
+
+def _parse(stream: Any, **options: Any) -> Any:
+    dataset = pydicom.dcmread(stream, force=True, **options)
+    if "TransferSyntaxUID" not in dataset.file_meta:
+        # Old files have no preamble.
+        is_implicit, is_little = dataset.original_encoding
+        explicit = uid.ExplicitVRLittleEndian if is_little else uid.ExplicitVRBigEndian
+        dataset.file_meta.TransferSyntaxUID = (
+            uid.ImplicitVRLittleEndian if is_implicit else explicit
+        )
+    return dataset
+
+
+def frames_of(file: Location) -> list[Frame]:
+    """There are none in a report or a plan."""
+    with file.open() as stream:
+        dataset = _parse(stream, defer_size=256)
+        tag = next((tag for tag in _PIXEL_TAGS if tag in dataset), None)
+        if tag is None:
+            kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
+            if kind and "SeriesInstanceUID" in dataset and "Image Storage" not in kind.name:
+                return []
+            raise InputError(f"{file} is truncated or damaged: it has no pixels. Copy it again.")
+        # Long values are fetched later, and from a file with this name unless there is none.
+        dataset.filename, dataset.buffer = None, stream
+        layout, count = _layout(dataset, tag, file), int(dataset.get("NumberOfFrames") or 1)
+        start = _plain_start(dataset, tag, layout, count, file)
+        size = int(np.prod(layout.shape)) * layout.dtype.itemsize
+        shared = _tags(dataset) | _grouped_tags(dataset.get("SharedFunctionalGroupsSequence"), 0)
+        each = dataset.get("PerFrameFunctionalGroupsSequence")
+        return [
+            Frame(file, n, layout, start and start + n * size, shared | _grouped_tags(each, n))
+            for n in range(count)
+        ]
+
+
+def _tags(dataset: Any) -> dict[str, Any]:
+    values = {tag: dataset.get(tag) for tag in _KEPT if tag in dataset}
+    return {tag: value for tag, value in values.items() if value is not None and value != ""}
+
+
+def _grouped_tags(groups: Any, number: int) -> dict[str, Any]:
+    """An enhanced file keeps its tags in sequences, for all frames or for each."""
+    tags: dict[str, Any] = {}
+    for element in groups[number] if groups else ():
+        if element.VR == "SQ" and element.value and not element.is_private:
+            tags |= _tags(element.value[0])
+    return tags
+
+
+def _layout(dataset: Any, tag: str, file: Location) -> Layout:
+    unread = {
+        "a colour palette": dataset.get("PhotometricInterpretation") == "PALETTE COLOR",
+        "a table of values in place of a slope": "ModalityLUTSequence" in dataset,
+        "its slices side by side, as a Siemens mosaic": "MOSAIC"
+        in (dataset.get("ImageType") or ()),
+        "the tiles of a slide": "TotalPixelMatrixRows" in dataset,
+    }
+    for what in (what for what, is_so in unread.items() if is_so):
+        raise InputError(f"{file} has {what}, which is not read. {CONVERT}")
+    kind = "ui"[dataset.get("PixelRepresentation") or 0] if tag == "PixelData" else "f"
+    order = "<" if dataset.file_meta.TransferSyntaxUID.is_little_endian else ">"
+    dtype = np.dtype(f"{order}{kind}{max(1, dataset.BitsAllocated // 8)}")
+    samples = dataset.get("SamplesPerPixel") or 1
+    shape = (dataset.Rows, dataset.Columns, samples)[: 2 + (samples > 1)]
+    return Layout(shape, dtype, dataset.get("BitsStored") or dataset.BitsAllocated)
+
+
+def _plain_start(dataset: Any, tag: str, layout: Layout, count: int, file: Location) -> int | None:
+    syntax = dataset.file_meta.TransferSyntaxUID
+    if syntax.is_compressed or syntax.is_deflated:
+        return None
+    element = dataset.get_item(tag, keep_deferred=True)
+    if file.size() < element.value_tell + element.length:
+        raise truncated(file, file.size(), element.value_tell + element.length)
+    is_swapped = dataset.BitsAllocated == 8 and not syntax.is_little_endian
+    if len(layout.shape) > 2 or dataset.BitsAllocated % 8 or is_swapped:
+        return None
+    if element.length < (needed := count * dataset.Rows * dataset.Columns * layout.dtype.itemsize):
+        raise truncated(file, element.length, needed)
+    return int(element.value_tell)
+
+
+def read_frame(
+    file: Location, number: int, offset: int | None, layout: Layout, box: Box
+) -> np.ndarray:
+    if offset is None:
+        values = _decoded(file, number).reshape(layout.shape)[box.slices]
+    else:
+        values = Contiguous(file, offset, layout.shape, layout.dtype).read(box)
+    values = values.astype(layout.dtype.name, copy=False)
+    if layout.dtype.kind == "f" or not (spare := 8 * layout.dtype.itemsize - layout.bits):
+        return values
+    # The bits above those that are stored may hold anything.
+    return values << spare >> spare
+
+
+def _decoded(file: Location, number: int) -> np.ndarray:
+    with file.open() as stream, quietly():
+        dataset = _parse(stream, stop_before_pixels=True)
+        syntax = dataset.file_meta.TransferSyntaxUID
+        if syntax in _BY_IMAGECODECS and dataset.PhotometricInterpretation in _GREY:
+            codecs = require("imagecodecs", f"{file}, which is compressed as {syntax.name},")
+            # Past the tag, type and length of the pixel data.
+            stream.seek(12, 1)
+            count = int(dataset.get("NumberOfFrames") or 1)
+            packed = encaps.get_frame(stream, number, number_of_frames=count)
+            return getattr(codecs, _BY_IMAGECODECS[syntax])(packed)
+        if not pixels.get_decoder(syntax).is_available:
+            raise InputError(
+                f"{file} is compressed as {syntax.name}, which needs more packages: "
+                'pip install "pylibjpeg[all]"'
+            )
+        stream.seek(0)
+        is_seekable = dataset.preamble is not None and not syntax.is_deflated
+        return pixels.pixel_array(stream if is_seekable else _parse(stream), index=number)

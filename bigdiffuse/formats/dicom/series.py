@@ -1,0 +1,139 @@
+"""A volume from one series of a folder, a pattern or a file."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections import defaultdict
+from dataclasses import dataclass
+
+import numpy as np
+
+from bigdiffuse.boxes import Box, Index
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.options import ReadOptions
+from bigdiffuse.formats.common.scenes import choose_largest
+from bigdiffuse.formats.common.stacking import LEAST_EDGE, gathered, squeezed
+from bigdiffuse.formats.common.stored import Axis, Stored
+from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.dicom.finding import candidates, has_magic, is_file, is_named_dicom
+from bigdiffuse.formats.dicom.frames import Frame, Layout, frames_of, quietly, read_frame
+from bigdiffuse.formats.dicom.placing import place
+from bigdiffuse.formats.slices.files import DAMAGED
+from bigdiffuse.storage import Location
+
+
+@dataclass(frozen=True)
+class _Frames:
+    # For each frame: its file, its number and offset there, its slope and its intercept.
+    frames: tuple[tuple[Location, int, int | None, float, float], ...]
+    layout: Layout
+    shape: tuple[int, ...]
+    dtype: np.dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        is_plain = all(offset is not None for _, _, offset, _, _ in self.frames)
+        return (1, 1, 1, LEAST_EDGE if is_plain else self.shape[3], *self.shape[4:])
+
+    def read(self, box: Box) -> np.ndarray:
+        return gathered(box, 3, self.dtype, self._read_frame)
+
+    def _read_frame(self, index: Index, within: Box) -> np.ndarray:
+        file, number, offset, slope, intercept = self.frames[
+            np.ravel_multi_index(index, self.shape[:3])
+        ]
+        with blaming(file, DAMAGED):
+            values = read_frame(file, number, offset, self.layout, within)
+        return values if (slope, intercept) == (1, 0) else values.astype("f8") * slope + intercept
+
+
+def read(location: Location, options: ReadOptions) -> Stored:
+    notices: list[str] = []
+    with quietly():
+        series = _series(location, notices)
+        sizes = [(_label(own[0]), _size(own)) for own in series]
+        number = choose_largest(location, sizes, options.scene, notices)
+        source = str(location) if len(series) == 1 else f"{sizes[number][0]} in {location}"
+        placed = place(series[number], source, notices)
+    frames, layout = placed.frames, placed.frames[0].layout
+    scales = [_scale(frame) for frame in frames]
+    entries = tuple((f.file, f.number, f.offset, *s) for f, s in zip(frames, scales, strict=True))
+    array = _Frames(entries, layout, (*placed.counts, *layout.shape), _dtype(layout, set(scales)))
+    # A decoder that is missing shows now.
+    array.read(Box.of_shape((1,) * len(array.shape)))
+    files = tuple(dict.fromkeys(frame.file for frame in frames))
+    is_colour = len(layout.shape) > 2
+    stored = Stored(array, placed.axes + [Axis("c")] * is_colour, "dicom", files, notices=notices)
+    stored.sources = (location,) if location.is_folder() else files
+    stored.direction, stored.vector_pixels = placed.direction, is_colour
+    stored.metadata["voxel_sources"] = files
+    _adopt_display(stored, frames[0], placed.counts[1])
+    if array.dtype.name != layout.dtype.name:
+        notices.append(f"{source} has a slope or intercept, so its values are {array.dtype}.")
+    if len(frames) == 1 and is_file(location):
+        notices.append(f"{location} is one slice. For its whole series, give its folder as input.")
+    return squeezed(stored)
+
+
+def _series(location: Location, notices: list[str]) -> list[list[Frame]]:
+    files = {file: is_named_dicom(file.name) or has_magic(file) for file in candidates(location)}
+    if is_file(location) or not any(files.values()):
+        files = dict.fromkeys(files, True)
+    patterns = {_pattern(file) for file, is_dicom in files.items() if is_dicom}
+    groups = defaultdict(list)
+    # A slice that was cut short may have lost the mark of DICOM, but not its name.
+    for file in (
+        file for file, is_dicom in files.items() if is_dicom or _pattern(file) in patterns
+    ):
+        with blaming(file, DAMAGED):
+            for frame in frames_of(file):
+                groups[frame.tags.get("SeriesInstanceUID"), _is_scout(frame)].append(frame)
+    if not groups:
+        raise InputError(f"{location} holds no DICOM images. Check the path.")
+    return sorted(
+        groups.values(), key=lambda own: (own[0].value("SeriesNumber"), _is_scout(own[0]))
+    )
+
+
+def _pattern(file: Location) -> str:
+    return f"{file.parent}/{re.sub('[0-9]+', '#', file.name)}"
+
+
+def _is_scout(frame: Frame) -> bool:
+    return "LOCALIZER" in frame.tags.get("ImageType", ())
+
+
+def _label(frame: Frame) -> str:
+    words = ("series", frame.tags.get("SeriesNumber"), frame.tags.get("SeriesDescription"))
+    return " ".join(str(word) for word in words if word is not None)
+
+
+def _size(frames: list[Frame]) -> int:
+    """A scout view or a screenshot can have more pixels than a small volume."""
+    is_volume = len(frames) > 1 and not _is_scout(frames[0])
+    return len(frames) * math.prod(frames[0].layout.shape[:2]) * (2**32 if is_volume else 1)
+
+
+def _scale(frame: Frame) -> tuple[float, float]:
+    slope = (frame.value("RescaleSlope") or 1.0) * (frame.value("DoseGridScaling") or 1.0)
+    return slope, frame.value("RescaleIntercept")
+
+
+def _dtype(layout: Layout, scales: set[tuple[float, float]]) -> np.dtype:
+    """int16 if that holds every value that the stored bits can stand for, or else a float."""
+    if scales == {(1, 0)}:
+        return np.dtype(layout.dtype.name)
+    low = -(2 ** (layout.bits - 1)) if layout.dtype.kind == "i" else 0
+    ends = [s * value + i for s, i in scales for value in (low, low + 2**layout.bits - 1)]
+    is_whole = layout.dtype.kind != "f" and all(n.is_integer() for pair in scales for n in pair)
+    if is_whole and min(ends) >= -(2**15) and max(ends) < 2**15:
+        return np.dtype("int16")
+    return np.promote_types(layout.dtype.name, "float32")
+
+
+def _adopt_display(stored: Stored, frame: Frame, channels: int) -> None:
+    stored.white_is_zero = frame.tags.get("PhotometricInterpretation") == "MONOCHROME1"
+    if (width := frame.value("WindowWidth")) and channels == 1:
+        centre = frame.value("WindowCenter")
+        stored.display_ranges = [(centre - width / 2, centre + width / 2)]

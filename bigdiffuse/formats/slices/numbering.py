@@ -1,0 +1,203 @@
+"""The numbers in file names: which files make a series, and where in it each belongs."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import re
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+
+from bigdiffuse.errors import InputError
+
+_NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]+)*")
+# One letter must touch its number: scan_t_001 says nothing.
+_WORD = re.compile(r"([A-Z]?[a-z]+|[A-Z]+)$|([A-Z]?[a-z]{2,}|[A-Z][a-z]|[A-Z]{2,})[ _=]$")
+_SCENE = "scene"
+_MEANINGS = {
+    **dict.fromkeys(("z", "slice", "plane", "section"), "z"),
+    **dict.fromkeys(("c", "ch", "chn", "chan", "channel", "w"), "c"),
+    **dict.fromkeys(("t", "tp", "tl", "tm", "time", "timepoint"), "t"),
+    **dict.fromkeys(("s", "series", "scene", "pos", "position", "xy", "m", "tile", "well"), _SCENE),
+}
+_AXIS_WORDS = {"t": "time point", "c": "channel", "z": "slice"}
+# More files than this, counted by c or w alone, are not channels.
+_MOST_CHANNELS = 8
+_PICK = "with a pattern in input.path"
+
+
+@dataclass(frozen=True)
+class _Column:
+    """The number at one place in all the names."""
+
+    place: int
+    # An axis, _SCENE, or "" if the name does not say.
+    meaning: str
+    values: tuple[Decimal, ...]
+
+    @property
+    def levels(self) -> list[Decimal]:
+        return sorted(set(self.values))
+
+    @property
+    def is_unique(self) -> bool:
+        return len(set(self.values)) == len(self.values)
+
+    @property
+    def width(self) -> Decimal:
+        return max(self.values) - min(self.values)
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    # In the order of an array with these axes, of which "" is one that the names do not name.
+    names: list[str]
+    axes: tuple[str, ...]
+    counts: tuple[int, ...]
+    # Between the numbers along the last axis.
+    step: float = 1
+
+
+def _split(name: str) -> tuple[str, str]:
+    stem, _, ending = name.rpartition(".")
+    return stem, ending.lower().replace("tiff", "tif").replace("jpeg", "jpg")
+
+
+def natural_order(name: str) -> str:
+    return re.sub("[0-9]+", lambda number: number[0].zfill(20), name.lower())
+
+
+def series_among(names: Sequence[str]) -> dict[str, list[str]]:
+    """Group names that differ only in numbers, under labels such as scan_*.tif."""
+    groups = defaultdict(list)
+    for name in sorted(names, key=lambda name: (natural_order(name), name)):
+        stem, ending = _split(name)
+        groups[_NUMBER.sub("#", stem.lower()), ending].append(name)
+    return {_label(own): own for group in groups.values() for own in _by_scene(group)}
+
+
+def _label(names: list[str]) -> str:
+    varying, places = {column.place for column in _columns(names)}, itertools.count()
+    stem, _, ending = names[0].rpartition(".")
+    return _NUMBER.sub(lambda n: "*" if next(places) in varying else n[0], stem) + f".{ending}"
+
+
+def _by_scene(names: list[str]) -> list[list[str]]:
+    scenes = [c.values for c in _columns(names) if c.meaning == _SCENE]
+    groups = defaultdict(list)
+    for name, *scene in zip(names, *scenes, strict=True):
+        groups[tuple(scene)].append(name)
+    # s001, s002, ... alone count slices.
+    return [names] if len(groups) == len(names) else list(groups.values())
+
+
+def _columns(names: Sequence[str]) -> list[_Column]:
+    """The numbers that vary."""
+    stems, columns = [_split(name)[0] for name in names], []
+    rows = [_NUMBER.findall(stem) for stem in stems]
+    for place, match in enumerate(_NUMBER.finditer(stems[0])):
+        word = _WORD.search(stems[0][: match.start()])
+        meaning = _MEANINGS.get((word[1] or word[2]).lower(), "") if word else ""
+        readings = _readings([row[place] for row in rows])
+        columns += [_Column(place, meaning, each) for each in readings if len(set(each)) > 1]
+    return columns
+
+
+def _readings(texts: list[str]) -> Iterator[tuple[Decimal, ...]]:
+    """A hyphen or a dot may be part of a number, or stand between two."""
+    is_signed = len({text.startswith("-") for text in texts}) > 1
+    texts = texts if is_signed else [text.lstrip("+-") for text in texts]
+    parts = [text.split(".") for text in texts]
+    lengths = set(map(len, parts))
+    if len(lengths) == 1 and not is_signed:
+        whole = [tuple(map(Decimal, column)) for column in zip(*parts, strict=True)]
+        varying = [sorted(set(column)) for column in whole if len(set(column)) > 1]
+        steps = {b - a for levels in varying for a, b in itertools.pairwise(levels)}
+        # As decimals, 1.1 and 1.10 would be one.
+        if lengths != {2} or (len(varying) == 1 and len(steps) == 1) or _collide(texts):
+            yield from whole
+            return
+    if max(lengths) <= 2:
+        yield tuple(map(Decimal, texts))
+
+
+def _collide(texts: list[str]) -> bool:
+    return len(set(map(Decimal, texts))) < len(set(texts))
+
+
+def arrange(names: list[str], folder: object, notices: list[str]) -> Arrangement:
+    """Put one series in order, if no file of it is missing."""
+    columns = _counters(_columns(names), len(names))
+    keys = list(zip(*(column.values for column in columns.values()), strict=True))
+    if len(set(keys)) < len(names):
+        raise InputError(
+            f"No number in the names of {folder} counts the slices once each: {some(names)}. "
+            f"Remove duplicates, or pick one channel or time point {_PICK}."
+        )
+    placed, step = dict(zip(keys, names, strict=True)), 1.0
+    for axis, column in columns.items():
+        # Channels may be numbered by their wavelengths.
+        if axis != "c":
+            step = _even_step(column, _AXIS_WORDS[axis or "z"], names, folder, notices)
+    levels = [column.levels for column in columns.values()]
+    if math.prod(map(len, levels)) > len(names):
+        key = next(key for key in itertools.product(*levels) if key not in placed)
+        which = (f"{_AXIS_WORDS[axis or 'z']} {n}" for axis, n in zip(columns, key, strict=True))
+        raise InputError(
+            f"{folder} is incomplete: the file of {', '.join(which)} is missing. Restore it, or "
+            f"pick a complete part {_PICK}."
+        )
+    ordered = [placed[key] for key in sorted(placed)]
+    return Arrangement(ordered, tuple(columns), tuple(map(len, levels)), step)
+
+
+def _counters(columns: list[_Column], count: int) -> dict[str, _Column]:
+    """The column for each axis, slowest first."""
+    # Of two that count the same thing, such as a time point and its stamp, one has wider steps.
+    columns = sorted(columns, key=lambda c: (len(c.levels), c.width, c.meaning != "z"))
+    named = {a: c for a in "tcz" for c in reversed(columns) if c.meaning == a}
+    repeating = {axis: column for axis, column in named.items() if not column.is_unique}
+    if not repeating:
+        unique = [column for column in columns if column.is_unique]
+        if not unique:
+            return {}
+        only = named.get("z", unique[0])
+        is_named = only.meaning in named and (only.meaning != "c" or count <= _MOST_CHANNELS)
+        return {only.meaning if is_named else "": only}
+    if "z" in named and named["z"].is_unique and set(repeating) == {"t"}:
+        # The time at which each slice was taken.
+        return {"z": named["z"]}
+    for rest in [None, *(column for column in columns if column.meaning not in named)]:
+        for chosen in (repeating, named):
+            chosen = chosen | ({"": rest} if rest and "z" not in named else {})
+            if len(set(zip(*(column.values for column in chosen.values()), strict=True))) == count:
+                return chosen
+    return {}
+
+
+def _even_step(
+    column: _Column, word: str, names: list[str], folder: object, notices: list[str]
+) -> float:
+    pairs, named = (
+        list(itertools.pairwise(column.levels)),
+        dict(zip(column.values, names, strict=True)),
+    )
+    step = min(after - before for before, after in pairs)
+    digit = Decimal(1).scaleb(min(int(value.as_tuple().exponent) for value in column.values))
+    # Positions such as 0.33, 0.67, 1.00 are rounded.
+    slack = digit if digit < 1 and step >= 2 * digit else 0
+    for before, after in pairs:
+        if after - before > step + slack:
+            raise InputError(
+                f"{folder} has a gap: {word} {before + step} is missing, between {named[before]} "
+                f"and {named[after]}. Restore it, or pick an unbroken run {_PICK}."
+            )
+    if step > 1 and digit == 1:
+        notices.append(f"The {word}s of {folder} are numbered in steps of {step}.")
+    return float(step) if digit == 1 else 1.0
+
+
+def some(names: Sequence[str]) -> str:
+    return ", ".join(names[:3]) + (", ..." if len(names) > 3 else "")

@@ -1,0 +1,124 @@
+"""Putting a folder's slices or stacks together."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from bigdiffuse.boxes import Box, Index
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.listing import is_litter
+from bigdiffuse.formats.common.options import ReadOptions
+from bigdiffuse.formats.common.stacking import LEAST_EDGE, gathered
+from bigdiffuse.formats.common.stored import Axis, Stored
+from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.slices import stacks
+from bigdiffuse.formats.slices.files import DAMAGED, USUAL_ENDINGS, open_slice
+from bigdiffuse.formats.slices.numbering import Arrangement
+from bigdiffuse.formats.slices.series import find
+from bigdiffuse.formats.slices.skyscan import adopt_log
+from bigdiffuse.storage import Location
+
+
+@dataclass(frozen=True)
+class _Slices:
+    folder: Location
+    names: tuple[str, ...]
+    # The lengths of the axes that count files.
+    counts: Index
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    chunks: tuple[int, ...]
+
+    def read(self, box: Box) -> np.ndarray:
+        return gathered(box, len(self.counts), self.dtype, self._read_slice)
+
+    def _read_slice(self, index: Index, within: Box) -> np.ndarray:
+        file = self.folder / self.names[np.ravel_multi_index(index, self.counts)]
+        image = _slice(file).array
+        if (image.shape, image.dtype) != (self.shape[len(index) :], self.dtype):
+            raise InputError(f"{file} has changed since the run began. Start it again.")
+        with blaming(file, DAMAGED):
+            return image.read(within)
+
+
+def _slice(file: Location, *, calibrated: bool = False) -> Stored:
+    if stored := open_slice(file, calibrated=calibrated):
+        return stored
+    raise InputError(
+        f"{file} holds several planes, so it is no slice. Give it as input.path by itself, or pick "
+        "the slices with a pattern."
+    )
+
+
+def read(location: Location, options: ReadOptions) -> Stored:
+    notices: list[str] = []
+    folder, series = find(location, options.scene, notices)
+    files = tuple(folder / name for name in series.names)
+    if len(files) > 1 and not any(map(open_slice, files[:2])):
+        stored = stacks.join(files, series, location, options)
+    else:
+        stored = _of_slices(folder, series, location)
+        if "z" in stored.names:
+            adopt_log(stored, folder, series)
+    if (
+        options.axes is None
+        and series.axes in (("t",), ("c",))
+        and not set("z?") & set(stored.names)
+    ):
+        notices.append(
+            f"By their names, the files of {location} lie along {series.axes[0]}, and are filtered "
+            f"in 2D. If they are slices, set input.axes: z{stored.names[1:]}."
+        )
+    return replace(
+        stored,
+        format="slices",
+        sources=(folder,) if folder == location else files,
+        notices=notices + stored.notices,
+        metadata=stored.metadata | {"voxel_sources": files},
+    )
+
+
+def _of_slices(folder: Location, series: Arrangement, location: Location) -> Stored:
+    names = series.names
+    first = _slice(folder / names[0], calibrated=True)
+    image, chunks = first.array, first.array.chunks
+    for name in names[1:]:
+        other = _slice(folder / name).array
+        if (other.shape, other.dtype) != (image.shape, image.dtype):
+            raise InputError(
+                f"The slice {folder / name} is {other.shape} {other.dtype}, but {names[0]} is "
+                f"{image.shape} {image.dtype}. Replace it, or leave it out with a pattern in "
+                "input.path."
+            )
+        chunks = tuple(map(max, chunks, other.chunks))
+    least = [
+        min(length, -(-LEAST_EDGE // chunk) * chunk)
+        for chunk, length in zip(chunks, image.shape, strict=True)
+    ]
+    shape, ones = (*series.counts, *image.shape), (1,) * len(series.counts)
+    array = _Slices(folder, tuple(names), series.counts, shape, image.dtype, (*ones, *least))
+    z, *inner = first.axes
+    stored = replace(
+        first, array=array, axes=[*(Axis(a) if a in ("t", "c") else z for a in series.axes), *inner]
+    )
+    if "c" in series.axes:
+        stacks.refuse_second(stored, "c", location)
+        stored.vector_pixels = False
+    return stored
+
+
+def is_volume(location: Location) -> bool:
+    """A folder of photographs or stacks can be read as a volume, but must not be removed as one."""
+    if not location.is_folder():
+        return False
+    notices: list[str] = []
+    _, series = find(location, None, notices)
+    _of_slices(location, series, location)
+    slices = set(series.names)
+    is_plain = series.axes in (("",), ("z",), ("t",)) and not notices
+    is_numbered = all(
+        any(map(str.isdigit, n)) and n.lower().endswith(USUAL_ENDINGS) for n in slices
+    )
+    return is_plain and is_numbered and all(n in slices or is_litter(n) for n in location.names())

@@ -1,0 +1,88 @@
+"""Which of a folder's image files make the volume."""
+
+from __future__ import annotations
+
+import fnmatch
+import math
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.scenes import choose_largest, choose_scene
+from bigdiffuse.formats.slices.files import USUAL_ENDINGS, is_image, open_slice, open_stack
+from bigdiffuse.formats.slices.numbering import (
+    Arrangement,
+    arrange,
+    natural_order,
+    series_among,
+    some,
+)
+from bigdiffuse.storage import Location
+
+_KINDS = "TIFF, PNG, BMP, JPEG or DICOM"
+_MOST_STRAYS_OPENED = 20
+
+
+def files_at(location: Location) -> tuple[Location, list[str]]:
+    """The folder, and the names in it that a folder or a pattern stands for."""
+    if location.is_folder():
+        return location, location.names()
+    names = location.parent.names()
+    return location.parent, [n for n in names if fnmatch.fnmatch(n.lower(), location.name.lower())]
+
+
+def find(location: Location, scene: str | None, notices: list[str]) -> tuple[Location, Arrangement]:
+    folder, names = files_at(location)
+    if not (names := list(filter(is_image, names))):
+        raise InputError(
+            f"{location} holds no Zarr metadata and no {_KINDS} slices. Check the path."
+            if folder == location
+            else f"{location} does not exist, and matches no {_KINDS} files. Check the path; "
+            "only its last part can be a pattern."
+        )
+    groups = series_among(names)
+    series = {label: own for label, own in groups.items() if len(own) > 1}
+    if not series:
+        choose_scene(location, [None], scene)
+        return folder, _unnumbered(names, location, notices)
+    sizes = [(label, _rank(folder, own)) for label, own in series.items()]
+    label, size = sizes[choose_largest(location, sizes, scene, notices)]
+    if strays := [own[0] for own in groups.values() if len(own) == 1]:
+        notices.append(f"Left out, since they are not named like {label}: {some(strays)}.")
+        if scene is None:
+            _refuse_larger_stack(folder, strays, label, size)
+    return folder, arrange(series[label], location, notices)
+
+
+def _unnumbered(names: list[str], location: Location, notices: list[str]) -> Arrangement:
+    kept = [name for name in names if name.lower().endswith(USUAL_ENDINGS)] or names
+    if len(kept) > 1:
+        notices.append(f"The slices of {location} are not one numbered series; check their order.")
+    if len(kept) < len(names):
+        notices.append(f"Left out, as no TIFF or PNG: {some(sorted(set(names) - set(kept)))}.")
+    return Arrangement(sorted(kept, key=natural_order), ("",), (len(kept),))
+
+
+def _rank(folder: Location, names: list[str]) -> int:
+    """By the number of pixels. Of two copies of a series, the usual format goes first."""
+    # A series whose first file is damaged must not lose to its previews.
+    for name in names[:3]:
+        try:
+            stored = open_slice(folder / name) or open_stack(folder / name)
+        except InputError:
+            continue
+        samples = stored.array.shape[-1] if stored.names.endswith("c") else 1
+        pixels = len(names) * math.prod(stored.array.shape) // samples
+        return 2 * pixels + name.lower().endswith(USUAL_ENDINGS)
+    return 2 * len(names) * (folder / names[0]).size()
+
+
+def _refuse_larger_stack(folder: Location, strays: list[str], label: str, rank: int) -> None:
+    for name in strays[:_MOST_STRAYS_OPENED]:
+        try:
+            is_stack = open_slice(folder / name) is None
+        except InputError:
+            continue
+        if is_stack and _rank(folder, [name]) > rank + 1:
+            raise InputError(
+                f"{folder} holds the stack {name}, which is larger than the series {label}. "
+                "Give one of the two as input.path."
+            )

@@ -1,0 +1,58 @@
+"""The log that SkyScan's NRecon leaves beside its slices."""
+
+from __future__ import annotations
+
+import re
+
+from bigdiffuse.formats.common.stored import Stored
+from bigdiffuse.formats.slices.numbering import Arrangement
+from bigdiffuse.storage import Location
+
+_FIELD = re.compile(r"(?m)^([^=\r\n]+?)\s*=\s*([0-9]+(?:[.,][0-9]*)?)\s*$")
+_LARGEST_LOG = 2**20
+# The second is the projections', which binning in the reconstruction does not change.
+_PIXEL_SIZES = ("pixel size (um)", "image pixel size (um)")
+
+
+def _fields(log: Location) -> dict[str, float]:
+    text = log.read().decode("latin-1") if not log.is_folder() and log.size() < _LARGEST_LOG else ""
+    return {key.lower(): float(value.replace(",", ".")) for key, value in _FIELD.findall(text)}
+
+
+def _own_log(
+    folder: Location, first: str, height: int, width: int
+) -> tuple[str, dict[str, float]] | None:
+    """The log that is named like the slices, or the only one for images of their size."""
+    logs = {
+        name: _fields(folder / name) for name in folder.names() if name.lower().endswith(".log")
+    }
+    fitting = [
+        name
+        for name, fields in logs.items()
+        if any(map(fields.get, _PIXEL_SIZES))
+        and fields.get("result image width (pixels)", width) == width
+        and fields.get("result image height (pixels)", height) == height
+    ]
+    named = [name for name in fitting if first.lower().startswith(name[:-4].lower())]
+    name = max(named or (fitting if len(fitting) == 1 else ()), key=len, default=None)
+    return (name, logs[name]) if name else None
+
+
+def adopt_log(stored: Stored, folder: Location, series: Arrangement) -> None:
+    """It goes before a TIFF's resolution, which may be a screen's."""
+    lengths = dict(zip(stored.names, stored.array.shape, strict=True))
+    if not (found := _own_log(folder, series.names[0], lengths["y"], lengths["x"])):
+        return
+    name, fields = found
+    pixel = next(filter(None, map(fields.get, _PIXEL_SIZES)))
+    stated = fields.get("section to section step") or 1
+    steps = {"z": pixel * max(series.step, stated), "y": pixel, "x": pixel}
+    for axis in stored.axes:
+        if axis.name in steps:
+            axis.spacing, axis.unit = steps[axis.name], "micrometer"
+    stored.notices.append(f"The pixel size, {pixel:g} um, is that in {name}.")
+    if (count := fields.get("sections count", 0)) > len(series.names):
+        stored.notices.append(
+            f"{name} counts {count:g} slices, but {len(series.names)} are read. Check that the "
+            "copy is complete."
+        )
