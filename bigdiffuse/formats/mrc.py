@@ -49,7 +49,7 @@ def _parse(block: bytes) -> Any:
     return min(sound, key=lambda h: int(h.nx) * int(h.ny) * int(h.nz))
 
 
-def _byte_order(header: Any) -> str:
+def _byte_order(header: Any) -> Any:
     return header.dtype["mode"].str[0]
 
 
@@ -208,7 +208,7 @@ def _header(volume: Volume, plan: OutputPlan) -> Any:
     old = _parse(volume.metadata["mrc_header"]) if "mrc_header" in volume.metadata else None
     extended = volume.metadata.get("mrc_extended_header", b"")
     # An extended header has no one layout, so its bytes cannot be swapped.
-    order: Any = _byte_order(old) if extended else "<"
+    order = _byte_order(old) if extended else "<"
     header = np.zeros(1, HEADER_DTYPE.newbyteorder(order)).view(np.recarray)[0]
     space = "".join(axis for axis in plan.axes if axis != "t").rjust(3, "z")
     header.maps, header.mapr, header.mapc = ("xyz".index(axis) + 1 for axis in space)

@@ -43,7 +43,10 @@ def write_ndtiff(folder, entries, files=1, **summary):
     text, index = json.dumps(summary).encode(), b""
     header = struct.pack("<5I", 483729, 3, 0, 2355492, len(text)) + text
     for number in range(files):
-        path, own = folder / f"a_NDTiffStack{f'_{number}' * bool(number)}.tif", entries[number::files]
+        path, own = (
+            folder / f"a_NDTiffStack{f'_{number}' * bool(number)}.tif",
+            entries[number::files],
+        )
         places = _after_header(path, header, [e[1] for e in own], lambda _: _camera_tag())
         with path.open("ab") as file:
             for (axes, image, fields), (_, at) in zip(own, places, strict=True):

@@ -37,7 +37,11 @@ def test_a_missing_z_step_is_that_of_x(tmp_path, settings, step):
     [
         ({"cf": 0, "c0": -32768, "c1": 1}, "int16", lambda x: x - 32768),
         ({"cf": 0, "c0": 0, "c1": 1}, "uint16", lambda x: x),
-        ({"cf": 0, "c0": -10, "c1": 0.5, "zeroclip": True}, "float32", lambda x: (x / 2 - 10).clip(0)),
+        (
+            {"cf": 0, "c0": -10, "c1": 0.5, "zeroclip": True},
+            "float32",
+            lambda x: (x / 2 - 10).clip(0),
+        ),
         ({"cf": 1, "c0": 1, "c1": 2, "c2": 3}, "float32", lambda x: 1 + 2 * x + 3 * x**2),
         ({"cf": 12, "c0": 1}, "uint16", lambda x: x),
     ],

@@ -67,7 +67,9 @@ def test_nexus_axes(master, first, unit):
     with h5py.File(master, "a") as file:
         plot = file["entry/plot"]
         plot.attrs.update(signal="counts", axes=[first, "y", "x"])
-        for name, length, own in zip(plot.attrs["axes"], VALUES.shape, (unit, "um", "um"), strict=True):
+        for name, length, own in zip(
+            plot.attrs["axes"], VALUES.shape, (unit, "um", "um"), strict=True
+        ):
             plot[name] = 2.0 * np.arange(length)
             plot[name].attrs["units"] = own
     volume = load(master)

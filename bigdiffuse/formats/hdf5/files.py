@@ -48,7 +48,11 @@ class BrokenLink(InputError):
 
 
 def follow(group: Any, path: str, location: Location, depth: int = 0) -> Any:
-    """The object at a path, or None. Unlike h5py, tell a broken link from a wrong name."""
+    """The object at a path, or None.
+
+    HDF5 does not tell a broken link from a wrong name, and can fail on a soft link to an
+    external one.
+    """
     node = group.file if path.startswith("/") else group
     for name in (part for part in path.split("/") if part not in ("", ".")):
         link = node.get(name, getlink=True) if isinstance(node, h5py.Group) else None
@@ -139,8 +143,8 @@ def checked_sources(
     covered = sum(_selected(mapping.vspace) or dataset.size for mapping in mappings)
     if dataset.is_virtual and covered < dataset.size:
         notices.append(
-            f"{1 - covered / dataset.size:.1%} of the virtual dataset {dataset.name} has no source, "
-            f"and reads as {dataset.fillvalue}. Set input.no_data to that to leave it out."
+            f"{1 - covered / dataset.size:.1%} of the virtual dataset {dataset.name} has no "
+            f"source, and reads as {dataset.fillvalue}. Set input.no_data to that to leave it out."
         )
     return list(dict.fromkeys(files))
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import h5py
@@ -26,15 +27,16 @@ def _word(node: Any, key: str) -> str:
     return "".join(_words(node.attrs.get(key, ()))[:1])
 
 
-def signal_name(group: Any) -> str | None:
+def _signal_name(group: Any, location: Location) -> str | None:
     if name := _word(group, "signal"):
         return name
     # Before 2014, the dataset itself was marked.
-    names = list(group) if _word(group, "NX_class") == "NXdata" else []
-    members = ((name, group.get(name)) for name in names)
-    return next(
-        (n for n, node in members if node is not None and _word(node, "signal") == "1"), None
-    )
+    for name in group if _word(group, "NX_class") == "NXdata" else ():
+        with suppress(BrokenLink):
+            node = follow(group, name, location)
+            if node is not None and _word(node, "signal") == "1":
+                return name
+    return None
 
 
 def default_signal(file: Any, path: str, location: Location) -> str | None:
@@ -42,22 +44,23 @@ def default_signal(file: Any, path: str, location: Location) -> str | None:
     visited = set()
     while isinstance(group := follow(file, path, location), h5py.Group) and group.id not in visited:
         visited.add(group.id)
-        if name := signal_name(group):
+        if name := _signal_name(group, location):
             return f"{path}/{name}".strip("/")
         path = f"{path}/{_word(group, 'default')}".strip("/")
     return None
 
 
-def signals(contents: Mapping[str, Any]) -> list[str]:
+def signals(contents: Mapping[str, Any], location: Location) -> list[str]:
     groups = {path: node for path, node in contents.items() if isinstance(node, h5py.Group)}
-    return [f"{path}/{name}" for path, group in groups.items() if (name := signal_name(group))]
+    names = {path: _signal_name(group, location) for path, group in groups.items()}
+    return [f"{path}/{name}" for path, name in names.items() if name]
 
 
 def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> None:
     """Take over the axes of a group's signal, where the dataset's own attributes gave none."""
-    if signal_name(group) != name:
+    if _signal_name(group, location) != name:
         return
-    listed = _words(group.attrs.get("axes", group[name].attrs.get("axes", ())))
+    listed = _words(group.attrs.get("axes", follow(group, name, location).attrs.get("axes", ())))
     names = [part.strip() for word in listed for part in re.split("[:,]", word)]
     if len(names) != len(stored.axes):
         return

@@ -37,7 +37,7 @@ class _Dataset:
 
     def read(self, box: Box) -> np.ndarray:
         with opened(self.location) as file:
-            values = file[self.name][box.slices]
+            values = follow(file, self.name, self.location)[box.slices]
         # HDF5 gives fill values, with no error, for one that has gone since the run began.
         for part in self.parts:
             if not part.exists():
@@ -65,7 +65,7 @@ def _choose(file: Any, location: Location, asked: str | None) -> str:
     found = contents(file, location)
     if asked is None:
         signals = {}
-        for path in filter(None, [default, *nexus.signals(found)]):
+        for path in filter(None, [default, *nexus.signals(found, location)]):
             node = follow(file, path, location)
             if node is None:
                 raise BrokenLink(f"{location} lacks its signal {path}. Set input.dataset.")
@@ -82,7 +82,7 @@ def _choose(file: Any, location: Location, asked: str | None) -> str:
 def read(location: Location, options: ReadOptions) -> Stored:
     with opened(location) as file:
         name, notices = _choose(file, location, options.dataset), list[str]()
-        dataset = file[name]
+        dataset = follow(file, name, location)
         files = checked_sources(location, dataset, notices)
         chunks = dataset.chunks or row_chunks(dataset.shape, is_local=location.is_local)
         parts = tuple(files[1:]) if dataset.is_virtual else ()
@@ -96,7 +96,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
         )
         _adopt_geometry(stored, dataset)
         group, own_name = posixpath.split(name)
-        nexus.adopt_axes(stored, file[group or "/"], own_name, location)
+        nexus.adopt_axes(stored, follow(file, group, location), own_name, location)
     return stored
 
 

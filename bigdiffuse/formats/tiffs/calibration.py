@@ -12,6 +12,7 @@ from bigdiffuse.formats.common import attributes, units
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
 from bigdiffuse.formats.common.volume import Volume
 from bigdiffuse.formats.tiffs import imagej, lsm, sets
+from bigdiffuse.formats.tiffs.planes import set_steps
 
 _TAG_UNITS = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}
 _SCREEN_RESOLUTIONS = (72, 96)
@@ -25,6 +26,8 @@ def adopt(stored: Stored, tiff: Any, page: Any, series: int = 0) -> None:
         axes["z"] = axes[UNNAMED]
     x, y, z, t = (axes.get(name, Axis()) for name in "xyzt")
     _adopt_tags(stored, page, x, y)
+    if tiff.is_scanimage and x.unit == "centimeter" and x.spacing and y.spacing:
+        set_steps(stored, x=x.spacing * 1e4, y=y.spacing * 1e4)
     images = sets.images_of(tiff) if tiff.is_ome else []
     if series < len(images):
         _adopt_ome(stored, images[series].find("{*}Pixels"), {"X": x, "Y": y, "Z": z}, t)
@@ -80,7 +83,7 @@ def _adopt_imagej(
     has_metric_tags = fields.get("unit") == "um" and page.resolutionunit == 3
     if has_metric_tags:
         x.spacing, y.spacing = (axis.spacing and axis.spacing * 1e4 for axis in (x, y))
-    if "unit" in fields and "z" in stored.names and not z.spacing:
+    if "unit" in fields and "z" in stored.names and not (z.spacing or page.is_micromanager):
         stored.notices.append(
             f"ImageJ saves no z step if it is exactly 1 {z.unit}. If so, state it in input.spacing."
         )
@@ -105,7 +108,7 @@ def _adopt_imagej(
 
 def _adopt_ome(stored: Stored, pixels: Any, space: Mapping[str, Axis], t: Axis) -> None:
     planes = [plane.attrib for plane in pixels.findall("{*}Plane")]
-    first = next((p for p in planes if all(p.get(f"The{a}") == "0" for a in "ZCT")), {})
+    first: Any = next((p for p in planes if all(p.get(f"The{a}") == "0" for a in "ZCT")), {})
     for name, axis in space.items():
         if size := pixels.get(f"PhysicalSize{name}"):
             axis.spacing = float(size)

@@ -53,7 +53,7 @@ def read_stack(tiff: Any, file: Location, given: Location, scene: str | None) ->
     labels = [entry.get("Label") for entry in summary.get("StagePositions") or ()]
     labels = [labels[n] if n < len(labels) else f"Pos{n}" for n in numbers]
     position = numbers[choose_scene(given, labels, scene)]
-    found = {}
+    found: dict[tuple[int, int, int], tuple[int, int]] = {}
     for number, (each, rows) in enumerate(maps.items()):
         rows = rows[rows[:, 3] == position]
         if len(rows) and (needed := int(rows[:, 4].max()) + page.nbytes) > each.size():
@@ -175,7 +175,7 @@ def _plane_metadata(folder: Location, entry: tuple) -> dict[str, Any]:
 
 
 def _adopt_channels(stored: Stored, folder: Location, entries: Mapping[int, tuple]) -> None:
-    names = []
+    names: list[Any] = []
     for _, entry in sorted(entries.items()):
         name = entry[0].get("channel")
         names.append(
