@@ -103,6 +103,15 @@ def test_micro_manager_positions_in_one_file(tmp_path):
         load(path, scene="A1")
 
 
+def test_micro_manager_after_a_crash(tmp_path):
+    acquisitions.write_mmstack(tmp_path / "a.tif", mm_planes(0), **SUMMARY)
+    with (tmp_path / "a.tif").open("r+b") as file:
+        file.seek(12)
+        file.write(bytes(4))
+    with pytest.raises(InputError, match="lacks Micro-Manager's index"):
+        load(tmp_path / "a.tif")
+
+
 @pytest.mark.parametrize("inner", ["", "Full resolution"])
 def test_ndtiff(tmp_path, inner):
     entries = [

@@ -4,9 +4,11 @@ import mrcfile
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from scipy.ndimage import gaussian_filter
 
 from bigdiffuse.boxes import Box
+from bigdiffuse.errors import InputError
 from tests.formats.support import load, noise, save, voxels_of
 from tests.formats.test_ome_zarr import image
 
@@ -64,6 +66,25 @@ def test_imagej_slices_are_calibrated_one_by_one(tmp_path):
         tifffile.imwrite(tmp_path / f"{z}.tif", plane, imagej=True, metadata=fields)
     expected = VALUES * np.arange(1, 6)[:, None, None] - 5
     np.testing.assert_array_equal(voxels_of(load(tmp_path)), expected)
+
+
+@pytest.mark.parametrize(
+    ("first", "axes"),
+    [("position", "tyx"), ("tilt_angle", "tyx"), ("z_position", "zyx"), ("dim_0", "zyx")],
+)
+def test_a_named_axis_is_z_only_if_it_can_be(tmp_path, first, axes):
+    zarr.create_array(tmp_path / "a.zarr", data=VALUES, dimension_names=[first, "y", "x"])
+    volume = load(tmp_path / "a.zarr")
+    assert (volume.axes, "not in space" in said(volume)) == (axes, axes == "tyx")
+    assert load(tmp_path / "a.zarr", axes="zyx").axes == "zyx"
+
+
+def test_an_axis_for_which_no_letter_is_left(tmp_path):
+    kinds = {"t": "time", "c": "channel", "n": "illumination", "y": "space", "x": "space"}
+    axes = [{"name": name, "type": kind} for name, kind in kinds.items()]
+    path = image(tmp_path / "a.zarr", {"axes": axes, "datasets": [{"path": "0"}]}, (2, 2, 3, 4, 5))
+    with pytest.raises(InputError, match=r"axis 2 .* not in space"):
+        load(path)
 
 
 def write_mrc(path, values, *, words=(), extended=None, **fields):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -10,12 +11,16 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
+from bigdiffuse.formats.common.stored import FOREIGN, UNNAMED, Axis, Stored
 from bigdiffuse.formats.common.volume import Volume
 
 KEY = "bigdiffuse_geometry"
 _VERSION = 1
 _LONG_NAMES = {"time": "t", "channel": "c", "channels": "c", "c^": "c"}
+_NOT_SPACE = re.compile(
+    r"time|frame|angle|rotation|theta|omega|tilt|energy|wavelength|lambda|phase|band|colou?r"
+    r"|^(stage.?)?pos|^(tile|scene|well|view|series|fov)"
+)
 _SPACING_KEYS = ("element_size_um", "voxel_size", "spacing", "resolution")
 
 
@@ -65,7 +70,10 @@ def restore(stored: Stored, description: Mapping[str, Any]) -> bool:
 def axis_letter(name: object) -> str:
     word = name.decode() if isinstance(name, bytes) else str(name)
     word = _LONG_NAMES.get(word.lower(), word.lower())
-    return word if word in tuple("tczyx") else UNNAMED
+    if word in tuple("tczyx"):
+        return word
+    is_coordinate = re.search(r"(^|[^a-z])[xyz]($|[^a-z])", word)
+    return FOREIGN if _NOT_SPACE.search(word) and not is_coordinate else UNNAMED
 
 
 def adopt_conventions(
@@ -77,7 +85,10 @@ def adopt_conventions(
         if names is None and isinstance(attributes.get(key), str | list | np.ndarray):
             names = list(attributes[key])
     if names is not None and len(names) == count:
-        stored.axes = [Axis(axis_letter(name)) for name in names]
+        letters = [axis_letter(name) for name in names]
+        # The last two axes are an image, whatever they measure.
+        letters[-2:] = [letter.replace(FOREIGN, UNNAMED) for letter in letters[-2:]]
+        stored.axes = [Axis(letter) for letter in letters]
     for key in _SPACING_KEYS:
         values = np.asarray(attributes.get(key, ()), dtype=object).ravel()
         if len(values) in (2, 3) and all(isinstance(v, int | float | np.number) for v in values):
@@ -92,7 +103,7 @@ def _adopt_spacing(
         # This one is z, y, x whatever the array's order.
         stored.spatial_steps = [Axis(spacing=step, unit="micrometer") for step in spacing]
         return
-    space = [axis for axis in stored.axes if axis.name not in "tc"]
+    space = [axis for axis in stored.axes if axis.name not in ("t", "c", FOREIGN)]
     if len(space) != len(spacing):
         return
     stored.notices.append(

@@ -19,6 +19,8 @@ from bigdiffuse.formats.common.voxels import FileVoxels
 from bigdiffuse.storage import Location
 
 UNNAMED = "?"
+# An axis that the file names as something other than space, time or channel.
+FOREIGN = "!"
 _LISTED = 20
 
 
@@ -149,6 +151,15 @@ def _given_axes(given: str | None, shape: tuple[int, ...], location: Location) -
 def _own_axes(stored: Stored, location: Location, notices: list[str]) -> str:
     """Name the axes that the file does not, where only one reading is sensible."""
     shape, names = stored.array.shape, list(stored.names)
+    for i in (i for i, name in enumerate(names) if name == FOREIGN):
+        names[i] = next((name for name in "tc" if name not in names), FOREIGN)
+        if shape[i] == 1:
+            names[i] = UNNAMED
+            continue
+        problem = f"By its name, axis {i} of {location}, of length {shape[i]}, is not in space"
+        if names[i] == FOREIGN:
+            raise InputError(f"{problem}. Save each of its entries by itself, or set input.axes.")
+        notices.append(f"{problem}, so each entry is filtered by itself. See input.axes.")
     unknown = [i for i, name in enumerate(names) if name == UNNAMED]
     spatial = [name for name in "zyx" if name not in names]
     spare = [name for name in "tc" if name not in names]

@@ -116,8 +116,8 @@ def checked_sources(
     location: Location, dataset: Any, notices: list[str], depth: int = 0
 ) -> list[Location]:
     """The files that hold a dataset. HDF5 would give fill values for whatever they lack."""
-    owner = Location.parse(dataset.file.filename) if location.is_local else location
-    owner = location if owner.name == location.name and owner.holds(location) else owner
+    is_linked = location.is_local and not location.local_path.samefile(dataset.file.filename)
+    owner = Location.parse(dataset.file.filename) if is_linked else location
     check_filters(owner, dataset)
     mappings = dataset.virtual_sources() if dataset.is_virtual else []
     names = {name for name, _, _ in dataset.external or ()}
@@ -146,7 +146,7 @@ def checked_sources(
             f"{1 - covered / dataset.size:.1%} of the virtual dataset {dataset.name} has no "
             f"source, and reads as {dataset.fillvalue}. Set input.no_data to that to leave it out."
         )
-    return list(dict.fromkeys(files))
+    return [owner, *sorted(set(files) - {owner}, key=str)]
 
 
 def _source_file(owner: Location, name: str) -> Location:

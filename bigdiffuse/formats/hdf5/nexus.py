@@ -11,11 +11,9 @@ import h5py
 import numpy as np
 
 from bigdiffuse.formats.common import attributes, units
-from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, even_step
+from bigdiffuse.formats.common.stored import FOREIGN, UNNAMED, Axis, Stored, even_step
 from bigdiffuse.formats.hdf5.files import BrokenLink, follow
 from bigdiffuse.storage import Location
-
-_NOT_SPACE = re.compile(r"angle|rotation|theta|omega|energy|wavelength|time", re.IGNORECASE)
 
 
 def _words(value: Any) -> list[str]:
@@ -72,16 +70,15 @@ def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> Non
         axis = stored.axes[number]
         unit = units.unit_name(_word(scale, "units")) if scale is not None else None
         letter = attributes.axis_letter(label)
-        is_space = unit in units.METRES and "wavelength" not in label.lower()
-        is_other = not is_space and (_NOT_SPACE.search(label) or unit in units.SECONDS)
-        if letter == UNNAMED and is_other and len(names) > 2 and "t" not in stored.names:
+        if letter == UNNAMED and str(unit).startswith(("deg", "rad", "eV", "keV")):
+            letter = FOREIGN
+        elif letter in (UNNAMED, FOREIGN) and unit in units.SECONDS:
             letter = "t"
-            stored.notices.append(
-                f"The axis {label!r} of {location} is not in space, so each of its images is "
-                "filtered by itself. Set input.axes if that is wrong."
-            )
+        is_length = unit in units.METRES and "wavelength" not in label.lower()
+        if letter == FOREIGN and (is_length or number >= len(names) - 2):
+            letter = UNNAMED
         axis.name = letter if axis.name == UNNAMED else axis.name
-        if axis.spacing is None and isinstance(scale, h5py.Dataset):
+        if axis.spacing is None and letter != FOREIGN and isinstance(scale, h5py.Dataset):
             _adopt_scale(axis, scale, unit, stored)
 
 

@@ -32,6 +32,13 @@ def is_stack(tiff: Any) -> bool:
     return "Frames" in own.get("Summary", {}) and len(own.get("IndexMap", ())) > 0
 
 
+def has_lost_index(tiff: Any) -> bool:
+    """Whether a stack mixes several axes, and has nothing left that tells them apart."""
+    summary = (tiff.micromanager_metadata or {}).get("Summary", {}) if tiff.is_micromanager else {}
+    is_mixed = any(int(summary.get(key, 1)) > 1 for key in ("Channels", "Frames", "Positions"))
+    return is_mixed and tiff.pages.is_multipage and tiff.series[0].kind not in ("ome", "imagej")
+
+
 def _index_map(tiff: Any) -> np.ndarray:
     """Rows of channel, slice, frame, position, and where the page's directory lies."""
     own = tifffile.read_micromanager_metadata(tiff.filehandle, {"IndexMap"})

@@ -11,7 +11,7 @@ import tifffile
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.binary import stored_array
 from bigdiffuse.formats.common.options import ReadOptions
-from bigdiffuse.formats.common.scenes import choose_scene
+from bigdiffuse.formats.common.scenes import SeveralScenes, choose_scene
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, choose_dataset
 from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.formats.tiffs import calibration, imagej, micromanager, positions, scanimage, sets
@@ -75,6 +75,11 @@ def _read_acquisition(
         _check_complete(tiff, file)
         choose_scene(file, [None], options.scene)
         stored = scanimage.read(tiff, file, has_axes=options.axes is not None)
+    elif options.axes is None and micromanager.has_lost_index(tiff):
+        raise InputError(
+            f"{file} lacks Micro-Manager's index, as after a crash, so the order of its planes is "
+            "not known. Save it anew from Micro-Manager, or set input.axes."
+        )
     else:
         return None
     choose_dataset(given, ["0"], options.dataset)
@@ -96,7 +101,11 @@ def _read_ome(
     elif len(images) == 1:
         number = 0
     elif number is None:
-        number = choose_scene(given, [image.get("Name") for image in images], options.scene)
+        try:
+            number = choose_scene(given, [image.get("Name") for image in images], options.scene)
+        except SeveralScenes as error:
+            error.args = (f"{error} input.dataset takes their numbers too.",)
+            raise
         options = replace(options, scene=None)
     if found[number] is not None:
         return _stored(tiff, found[number], number, file, options)

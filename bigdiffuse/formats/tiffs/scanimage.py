@@ -70,6 +70,8 @@ def _count(value: Any) -> int:
 
 
 def read(tiff: Any, location: Location, *, has_axes: bool) -> Stored:
+    # Each page repeats all the settings, which a frame does not parse.
+    tiff.pages.useframes = True
     settings, pages = _settings(tiff), list(tiff.pages)
     regions = tiff.scanimage_metadata.get("RoiGroups", {}).get("imagingRoiGroup", {}).get("rois")
     if settings.get("has regions") and isinstance(regions, list) and regions[1:] and not has_axes:

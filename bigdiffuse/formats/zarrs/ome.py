@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.formats.common import attributes, display, units
-from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
+from bigdiffuse.formats.common.stored import FOREIGN, UNNAMED, Axis, Stored
 from bigdiffuse.formats.common.volume import Volume
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
@@ -97,8 +97,12 @@ def _axes(owner: Mapping[str, Any], count: int) -> list[Axis]:
         raise ValueError(f"its metadata names {len(entries)} axes, but its array has {count}")
     axes = []
     for entry in ({"name": e} if isinstance(e, str) else e for e in entries):
-        by_type = {"time": "t", "channel": "c"}.get(entry.get("type", UNNAMED))
-        axes.append(Axis(by_type or attributes.axis_letter(entry["name"]), unit=entry.get("unit")))
+        kind, letter = entry.get("type"), attributes.axis_letter(entry["name"])
+        if kind == "space":
+            letter = letter.replace(FOREIGN, UNNAMED)
+        elif kind not in (None, "array") and letter == UNNAMED:
+            letter = FOREIGN
+        axes.append(Axis({"time": "t", "channel": "c"}.get(kind, letter), unit=entry.get("unit")))
     return axes
 
 

@@ -22,7 +22,7 @@ from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_overlaps
-from bigdiffuse.jobs.plan.series import Series, in_zyx_order
+from bigdiffuse.jobs.plan.series import Series, explained_by, in_zyx_order
 from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.strips import strip_memory
@@ -257,6 +257,11 @@ class Plan:
 
 def make_plan(job: Job, compute: Compute, resources: Resources) -> Plan:
     series = Series.open(job)
+    with explained_by(series.volume):
+        return _plan_for(series, job, compute, resources)
+
+
+def _plan_for(series: Series, job: Job, compute: Compute, resources: Resources) -> Plan:
     targets = plan_targets(job, series)
     refuse_overlaps(series, targets, compute.scratch)
     own = compute.cluster_settings().kind != "running"

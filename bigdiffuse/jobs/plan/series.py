@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import logging
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -78,15 +80,10 @@ class Series:
         shared = volume.vector_pixels or axis is not None if shared is None else shared
         channels = volume.length("c") if shared else 1
         groups = volume.length("c") // channels
-        try:
+        with explained_by(volume):
             parameters = tuple(_parameters(job, volume, group, groups) for group in range(groups))
             mask = _open_mask(given.mask, volume) if given.mask else None
             no_data = _no_data(given.no_data, volume.voxels.dtype)
-        except InputError:
-            # What was assumed of the input may be why it is refused.
-            for notice in volume.notices:
-                logger.warning(notice)
-            raise
         return cls(volume, mask, no_data, channels, parameters)
 
     @cached_property
@@ -117,6 +114,17 @@ class Series:
             mask = ImageSource(self.mask.voxels, time_point % times, group % channels, 1)
         to_result = partial(convert, dtype=result_dtype)
         return InputImage(self.shape, values, mask, self.no_data, result_dtype, to_result)
+
+
+@contextmanager
+def explained_by(volume: Volume) -> Iterator[None]:
+    """Give the notices before a refusal, since what was assumed may be its cause."""
+    try:
+        yield
+    except InputError:
+        for notice in volume.notices:
+            logger.warning(notice)
+        raise
 
 
 def _open(given: Mask, axes: str | None = None) -> Volume:
