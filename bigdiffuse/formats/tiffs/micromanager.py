@@ -27,14 +27,23 @@ def is_named_as_stack(name: str) -> bool:
     return _STACK in name or "NDTiffStack" in name
 
 
+def _header(tiff: Any) -> dict[str, Any]:
+    return (tiff.micromanager_metadata or {}) if tiff.is_micromanager else {}
+
+
 def is_stack(tiff: Any) -> bool:
-    own = (tiff.micromanager_metadata or {}) if tiff.is_micromanager else {}
+    own = _header(tiff)
     return "Frames" in own.get("Summary", {}) and len(own.get("IndexMap", ())) > 0
+
+
+def is_ndtiff(tiff: Any) -> bool:
+    """Unlike tifffile's flag, this holds without the index."""
+    return bool(_header(tiff).get("MajorVersion"))
 
 
 def has_lost_index(tiff: Any) -> bool:
     """Whether a stack mixes several axes, and has nothing left that tells them apart."""
-    summary = (tiff.micromanager_metadata or {}).get("Summary", {}) if tiff.is_micromanager else {}
+    summary = _header(tiff).get("Summary", {})
     is_mixed = any(int(summary.get(key, 1)) > 1 for key in ("Channels", "Frames", "Positions"))
     return is_mixed and tiff.pages.is_multipage and tiff.series[0].kind not in ("ome", "imagej")
 
@@ -93,7 +102,7 @@ def _other_maps(file: Location, given: Location) -> dict[Location, np.ndarray]:
 
 
 def adopt_summary(stored: Stored, tiff: Any) -> None:
-    summary = tiff.micromanager_metadata.get("Summary", {})
+    summary = _header(tiff).get("Summary", {})
     first = tiff.pages.first.tags.valueof("MicroManagerMetadata") or {}
     stated = [
         fields[key]

@@ -26,7 +26,8 @@ def read(location: Location, options: ReadOptions) -> Stored:
     if file is None:
         raise InputError(f"{location} is a folder, but no set of TIFF files. Remove input.format.")
     if not file.name.lower().endswith(sets.COMPANION):
-        with open_tiff(file) as tiff:
+        # tifffile would extrapolate the pages of an old ScanImage file, and can miss the last.
+        with open_tiff(file, is_scanimage=False) as tiff:
             if stored := _read_acquisition(tiff, file, location, options):
                 return stored
     try:
@@ -66,10 +67,10 @@ def _read_acquisition(
     """Read a file whose software has its own way to say where each plane belongs."""
     if not tiff.pages:
         return None
-    number = 0
+    number, tiff.is_scanimage = 0, tiff.pages.first.is_scanimage
     if micromanager.is_stack(tiff):
         stored, number = micromanager.read_stack(tiff, file, given, options.scene)
-    elif tiff.is_ndtiff:
+    elif micromanager.is_ndtiff(tiff):
         stored = micromanager.read_ndtiff(tiff, file, options.scene)
     elif tiff.is_scanimage and not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
         _check_complete(tiff, file)
