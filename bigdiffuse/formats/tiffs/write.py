@@ -77,10 +77,10 @@ def _notices(volume: Volume, plan: OutputPlan) -> Iterator[str]:
     if unit is None and "resolutionunit" in _settings(volume, plan, plan.axes):
         yield "The voxel size has no unit, and other programs will take it as millimetres."
     keeps_unit = flavour == "imagej" and volume.metadata.get("imagej_unit")
-    if keeps_unit and "z" in volume.axes and unit not in (None, "micrometer"):
+    if keeps_unit and unit not in (None, "micrometer"):
         yield (
-            f"The output keeps the input's ImageJ unit, {unit}, but Bio-Formats takes any ImageJ "
-            "z step as micrometres. For Bio-Formats, write .ome.tif."
+            f"The output keeps the input's ImageJ unit, {unit}, which Bio-Formats can mistake for "
+            "micrometres. For Bio-Formats, write .ome.tif."
         )
 
 
