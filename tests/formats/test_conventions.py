@@ -87,6 +87,18 @@ def test_an_axis_for_which_no_letter_is_left(tmp_path):
         load(path)
 
 
+def test_the_wells_of_a_plate_are_scenes(tmp_path):
+    plate = tmp_path / "plate.zarr"
+    for path in "", "A", "A/1", "A/2":
+        zarr.create_group(plate / path, zarr_format=2)
+    for number in 1, 2:
+        image(plate / f"A/{number}/0", {"datasets": [{"path": "0"}]}, (number, 5, 6))
+    assert load(plate, scene="A/2/0").length("z") == 2
+    for path, message in (plate, "A/1/0, A/2/0"), (plate / "A/1/0", "no scene 'B'"):
+        with pytest.raises(InputError, match=message):
+            load(path, scene="B")
+
+
 def write_mrc(path, values, *, words=(), extended=None, **fields):
     """`words` are 32-bit numbers, by their place in the header."""
     with mrcfile.new(path, values) as file:

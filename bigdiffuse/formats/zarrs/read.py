@@ -12,6 +12,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import attributes
 from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.options import ReadOptions
+from bigdiffuse.formats.common.scenes import choose_scene
 from bigdiffuse.formats.common.stored import Stored, choose_dataset, unnamed_axes
 from bigdiffuse.formats.zarrs import ome
 from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, ZarrArray, open_node
@@ -32,8 +33,13 @@ def read(location: Location, options: ReadOptions) -> Stored:
     if node is None or not _is_image(node):
         found = list(_images(location, ""))
         below = [path for path in found if asked and path.startswith(f"{asked}/")]
-        place = location / choose_dataset(location, below or found, None if below else asked)
-        node = open_node(place)
+        if options.scene is not None and (below or not asked):
+            name = (below or found)[choose_scene(location, below or found, options.scene)]
+        else:
+            name = choose_dataset(location, below or found, None if below else asked)
+        node = open_node(place := location / name)
+    else:
+        choose_scene(location, [None], options.scene)
     if isinstance(node, zarr.Array):
         return _read_array(node, place)
     return _read_level(place, node.attrs.asdict(), ome.level_paths(node.attrs.asdict())[0])
