@@ -4,9 +4,11 @@ import mrcfile
 import numpy as np
 import pytest
 import tifffile
+import zarr
 from scipy.ndimage import gaussian_filter
 
 from bigdiffuse.boxes import Box
+from bigdiffuse.errors import InputError
 from tests.formats.support import load, noise, save, voxels_of
 from tests.formats.test_ome_zarr import image
 
@@ -37,7 +39,11 @@ def test_a_missing_z_step_is_that_of_x(tmp_path, settings, step):
     [
         ({"cf": 0, "c0": -32768, "c1": 1}, "int16", lambda x: x - 32768),
         ({"cf": 0, "c0": 0, "c1": 1}, "uint16", lambda x: x),
-        ({"cf": 0, "c0": -10, "c1": 0.5, "zeroclip": True}, "float32", lambda x: (x / 2 - 10).clip(0)),
+        (
+            {"cf": 0, "c0": -10, "c1": 0.5, "zeroclip": True},
+            "float32",
+            lambda x: (x / 2 - 10).clip(0),
+        ),
         ({"cf": 1, "c0": 1, "c1": 2, "c2": 3}, "float32", lambda x: 1 + 2 * x + 3 * x**2),
         ({"cf": 12, "c0": 1}, "uint16", lambda x: x),
     ],
@@ -60,6 +66,37 @@ def test_imagej_slices_are_calibrated_one_by_one(tmp_path):
         tifffile.imwrite(tmp_path / f"{z}.tif", plane, imagej=True, metadata=fields)
     expected = VALUES * np.arange(1, 6)[:, None, None] - 5
     np.testing.assert_array_equal(voxels_of(load(tmp_path)), expected)
+
+
+@pytest.mark.parametrize(
+    ("first", "axes"),
+    [("position", "tyx"), ("tilt_angle", "tyx"), ("z_position", "zyx"), ("dim_0", "zyx")],
+)
+def test_a_named_axis_is_z_only_if_it_can_be(tmp_path, first, axes):
+    zarr.create_array(tmp_path / "a.zarr", data=VALUES, dimension_names=[first, "y", "x"])
+    volume = load(tmp_path / "a.zarr")
+    assert (volume.axes, "not in space" in said(volume)) == (axes, axes == "tyx")
+    assert load(tmp_path / "a.zarr", axes="zyx").axes == "zyx"
+
+
+def test_an_axis_for_which_no_letter_is_left(tmp_path):
+    kinds = {"t": "time", "c": "channel", "n": "illumination", "y": "space", "x": "space"}
+    axes = [{"name": name, "type": kind} for name, kind in kinds.items()]
+    path = image(tmp_path / "a.zarr", {"axes": axes, "datasets": [{"path": "0"}]}, (2, 2, 3, 4, 5))
+    with pytest.raises(InputError, match=r"axis 2 .* not in space"):
+        load(path)
+
+
+def test_the_wells_of_a_plate_are_scenes(tmp_path):
+    plate = tmp_path / "plate.zarr"
+    for path in "", "A", "A/1", "A/2":
+        zarr.create_group(plate / path, zarr_format=2)
+    for number in 1, 2:
+        image(plate / f"A/{number}/0", {"datasets": [{"path": "0"}]}, (number, 5, 6))
+    assert load(plate, scene="A/2/0").length("z") == 2
+    for path, message in (plate, "A/1/0, A/2/0"), (plate / "A/1/0", "no scene 'B'"):
+        with pytest.raises(InputError, match=message):
+            load(path, scene="B")
 
 
 def write_mrc(path, values, *, words=(), extended=None, **fields):

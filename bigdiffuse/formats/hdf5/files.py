@@ -48,7 +48,11 @@ class BrokenLink(InputError):
 
 
 def follow(group: Any, path: str, location: Location, depth: int = 0) -> Any:
-    """The object at a path, or None. Unlike h5py, tell a broken link from a wrong name."""
+    """The object at a path, or None.
+
+    HDF5 does not tell a broken link from a wrong name, and can fail on a soft link to an
+    external one.
+    """
     node = group.file if path.startswith("/") else group
     for name in (part for part in path.split("/") if part not in ("", ".")):
         link = node.get(name, getlink=True) if isinstance(node, h5py.Group) else None
@@ -112,8 +116,8 @@ def checked_sources(
     location: Location, dataset: Any, notices: list[str], depth: int = 0
 ) -> list[Location]:
     """The files that hold a dataset. HDF5 would give fill values for whatever they lack."""
-    owner = Location.parse(dataset.file.filename) if location.is_local else location
-    owner = location if owner.name == location.name and owner.holds(location) else owner
+    is_linked = location.is_local and not location.local_path.samefile(dataset.file.filename)
+    owner = Location.parse(dataset.file.filename) if is_linked else location
     check_filters(owner, dataset)
     mappings = dataset.virtual_sources() if dataset.is_virtual else []
     names = {name for name, _, _ in dataset.external or ()}
@@ -139,10 +143,10 @@ def checked_sources(
     covered = sum(_selected(mapping.vspace) or dataset.size for mapping in mappings)
     if dataset.is_virtual and covered < dataset.size:
         notices.append(
-            f"{1 - covered / dataset.size:.1%} of the virtual dataset {dataset.name} has no source, "
-            f"and reads as {dataset.fillvalue}. Set input.no_data to that to leave it out."
+            f"{1 - covered / dataset.size:.1%} of the virtual dataset {dataset.name} has no "
+            f"source, and reads as {dataset.fillvalue}. Set input.no_data to that to leave it out."
         )
-    return list(dict.fromkeys(files))
+    return [owner, *sorted(set(files) - {owner}, key=str)]
 
 
 def _source_file(owner: Location, name: str) -> Location:

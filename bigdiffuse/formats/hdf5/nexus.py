@@ -4,17 +4,16 @@ from __future__ import annotations
 
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any
 
 import h5py
 import numpy as np
 
 from bigdiffuse.formats.common import attributes, units
-from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, even_step
+from bigdiffuse.formats.common.stored import FOREIGN, UNNAMED, Axis, Stored, even_step
 from bigdiffuse.formats.hdf5.files import BrokenLink, follow
 from bigdiffuse.storage import Location
-
-_NOT_SPACE = re.compile(r"angle|rotation|theta|omega|energy|wavelength|time", re.IGNORECASE)
 
 
 def _words(value: Any) -> list[str]:
@@ -26,15 +25,16 @@ def _word(node: Any, key: str) -> str:
     return "".join(_words(node.attrs.get(key, ()))[:1])
 
 
-def signal_name(group: Any) -> str | None:
+def _signal_name(group: Any, location: Location) -> str | None:
     if name := _word(group, "signal"):
         return name
     # Before 2014, the dataset itself was marked.
-    names = list(group) if _word(group, "NX_class") == "NXdata" else []
-    members = ((name, group.get(name)) for name in names)
-    return next(
-        (n for n, node in members if node is not None and _word(node, "signal") == "1"), None
-    )
+    for name in group if _word(group, "NX_class") == "NXdata" else ():
+        with suppress(BrokenLink):
+            node = follow(group, name, location)
+            if node is not None and _word(node, "signal") == "1":
+                return name
+    return None
 
 
 def default_signal(file: Any, path: str, location: Location) -> str | None:
@@ -42,22 +42,23 @@ def default_signal(file: Any, path: str, location: Location) -> str | None:
     visited = set()
     while isinstance(group := follow(file, path, location), h5py.Group) and group.id not in visited:
         visited.add(group.id)
-        if name := signal_name(group):
+        if name := _signal_name(group, location):
             return f"{path}/{name}".strip("/")
         path = f"{path}/{_word(group, 'default')}".strip("/")
     return None
 
 
-def signals(contents: Mapping[str, Any]) -> list[str]:
+def signals(contents: Mapping[str, Any], location: Location) -> list[str]:
     groups = {path: node for path, node in contents.items() if isinstance(node, h5py.Group)}
-    return [f"{path}/{name}" for path, group in groups.items() if (name := signal_name(group))]
+    names = {path: _signal_name(group, location) for path, group in groups.items()}
+    return [f"{path}/{name}" for path, name in names.items() if name]
 
 
 def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> None:
     """Take over the axes of a group's signal, where the dataset's own attributes gave none."""
-    if signal_name(group) != name:
+    if _signal_name(group, location) != name:
         return
-    listed = _words(group.attrs.get("axes", group[name].attrs.get("axes", ())))
+    listed = _words(group.attrs.get("axes", follow(group, name, location).attrs.get("axes", ())))
     names = [part.strip() for word in listed for part in re.split("[:,]", word)]
     if len(names) != len(stored.axes):
         return
@@ -69,16 +70,15 @@ def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> Non
         axis = stored.axes[number]
         unit = units.unit_name(_word(scale, "units")) if scale is not None else None
         letter = attributes.axis_letter(label)
-        is_space = unit in units.METRES and "wavelength" not in label.lower()
-        is_other = not is_space and (_NOT_SPACE.search(label) or unit in units.SECONDS)
-        if letter == UNNAMED and is_other and len(names) > 2 and "t" not in stored.names:
+        if letter == UNNAMED and str(unit).startswith(("deg", "rad", "eV", "keV")):
+            letter = FOREIGN
+        elif letter in (UNNAMED, FOREIGN) and unit in units.SECONDS:
             letter = "t"
-            stored.notices.append(
-                f"The axis {label!r} of {location} is not in space, so each of its images is "
-                "filtered by itself. Set input.axes if that is wrong."
-            )
+        is_length = unit in units.METRES and "wavelength" not in label.lower()
+        if letter == FOREIGN and (is_length or number >= len(names) - 2):
+            letter = UNNAMED
         axis.name = letter if axis.name == UNNAMED else axis.name
-        if axis.spacing is None and isinstance(scale, h5py.Dataset):
+        if axis.spacing is None and letter != FOREIGN and isinstance(scale, h5py.Dataset):
             _adopt_scale(axis, scale, unit, stored)
 
 

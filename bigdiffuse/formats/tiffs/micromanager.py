@@ -27,9 +27,25 @@ def is_named_as_stack(name: str) -> bool:
     return _STACK in name or "NDTiffStack" in name
 
 
+def _header(tiff: Any) -> dict[str, Any]:
+    return (tiff.micromanager_metadata or {}) if tiff.is_micromanager else {}
+
+
 def is_stack(tiff: Any) -> bool:
-    own = (tiff.micromanager_metadata or {}) if tiff.is_micromanager else {}
+    own = _header(tiff)
     return "Frames" in own.get("Summary", {}) and len(own.get("IndexMap", ())) > 0
+
+
+def is_ndtiff(tiff: Any) -> bool:
+    """Unlike tifffile's flag, this holds without the index."""
+    return bool(_header(tiff).get("MajorVersion"))
+
+
+def has_lost_index(tiff: Any) -> bool:
+    """Whether a stack mixes several axes, and has nothing left that tells them apart."""
+    summary = _header(tiff).get("Summary", {})
+    is_mixed = any(int(summary.get(key, 1)) > 1 for key in ("Channels", "Frames", "Positions"))
+    return is_mixed and tiff.pages.is_multipage and tiff.series[0].kind not in ("ome", "imagej")
 
 
 def _index_map(tiff: Any) -> np.ndarray:
@@ -53,7 +69,7 @@ def read_stack(tiff: Any, file: Location, given: Location, scene: str | None) ->
     labels = [entry.get("Label") for entry in summary.get("StagePositions") or ()]
     labels = [labels[n] if n < len(labels) else f"Pos{n}" for n in numbers]
     position = numbers[choose_scene(given, labels, scene)]
-    found = {}
+    found: dict[tuple[int, int, int], tuple[int, int]] = {}
     for number, (each, rows) in enumerate(maps.items()):
         rows = rows[rows[:, 3] == position]
         if len(rows) and (needed := int(rows[:, 4].max()) + page.nbytes) > each.size():
@@ -86,7 +102,7 @@ def _other_maps(file: Location, given: Location) -> dict[Location, np.ndarray]:
 
 
 def adopt_summary(stored: Stored, tiff: Any) -> None:
-    summary = tiff.micromanager_metadata.get("Summary", {})
+    summary = _header(tiff).get("Summary", {})
     first = tiff.pages.first.tags.valueof("MicroManagerMetadata") or {}
     stated = [
         fields[key]
@@ -175,7 +191,7 @@ def _plane_metadata(folder: Location, entry: tuple) -> dict[str, Any]:
 
 
 def _adopt_channels(stored: Stored, folder: Location, entries: Mapping[int, tuple]) -> None:
-    names = []
+    names: list[Any] = []
     for _, entry in sorted(entries.items()):
         name = entry[0].get("channel")
         names.append(

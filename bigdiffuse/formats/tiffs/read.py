@@ -11,7 +11,7 @@ import tifffile
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.binary import stored_array
 from bigdiffuse.formats.common.options import ReadOptions
-from bigdiffuse.formats.common.scenes import choose_scene
+from bigdiffuse.formats.common.scenes import SeveralScenes, choose_scene
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, choose_dataset
 from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.formats.tiffs import calibration, imagej, micromanager, positions, scanimage, sets
@@ -26,7 +26,8 @@ def read(location: Location, options: ReadOptions) -> Stored:
     if file is None:
         raise InputError(f"{location} is a folder, but no set of TIFF files. Remove input.format.")
     if not file.name.lower().endswith(sets.COMPANION):
-        with open_tiff(file) as tiff:
+        # tifffile would extrapolate the pages of an old ScanImage file, and can miss the last.
+        with open_tiff(file, is_scanimage=False) as tiff:
             if stored := _read_acquisition(tiff, file, location, options):
                 return stored
     try:
@@ -66,15 +67,20 @@ def _read_acquisition(
     """Read a file whose software has its own way to say where each plane belongs."""
     if not tiff.pages:
         return None
-    number = 0
+    number, tiff.is_scanimage = 0, tiff.pages.first.is_scanimage
     if micromanager.is_stack(tiff):
         stored, number = micromanager.read_stack(tiff, file, given, options.scene)
-    elif tiff.is_ndtiff:
+    elif micromanager.is_ndtiff(tiff):
         stored = micromanager.read_ndtiff(tiff, file, options.scene)
     elif tiff.is_scanimage and not (tiff.is_imagej or tiff.is_ome or tiff.is_shaped):
         _check_complete(tiff, file)
         choose_scene(file, [None], options.scene)
         stored = scanimage.read(tiff, file, has_axes=options.axes is not None)
+    elif options.axes is None and micromanager.has_lost_index(tiff):
+        raise InputError(
+            f"{file} lacks Micro-Manager's index, as after a crash, so the order of its planes is "
+            "not known. Save it anew from Micro-Manager, or set input.axes."
+        )
     else:
         return None
     choose_dataset(given, ["0"], options.dataset)
@@ -96,7 +102,11 @@ def _read_ome(
     elif len(images) == 1:
         number = 0
     elif number is None:
-        number = choose_scene(given, [image.get("Name") for image in images], options.scene)
+        try:
+            number = choose_scene(given, [image.get("Name") for image in images], options.scene)
+        except SeveralScenes as error:
+            error.args = (f"{error} input.dataset takes their numbers too.",)
+            raise
         options = replace(options, scene=None)
     if found[number] is not None:
         return _stored(tiff, found[number], number, file, options)
