@@ -163,7 +163,7 @@ def test_slices_come_back_under_their_names(folder, tmp_path):
         (lambda file: os.truncate(file, 2000), r"8\.tif is truncated"),
         (lambda file: os.truncate(file, 0), r"8\.tif.*truncated"),
         (lambda file: os.link(file, file.with_name("08.tif")), "duplicates"),
-        (lambda file: [os.link(file, file.with_name(f"b{n}.tif")) for n in "12"], "several series"),
+        (lambda file: [os.link(file, file.with_name(f"b{n}.tif")) for n in range(12)], "2 scenes"),
     ],
 )
 def test_a_bad_slice_is_named(folder, damage, message):

@@ -90,7 +90,7 @@ def _apparent_format(location: Location, options: ReadOptions) -> str | None:
         )
     if asked:
         return asked
-    if (location.is_local or named not in FORMATS) and location.is_folder():
+    if (location.is_local or named in (None, "n5")) and location.is_folder():
         return "n5" if named == "n5" else "slices"
     return "raw" if options.shape is not None and named not in FORMATS else named
 

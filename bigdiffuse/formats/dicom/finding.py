@@ -7,7 +7,7 @@ from collections.abc import Iterator
 
 from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.registry import INPUT_FORMATS, READ_ONLY, by_ending
-from bigdiffuse.formats.slices.files import is_image
+from bigdiffuse.formats.slices.files import USUAL_ENDINGS, is_image
 from bigdiffuse.formats.slices.series import files_at
 from bigdiffuse.storage import Location
 
@@ -28,7 +28,9 @@ def has_magic(file: Location) -> bool:
 
 
 def is_file(location: Location) -> bool:
-    return location.exists() and not location.is_folder()
+    # A web server answers for a file as it does for a folder.
+    is_remote_file = not location.is_local and is_named_dicom(location.name)
+    return location.exists() and (is_remote_file or not location.is_folder())
 
 
 def candidates(location: Location, depth: int = 0) -> Iterator[Location]:
@@ -59,7 +61,9 @@ def recognises(location: Location) -> bool:
     images = sum(map(is_image, names))
     if images > 1:
         own = [n for n in names if is_named_dicom(n) or not _OTHER_ENDING.search(n)]
-        files = (folder / name for name in own if len(own) > images and is_file(folder / name))
+        usual = sum(name.lower().endswith(USUAL_ENDINGS) for name in names)
+        is_larger = len(own) > max(usual, images / 2)
+        files = (folder / name for name in own if is_larger and is_file(folder / name))
     else:
         files = (file for file in candidates(location) if not images or file.parent == folder)
     tried = zip(range(_MOST_TRIED), files, strict=False)

@@ -58,6 +58,8 @@ class Layout:
     shape: tuple[int, ...]
     dtype: np.dtype
     bits: int
+    # Why they cannot be read, which matters only if their series is chosen.
+    obstacle: str | None
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def frames_of(file: Location) -> list[Frame]:
             raise InputError(f"{file} is truncated or damaged: it has no pixels. Copy it again.")
         # Long values are fetched later, and from a file with this name unless there is none.
         dataset.filename, dataset.buffer = None, stream
-        layout, count = _layout(dataset, tag, file), int(dataset.get("NumberOfFrames") or 1)
+        layout, count = _layout(dataset, tag), int(dataset.get("NumberOfFrames") or 1)
         start = _plain_start(dataset, tag, layout, count, file)
         size = int(np.prod(layout.shape)) * layout.dtype.itemsize
         shared = _tags(dataset) | _grouped_tags(dataset.get("SharedFunctionalGroupsSequence"), 0)
@@ -128,7 +130,7 @@ def _grouped_tags(groups: Any, number: int) -> dict[str, Any]:
     return tags
 
 
-def _layout(dataset: Any, tag: str, file: Location) -> Layout:
+def _layout(dataset: Any, tag: str) -> Layout:
     unread = {
         "a colour palette": dataset.get("PhotometricInterpretation") == "PALETTE COLOR",
         "a table of values in place of a slope": "ModalityLUTSequence" in dataset,
@@ -136,14 +138,13 @@ def _layout(dataset: Any, tag: str, file: Location) -> Layout:
         in (dataset.get("ImageType") or ()),
         "the tiles of a slide": "TotalPixelMatrixRows" in dataset,
     }
-    for what in (what for what, is_so in unread.items() if is_so):
-        raise InputError(f"{file} has {what}, which is not read. {CONVERT}")
+    obstacle = next((what for what, is_so in unread.items() if is_so), None)
     kind = "ui"[dataset.get("PixelRepresentation") or 0] if tag == "PixelData" else "f"
     order = "<" if dataset.file_meta.TransferSyntaxUID.is_little_endian else ">"
     dtype = np.dtype(f"{order}{kind}{max(1, dataset.BitsAllocated // 8)}")
     samples = dataset.get("SamplesPerPixel") or 1
     shape = (dataset.Rows, dataset.Columns, samples)[: 2 + (samples > 1)]
-    return Layout(shape, dtype, dataset.get("BitsStored") or dataset.BitsAllocated)
+    return Layout(shape, dtype, dataset.get("BitsStored") or dataset.BitsAllocated, obstacle)
 
 
 def _plain_start(dataset: Any, tag: str, layout: Layout, count: int, file: Location) -> int | None:

@@ -63,6 +63,8 @@ def place(frames: list[Frame], source: str, notices: list[str]) -> Placed:
 def _check_alike(frames: list[Frame], source: str) -> None:
     first, seen = frames[0], dict[tuple, Frame]()
     for frame in frames:
+        if obstacle := frame.layout.obstacle:
+            raise InputError(f"{frame.file} has {obstacle}, which is not read. {CONVERT}")
         for what, tag in ("orientation", _ORIENTATION), ("pixel size", "PixelSpacing"):
             own, other = frame.numbers(tag), first.numbers(tag)
             if len(own) != len(other) or not np.allclose(

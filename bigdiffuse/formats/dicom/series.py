@@ -65,7 +65,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
     files = tuple(dict.fromkeys(frame.file for frame in frames))
     is_colour = len(layout.shape) > 2
     stored = Stored(array, placed.axes + [Axis("c")] * is_colour, "dicom", files, notices=notices)
-    stored.sources = (location,) if location.is_folder() else files
+    stored.sources = (location,) if location.exists() else files
     stored.direction, stored.vector_pixels = placed.direction, is_colour
     stored.metadata["voxel_sources"] = files
     _adopt_display(stored, frames[0], placed.counts[1])

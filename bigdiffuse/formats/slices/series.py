@@ -6,6 +6,7 @@ import fnmatch
 import math
 
 from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.registry import READ_ONLY
 from bigdiffuse.formats.common.scenes import choose_largest, choose_scene
 from bigdiffuse.formats.slices.files import USUAL_ENDINGS, is_image, open_slice, open_stack
 from bigdiffuse.formats.slices.numbering import (
@@ -31,6 +32,8 @@ def files_at(location: Location) -> tuple[Location, list[str]]:
 
 def find(location: Location, scene: str | None, notices: list[str]) -> tuple[Location, Arrangement]:
     folder, names = files_at(location)
+    if any(name.lower().endswith(READ_ONLY["dicom"].endings) for name in names):
+        notices.append(f"{location} holds DICOM files too. For those, set input.format: dicom.")
     if not (names := list(filter(is_image, names))):
         raise InputError(
             f"{location} holds no Zarr metadata and no {_KINDS} slices. Check the path."

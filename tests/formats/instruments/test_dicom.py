@@ -157,6 +157,7 @@ def test_the_largest_series_and_never_a_scout_or_preview(tmp_path):
     write_series(tmp_path, VALUES[:3] + 1, "B{}", SeriesInstanceUID="1.2", SeriesNumber=2)
     write_series(tmp_path, noise((1, 99, 99)), "C{}", ImageType=["ORIGINAL", "LOCALIZER"])
     Image.fromarray(VALUES[0]).save(tmp_path / "preview.png")
+    write_series(tmp_path, VALUES[:1], "D{}", SeriesInstanceUID="1.3", ImageType=["A", "MOSAIC"])
     report = dataset_of(VALUES[0], SOPClassUID=uid.BasicTextSRStorage)
     del report.PixelData
     save(report, tmp_path / "report.dcm")
@@ -223,3 +224,9 @@ def test_one_report_does_not_make_a_folder_dicom(tmp_path):
         Image.fromarray(plane).save(tmp_path / f"{z}.png")
     write_series(tmp_path, VALUES[:1], "{}.dcm")
     np.testing.assert_array_equal(voxels_of(load(tmp_path)), VALUES)
+
+
+def test_a_jpeg_of_each_slice_is_not_the_volume(tmp_path):
+    for z, plane in enumerate(VALUES):
+        Image.fromarray(plane.astype("uint8")).save(tmp_path / f"{z}.jpg")
+    assert_reads(write_series(tmp_path), VALUES, "zyx")

@@ -123,7 +123,9 @@ def test_lif_tiles_are_scenes_and_colours_rgb(tmp_path):
     path = write_lif(tmp_path / "a.lif", *images)
     assert_refused(path, "map tile 0, map tile 1, photo")
     assert_reads(path, VALUES[1], "czyx", scene="map tile 1")
-    np.testing.assert_array_equal(liffile.imread(path, 1), colours[..., ::-1])
+    with liffile.LifFile(path) as file:
+        assert file.images[1].shape == colours.shape
+        np.testing.assert_array_equal(file.images[1].asarray(), colours[..., ::-1])
     assert assert_reads(path, colours[..., ::-1], "yxc", scene="photo").vector_pixels
 
 

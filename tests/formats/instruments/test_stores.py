@@ -61,7 +61,7 @@ def test_n5_groups_and_levels(tmp_path):
 
 def test_n5_with_chunks_missing(tmp_path):
     root = write_n5(tmp_path / "a.n5")
-    assert not any("missing" in notice for notice in load(root).notices)
+    assert not any("are missing" in notice for notice in load(root).notices)
     (root / "0/0/0").unlink()
     assert_notes(load(root), "1 of the 18 files")
     for name in "012":
