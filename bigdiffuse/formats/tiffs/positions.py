@@ -2,12 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 
-from bigdiffuse.boxes import Box
 from bigdiffuse.formats.common.scenes import choose_scene
+from bigdiffuse.formats.common.stacking import Section
 from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.storage import Location
 
@@ -26,35 +24,6 @@ _WORDS = {
 }
 
 
-@dataclass(frozen=True)
-class _Picked:
-    array: Voxels
-    # The index along each axis that is left out.
-    fixed: dict[int, int]
-
-    def _kept(self, values: tuple[int, ...]) -> tuple[int, ...]:
-        return tuple(value for axis, value in enumerate(values) if axis not in self.fixed)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self._kept(self.array.shape)
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.array.dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self._kept(self.array.chunks)
-
-    def read(self, box: Box) -> np.ndarray:
-        start, stop = list(box.start), list(box.stop)
-        for axis, index in sorted(self.fixed.items()):
-            start.insert(axis, index)
-            stop.insert(axis, index + 1)
-        return self.array.read(Box(tuple(start), tuple(stop))).reshape(box.shape)
-
-
 def one_scene(
     array: Voxels, letters: str, location: Location, scene: str | None
 ) -> tuple[Voxels, str]:
@@ -67,4 +36,4 @@ def one_scene(
     ]
     fixed = dict(zip(axes, indices[choose_scene(location, names, scene)], strict=True))
     rest = "".join(letter for letter in letters if letter not in _WORDS)
-    return _Picked(array, fixed) if fixed else array, rest
+    return Section(array, fixed) if fixed else array, rest

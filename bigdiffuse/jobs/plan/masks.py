@@ -44,9 +44,9 @@ def _kinds(mask: Volume) -> tuple[set[bool], bool]:
     grid = Grid(voxels.shape, tuple(piece))
     count = min(len(grid), _MOST_BYTES // (math.prod(piece) * voxels.dtype.itemsize))
     kinds: set[bool] = set()
-    # Out of order, since a usual mask is empty at its faces.
-    numbers = np.random.default_rng(0).choice(len(grid), count, replace=False)
-    for number in numbers:
+    # The middle first, since a usual mask is empty at its faces. A stream needs the rest in order.
+    numbers = np.linspace(0, len(grid) - 1, count).round().astype(int).tolist()
+    for number in numbers[count // 2 :][:1] + numbers:
         values = voxels.read(grid.box(tuple(map(int, np.unravel_index(number, grid.counts)))))
         inside = (values != 0) & (values == values)
         kinds |= {bool(inside.any()), bool(inside.all())}
