@@ -22,6 +22,7 @@ _USUAL_COLOURS = ("FF0000", "00FF00", "0000FF", WHITE, "00FFFF", "FF00FF", "FFFF
 _SIDE, _CUBES = 64, 24
 # Percent of the voxels that lie beyond each limit, so that a hot pixel does not darken the rest.
 _SATURATED = 0.01
+_MOST_VALUES = 2**19
 _LARGEST_CHUNK = 2**25
 _WITH_LIMITS = ("ome-zarr", "tiff", "slices")
 
@@ -67,7 +68,10 @@ def with_contrast_limits(volume: Volume, plan: OutputPlan, no_data: float | None
 
 def _sampled_limits(voxels: Voxels, channel: int, dtype: np.dtype, no_data: float | None) -> Limits:
     boxes = _sample_boxes(voxels.shape, voxels.chunks[2], max(3, _CUBES // voxels.shape[1]))
-    parts = [voxels.read(box.with_range(1, channel, channel + 1)).ravel() for box in boxes]
+    boxes = [box.with_range(1, channel, channel + 1) for box in boxes]
+    # An odd step does not keep to the same columns.
+    step = sum(box.size for box in boxes) // _MOST_VALUES | 1
+    parts = [voxels.read(box).ravel()[::step].copy() for box in boxes]
     values = np.concatenate(parts, dtype=np.promote_types(voxels.dtype, np.float32))
     # A float's extremes mark missing data.
     values = values[

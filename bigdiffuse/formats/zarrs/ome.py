@@ -97,10 +97,10 @@ def _axes(owner: Mapping[str, Any], count: int) -> list[Axis]:
         raise ValueError(f"its metadata names {len(entries)} axes, but its array has {count}")
     axes = []
     for entry in ({"name": e} if isinstance(e, str) else e for e in entries):
-        kind, letter = entry.get("type"), attributes.axis_letter(entry["name"])
+        kind, letter = entry.get("type") or "array", attributes.axis_letter(entry["name"])
         if kind == "space":
             letter = letter.replace(FOREIGN, UNNAMED)
-        elif kind not in (None, "array") and letter == UNNAMED:
+        elif kind != "array" and letter == UNNAMED:
             letter = FOREIGN
         axes.append(Axis({"time": "t", "channel": "c"}.get(kind, letter), unit=entry.get("unit")))
     return axes
