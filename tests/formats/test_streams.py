@@ -2,13 +2,16 @@
 
 import bz2
 import gzip
+import json
 import tracemalloc
 import zlib
 
 import numpy as np
 import pytest
 
+import bigdiffuse
 from bigdiffuse.boxes import Box, Grid
+from bigdiffuse.cli.main import main
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import unpacking
 from bigdiffuse.formats.common.binary import stored_array
@@ -97,3 +100,16 @@ def test_a_piece_takes_little_memory(tmp_path, name):
     finally:
         tracemalloc.stop()
     assert (plane == 60).all()
+
+
+@pytest.mark.slow
+def test_workers_stage_a_stream(tmp_path, capsys):
+    values = noise((20, 700, 700), "uint8")
+    save(volume_of(values), tmp_path / "a.nii.gz")
+    words = [str(tmp_path / "a.nii.gz"), str(tmp_path / "b.npy"), "--time", "0.2"]
+    words += ["--threshold", "0.05", "--workers", "2", "--memory", "1GiB", "--block", "20,128,128"]
+    assert main(["plan", *words, "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["stages_input"]
+    assert main(["run", *words, "--quiet"]) == 0
+    expected = bigdiffuse.diffuse(values, time=0.2, threshold=0.05)
+    np.testing.assert_allclose(np.load(tmp_path / "b.npy"), expected, atol=0.51)

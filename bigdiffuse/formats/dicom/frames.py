@@ -100,7 +100,8 @@ def frames_of(file: Location) -> list[Frame]:
         tag = next((tag for tag in _PIXEL_TAGS if tag in dataset), None)
         if tag is None:
             kind = dataset.get("SOPClassUID") or dataset.file_meta.get("MediaStorageSOPClassUID")
-            if kind and "SeriesInstanceUID" in dataset and "Image Storage" not in kind.name:
+            is_whole = "SeriesInstanceUID" in dataset or kind == uid.MediaStorageDirectoryStorage
+            if kind and is_whole and "Image Storage" not in kind.name:
                 return []
             raise InputError(f"{file} is truncated or damaged: it has no pixels. Copy it again.")
         # Long values are fetched later, and from a file with this name unless there is none.
@@ -179,12 +180,11 @@ def read_frame(
 def _decoded(file: Location, number: int) -> np.ndarray:
     with file.open() as stream, quietly():
         dataset = _parse(stream, stop_before_pixels=True)
-        syntax = dataset.file_meta.TransferSyntaxUID
+        syntax, count = dataset.file_meta.TransferSyntaxUID, int(dataset.get("NumberOfFrames") or 1)
         if syntax in _BY_IMAGECODECS and dataset.PhotometricInterpretation in _GREY:
             codecs = require("imagecodecs", f"{file}, which is compressed as {syntax.name},")
             # Past the tag, type and length of the pixel data.
             stream.seek(12, 1)
-            count = int(dataset.get("NumberOfFrames") or 1)
             packed = encaps.get_frame(stream, number, number_of_frames=count)
             return getattr(codecs, _BY_IMAGECODECS[syntax])(packed)
         if not pixels.get_decoder(syntax).is_available:
@@ -193,5 +193,6 @@ def _decoded(file: Location, number: int) -> np.ndarray:
                 'pip install "pylibjpeg[all]"'
             )
         stream.seek(0)
-        is_seekable = dataset.preamble is not None and not syntax.is_deflated
+        # Parsing a whole file is more forgiving, but reads all its frames.
+        is_seekable = count > 1 and dataset.preamble is not None and not syntax.is_deflated
         return pixels.pixel_array(stream if is_seekable else _parse(stream), index=number)

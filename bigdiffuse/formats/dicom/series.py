@@ -90,7 +90,7 @@ def _series(location: Location, notices: list[str]) -> list[list[Frame]]:
             for frame in frames_of(file):
                 groups[frame.tags.get("SeriesInstanceUID"), _is_scout(frame)].append(frame)
     if not groups:
-        raise InputError(f"{location} holds no DICOM images. Check the path.")
+        raise InputError(f"{location} holds no DICOM images. Give the folder of a series.")
     return sorted(
         groups.values(), key=lambda own: (own[0].value("SeriesNumber"), _is_scout(own[0]))
     )

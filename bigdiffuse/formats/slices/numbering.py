@@ -15,6 +15,8 @@ from bigdiffuse.errors import InputError
 _NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]+)*")
 # One letter must touch its number: scan_t_001 says nothing.
 _WORD = re.compile(r"([A-Z]?[a-z]+|[A-Z]+)$|([A-Z]?[a-z]{2,}|[A-Z][a-z]|[A-Z]{2,})[ _=]$")
+# The letters in 2024-03-01T12 and 12h30m15s name no axis.
+_CLOCK = re.compile(r"(\d{4}-?\d\d-?\d\dT|\dh[_ -]?\d+m)$")
 _SCENE = "scene"
 _MEANINGS = {
     **dict.fromkeys(("z", "slice", "plane", "section"), "z"),
@@ -44,6 +46,11 @@ class _Column:
     @property
     def is_unique(self) -> bool:
         return len(set(self.values)) == len(self.values)
+
+    @property
+    def digit(self) -> Decimal:
+        """The worth of the last digit."""
+        return Decimal(1).scaleb(min(int(value.as_tuple().exponent) for value in self.values))
 
     @property
     def width(self) -> Decimal:
@@ -98,7 +105,8 @@ def _columns(names: Sequence[str]) -> list[_Column]:
     stems, columns = [_split(name)[0] for name in names], []
     rows = [_NUMBER.findall(stem) for stem in stems]
     for place, match in enumerate(_NUMBER.finditer(stems[0])):
-        word = _WORD.search(stems[0][: match.start()])
+        before = stems[0][: match.start()]
+        word = None if _CLOCK.search(before) else _WORD.search(before)
         meaning = _MEANINGS.get((word[1] or word[2]).lower(), "") if word else ""
         readings = _readings([row[place] for row in rows])
         columns += [_Column(place, meaning, each) for each in readings if len(set(each)) > 1]
@@ -156,14 +164,18 @@ def arrange(names: list[str], folder: object, notices: list[str]) -> Arrangement
 def _counters(columns: list[_Column], count: int) -> dict[str, _Column]:
     """The column for each axis, slowest first."""
     # Of two that count the same thing, such as a time point and its stamp, one has wider steps.
-    columns = sorted(columns, key=lambda c: (len(c.levels), c.width, c.meaning != "z"))
+    columns = sorted(
+        columns, key=lambda c: (len(c.levels), c.digit != 1, c.width, c.meaning != "z")
+    )
     named = {a: c for a in "tcz" for c in reversed(columns) if c.meaning == a}
     repeating = {axis: column for axis, column in named.items() if not column.is_unique}
     if not repeating:
         unique = [column for column in columns if column.is_unique]
         if not unique:
             return {}
-        only = named.get("z", unique[0])
+        only = unique[0]
+        if "z" in named:
+            return {"z": only}
         is_named = only.meaning in named and (only.meaning != "c" or count <= _MOST_CHANNELS)
         return {only.meaning if is_named else "": only}
     if "z" in named and named["z"].is_unique and set(repeating) == {"t"}:
@@ -185,7 +197,7 @@ def _even_step(
         dict(zip(column.values, names, strict=True)),
     )
     step = min(after - before for before, after in pairs)
-    digit = Decimal(1).scaleb(min(int(value.as_tuple().exponent) for value in column.values))
+    digit = column.digit
     # Positions such as 0.33, 0.67, 1.00 are rounded.
     slack = digit if digit < 1 and step >= 2 * digit else 0
     for before, after in pairs:

@@ -5,7 +5,6 @@ import imagecodecs
 import numpy as np
 import pydicom
 import pytest
-import SimpleITK
 from PIL import Image
 from pydicom import Dataset, encaps, uid
 
@@ -58,8 +57,9 @@ def test_slices_go_by_position(tmp_path, name):
 
 def test_an_oblique_series_lies_where_itk_puts_it(tmp_path):
     write_series(tmp_path, step=(-1.6, 1.2, 0), ImageOrientationPatient=[0.6, 0.8, 0, 0, 0, -1])
-    image = SimpleITK.ReadImage(SimpleITK.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path)))
-    assert_placed_like(assert_reads(tmp_path, SimpleITK.GetArrayFromImage(image), "zyx"), image)
+    itk = pytest.importorskip("SimpleITK")
+    image = itk.ReadImage(itk.ImageSeriesReader.GetGDCMSeriesFileNames(str(tmp_path)))
+    assert_placed_like(assert_reads(tmp_path, itk.GetArrayFromImage(image), "zyx"), image)
 
 
 def test_a_tilted_gantry_and_rounded_positions(tmp_path):

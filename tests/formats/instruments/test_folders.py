@@ -71,6 +71,8 @@ def test_a_bmp_with_a_reversed_grey_palette(tmp_path):
         named("s{:03}.tif", 12),
         named("c{:03}.tif", 12),
         [f"a_t00_z{n}_ch00.tif" for n in range(12)],
+        [f"a{n}_2024-03-01T{9 + n // 7}h{n // 3}m{n % 2}s.tif" for n in range(12)],
+        [f"a{n}_z{1 - n / 100:.2f}.tif" for n in range(12)],
         [f"a{n}_t{n * n + 7}.tif" for n in range(12)],
         [f"a_t{n // 5}_z{n}.tif" for n in range(12)],
     ],
