@@ -210,7 +210,8 @@ def test_large_volumes_go_in_pieces(tmp_path, name, monkeypatch):
     try:
         store(volume_of(values), tmp_path / name, memory=50 * 2**20)
         assert tracemalloc.get_traced_memory()[1] < 50 * 2**20
-        assert [box.shape[0] for box in reads] == [32] * 5
+        # A sample for the contrast limits can come first.
+        assert [box.shape[0] for box in reads if box.shape[0] > 1] == [32] * 5
         tracemalloc.reset_peak()
         voxels = load(tmp_path / name).voxels
         assert voxels.chunks[2] == 1
