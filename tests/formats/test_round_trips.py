@@ -210,7 +210,8 @@ def test_large_volumes_go_in_pieces(tmp_path, name, monkeypatch):
     try:
         store(volume_of(values), tmp_path / name, memory=50 * 2**20)
         assert tracemalloc.get_traced_memory()[1] < 50 * 2**20
-        assert [box.shape[0] for box in reads] == [32] * 5
+        # A sample for the contrast limits can come first.
+        assert [box.shape[0] for box in reads if box.shape[0] > 1] == [32] * 5
         tracemalloc.reset_peak()
         voxels = load(tmp_path / name).voxels
         assert voxels.chunks[2] == 1
@@ -223,12 +224,12 @@ def test_large_volumes_go_in_pieces(tmp_path, name, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("name", "package", "extra"),
-    [("a.mrc", "mrcfile", "mrc"), ("a.h5", "h5py", "hdf5"), ("a.nii", "nibabel", "nifti")],
+    ("name", "package", "on_pypi"),
+    [("a.mrc", "mrcfile", "mrcfile"), ("a.h5", "h5py", "h5py"), ("a.nrrd", "nrrd", "pynrrd")],
 )
-def test_a_missing_extra_is_named(monkeypatch, name, package, extra):
+def test_a_missing_extra_is_named(monkeypatch, name, package, on_pypi):
     monkeypatch.setitem(sys.modules, package, None)
-    with pytest.raises(InputError, match=rf"\[{extra}\]"):
+    with pytest.raises(InputError, match=f"pip install {on_pypi}$"):
         plan_output(volume_of(noise((2, 4, 5))), place(name), WriteOptions(), None)
 
 

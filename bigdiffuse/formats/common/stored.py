@@ -8,16 +8,19 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import units
 from bigdiffuse.formats.common.dtypes import real_dtype
 from bigdiffuse.formats.common.options import ReadOptions
-from bigdiffuse.formats.common.volume import AXES, Geometry, Volume, Voxels
+from bigdiffuse.formats.common.volume import AXES, Geometry, Limits, Volume, Voxels
 from bigdiffuse.formats.common.voxels import FileVoxels
 from bigdiffuse.storage import Location
 
 UNNAMED = "?"
+# An axis that the file names as something other than space, time or channel.
+FOREIGN = "!"
 _LISTED = 20
 
 
@@ -45,6 +48,9 @@ class Stored:
     metadata: dict[str, Any] = field(default_factory=dict)
     # Voxel sizes for (z,) y, x, from a file that does not say which of its axes those are.
     spatial_steps: Sequence[Axis] = ()
+    colour_tables: Sequence[bytes | None] | None = None
+    display_ranges: Sequence[Sequence[float] | None] | None = None
+    white_is_zero: bool = False
 
     @property
     def names(self) -> str:
@@ -53,6 +59,19 @@ class Stored:
 
 def unnamed_axes(count: int) -> list[Axis]:
     return [Axis() for _ in range(count)]
+
+
+def even_step(places: ArrayLike, notices: list[str]) -> float | None:
+    """The step between planes that lie at these places, with a notice if it varies."""
+    steps = np.diff(places)
+    if not steps.any():
+        return None
+    if np.ptp(steps) > 0.05 * np.abs(steps).max():
+        notices.append(
+            f"The planes are not evenly spaced (steps of {steps.min():g} to {steps.max():g}), "
+            "but the filter takes them to be."
+        )
+    return float(f"{np.abs(steps).mean():.7g}")
 
 
 def choose_dataset(location: Location, found: Sequence[str], asked: str | None) -> str:
@@ -88,7 +107,7 @@ def assemble(stored: Stored, location: Location, options: ReadOptions) -> Volume
     channels = shape[names.index("c")] if "c" in names else 1
     same_channels = stored.names.find("c") == names.find("c")
 
-    def per_channel(items: Sequence[str] | None) -> tuple[str, ...] | None:
+    def per_channel(items: Sequence | None) -> tuple | None:
         return tuple(items) if items and same_channels and len(items) == channels else None
 
     metadata: dict[str, Any] = stored.metadata | {"dtype": stored.array.dtype.name}
@@ -103,9 +122,17 @@ def assemble(stored: Stored, location: Location, options: ReadOptions) -> Volume
         vector_pixels=bool(stored.vector_pixels) and same_channels and channels > 1,
         channel_names=per_channel(stored.channel_names),
         channel_colours=per_channel(stored.channel_colours),
+        colour_tables=per_channel(stored.colour_tables),
+        display_ranges=per_channel([_limits(pair) for pair in stored.display_ranges or ()]),
+        white_is_zero=bool(stored.white_is_zero),
         notices=tuple(notices),
         metadata=metadata,
     )
+
+
+def _limits(pair: Sequence[float] | None) -> Limits | None:
+    low, high = map(float, (0, 0) if pair is None else pair)
+    return (low, high) if -math.inf < low < high < math.inf else None
 
 
 def _is_valid(names: str) -> bool:
@@ -124,6 +151,15 @@ def _given_axes(given: str | None, shape: tuple[int, ...], location: Location) -
 def _own_axes(stored: Stored, location: Location, notices: list[str]) -> str:
     """Name the axes that the file does not, where only one reading is sensible."""
     shape, names = stored.array.shape, list(stored.names)
+    for i in (i for i, name in enumerate(names) if name == FOREIGN):
+        names[i] = next((name for name in "tc" if name not in names), FOREIGN)
+        if shape[i] == 1:
+            names[i] = UNNAMED
+            continue
+        problem = f"By its name, axis {i} of {location}, of length {shape[i]}, is not in space"
+        if names[i] == FOREIGN:
+            raise InputError(f"{problem}. Save each of its entries by itself, or set input.axes.")
+        notices.append(f"{problem}, so each entry is filtered by itself. See input.axes.")
     unknown = [i for i, name in enumerate(names) if name == UNNAMED]
     spatial = [name for name in "zyx" if name not in names]
     spare = [name for name in "tc" if name not in names]
@@ -177,14 +213,10 @@ def _geometry(
                 f"The axes of {location} are in units that cannot be compared "
                 f"({', '.join(reversed(stated))}). Set input.spacing and input.unit."
             )
-        spacing = [a.spacing * f if a.spacing else 1.0 for a, f in zip(space, factors, strict=True)]
-        if missing := [axis.name for axis in space if not axis.spacing]:
-            notices.append(
-                f"{location} gives no voxel size along {', '.join(missing)}, so 1 is assumed. "
-                "Set input.spacing if that is wrong."
-            )
-            if len(missing) == len(space) and options.unit is None:
-                unit = None
+        steps = {a.name: a.spacing * f for a, f in zip(space, factors, strict=True) if a.spacing}
+        spacing = _completed(steps, [axis.name for axis in space], location, notices)
+        if not steps and options.unit is None:
+            unit = None
     time = axes.get("t", Axis())
     return Geometry(
         spacing=tuple(spacing),
@@ -194,6 +226,20 @@ def _geometry(
         time_origin=time.origin,
         time_unit=time.unit,
     )
+
+
+def _completed(
+    steps: dict[str, float], names: list[str], location: Location, notices: list[str]
+) -> list[float]:
+    """Take a missing step from the pixel size: 1 of the file's unit could be an inch."""
+    model = next((name for name in "xy" if name in steps), None)
+    if missing := [name for name in names if name not in steps]:
+        taken = f"it is taken from {model}" if model else "1 is assumed"
+        notices.append(
+            f"{location} gives no voxel size along {', '.join(missing)}, so {taken}. "
+            "Set input.spacing if that is wrong."
+        )
+    return [steps.get(name, steps[model] if model else 1.0) for name in names]
 
 
 def _given_spacing(spacing: Sequence[float], names: list[str]) -> dict[str, float]:

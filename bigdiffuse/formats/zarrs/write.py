@@ -12,15 +12,16 @@ import zarr
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common import attributes
+from bigdiffuse.formats.common import attributes, display
 from bigdiffuse.formats.common.dtypes import EVERY_TYPE, output_dtype
 from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
 from bigdiffuse.formats.common.streaming import is_rotated
 from bigdiffuse.formats.common.volume import AXES, TaskRunner, Volume, Voxels
-from bigdiffuse.formats.common.voxels import from_five, to_five
+from bigdiffuse.formats.common.voxels import FileVoxels, from_five, to_five
 from bigdiffuse.formats.zarrs import ome, pyramid
 from bigdiffuse.formats.zarrs.chunking import Chunking, fitted, settle
 from bigdiffuse.formats.zarrs.levels import Level, LevelWriter, StagedLevel
+from bigdiffuse.formats.zarrs.nodes import ZarrArray
 from bigdiffuse.formats.zarrs.read import RECORD_KEY
 from bigdiffuse.storage import Location, receipts
 from bigdiffuse.storage.receipts import Receipts
@@ -144,8 +145,13 @@ def write(
         _store_metadata(metadata, target, level.path)
     if plan.format == "ome-zarr":
         factors = [from_five(level, plan.axes) for level in _reductions(volume, plan.options)]
-        image = ome.describe(volume, plan.axes, factors, str(plan.options.ome_version))
         version: Any = plan.options.zarr_format
+        finest, shape = target / "0", volume.shape_in(plan.axes)
+        chunks = from_five((1, 1, *(_BLOCK_UNIT,) * 3), plan.axes)
+        array = ZarrArray(finest, version, shape, plan.dtype, chunks)
+        result = replace(volume, voxels=FileVoxels(array, plan.axes, str(finest)))
+        result = display.with_contrast_limits(result, plan)
+        image = ome.describe(result, plan.axes, factors, str(plan.options.ome_version))
         root: dict[str, Any] = {}
         store = zarr.storage.MemoryStore(root)
         zarr.create_group(store, zarr_format=version, attributes=image | own)
