@@ -9,13 +9,13 @@ from bigdiffuse.boxes import Box, Grid
 from bigdiffuse.kernels.layout import BATCH, whole_segments
 from bigdiffuse.scheme.filters import Filters
 
-_PLANE_VOXELS = 24_000
+_PLANE_VOXELS = 12_000
 _WIDEST = 512
 
 
 def _plane_voxels(filters: Filters) -> int:
     """In 2D a plane is the whole batch. A larger one spares most of the set-up."""
-    return _PLANE_VOXELS * (1 if filters.radius[0] else BATCH)
+    return _PLANE_VOXELS * (1 if filters.radius[0] else 2 * BATCH)
 
 
 def _strip_shape(shape: tuple[int, ...], filters: Filters) -> tuple[int, int]:
