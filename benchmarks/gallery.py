@@ -15,7 +15,8 @@ from bigdiffuse import diffuse
 from bigdiffuse.api.arrays import ArrayImage
 from bigdiffuse.pictures.panels import Greys, Picture, beside, framed, slices, stacked, text
 from bigdiffuse.pictures.previews import preview
-from bigdiffuse.scheme.parameters import checked_parameters
+from bigdiffuse.scheme.parameters import checked_wish
+from bigdiffuse.tuning import Chooser
 
 ROOT = Path(__file__).resolve().parents[1]
 _GREYS = Greys(-0.15, 1.15)
@@ -103,7 +104,8 @@ def settings() -> Picture:
 
 def contact_sheet() -> Picture:
     noisy = _noisy(phantoms.balls((40, 40, 40), count=40), 0.15)
-    return preview(ArrayImage(noisy, None, None), checked_parameters(3)).picture
+    image, wish = ArrayImage(noisy, None, None), checked_wish(3, {"time_step": "fixed"}, tunes=True)
+    return preview(image, Chooser([image], wish, threads=2)).picture.reduce(2)
 
 
 PICTURES: list[Callable[[], Picture]] = [

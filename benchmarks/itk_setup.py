@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.processes import environment_with
+
 ENVIRONMENT = Path(".venv-itk")
 PACKAGES = ("itk==5.2.1.post1", "itk-anisotropicdiffusionlbr==1.2.1", "numpy<1.24")
 
@@ -24,10 +26,6 @@ def _python_39() -> str:
 
 
 def run_itk(source: Path, method: str, target: Path) -> dict[str, float]:
-    python, stamp = ENVIRONMENT / "bin" / "python", ENVIRONMENT / "installed"
-    if not stamp.exists():
-        subprocess.run([_python_39(), "-m", "venv", ENVIRONMENT], check=True)
-        subprocess.run([python, "-m", "pip", "install", "--quiet", *PACKAGES], check=True)
-        stamp.touch()
+    python = environment_with(PACKAGES, ENVIRONMENT, _python_39)
     words = [python, Path(__file__).with_name("itk_filter.py"), source, method, target]
     return json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE).stdout)

@@ -1,4 +1,4 @@
-"""Runs a command and watches the memory of all its processes."""
+"""Other processes: their environments, and their time and memory."""
 
 import os
 import re
@@ -20,6 +20,9 @@ class Watched:
     worker_peak: int
     # Bytes that its processes read and wrote, as the kernel counts them.
     moved: int
+    core_seconds: float
+    # The share of the time that the host gave this machine's cores to others.
+    stolen: float
 
 
 def high_water_mark(pid: int | str = "self") -> int:
@@ -38,6 +41,7 @@ def watch(
 ) -> Watched:
     """Run to the end, or send `stop` once `until` holds. The kernel keeps each process's peak."""
     start, driver, worker, moved = time.perf_counter(), 0, 0, 0
+    used, stolen = 0.0, psutil.cpu_times().steal
     with subprocess.Popen(list(map(str, words)), env=os.environ | (environment or {})) as process:
         while True:
             with suppress(psutil.Error):
@@ -45,7 +49,9 @@ def watch(
                 children = psutil.Process(process.pid).children(recursive=True)
                 worker = max([worker, *(high_water_mark(child.pid) for child in children)])
                 # A parent takes over the counts of a child that has ended.
-                counts = [each.io_counters() for each in (psutil.Process(process.pid), *children)]
+                family = psutil.Process(process.pid), *children
+                counts = [each.io_counters() for each in family]
+                used = max(used, sum(sum(each.cpu_times()[:4]) for each in family))
                 moved = max(moved, sum(each.read_chars + each.write_chars for each in counts))
             if stopped := until():
                 process.send_signal(stop)
@@ -56,4 +62,15 @@ def watch(
         seconds = time.perf_counter() - start
     if process.returncode != (0 if not stopped else 75 if stop == signal.SIGTERM else -stop):
         raise subprocess.CalledProcessError(process.returncode, words)
-    return Watched(seconds, driver, worker, moved)
+    stolen = (psutil.cpu_times().steal - stolen) / seconds / psutil.cpu_count()
+    return Watched(seconds, driver, worker, moved, used, stolen)
+
+
+def environment_with(packages: Sequence[str], folder: Path, base: Callable[[], str]) -> Path:
+    """The Python of an environment for a rival whose needs differ from ours."""
+    python, stamp = folder / "bin" / "python", folder / "installed"
+    if not stamp.exists():
+        subprocess.run([base(), "-m", "venv", folder], check=True)
+        subprocess.run([python, "-m", "pip", "install", "--quiet", *packages], check=True)
+        stamp.touch()
+    return python

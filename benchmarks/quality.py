@@ -81,18 +81,19 @@ def rival_scores(case: Case, cache: Path | None) -> dict[str, float]:
 
 
 def scores_of(case: Case, cache: Path | None, threads: int) -> dict[str, float]:
+    tuned = bigdiffuse.tune(case.noisy, threads=threads)
     return {
         "noisy": psnr(case.noisy, case.clean),
-        "default": psnr(bigdiffuse.diffuse(case.noisy, threads=threads), case.clean),
         "auto": psnr(bigdiffuse.diffuse(case.noisy, time="auto", threads=threads), case.clean),
+        "no option": psnr(bigdiffuse.diffuse(case.noisy, **tuned), case.clean),
         **rival_scores(case, cache),
     }
 
 
 def shortfalls(rows: list[dict[str, float]]) -> list[str]:
     """The targets that these cases miss."""
-    losses = [row["best cEED"] - row["auto"] for row in rows]
-    lead = np.mean([row["auto"] - row["Gaussian"] for row in rows])
+    losses = [row["best cEED"] - row["no option"] for row in rows]
+    lead = np.mean([row["no option"] - row["Gaussian"] for row in rows])
     targets = {
         "within 0.7 dB of the best cEED on average": np.mean(losses) <= 0.7,
         "never more than 2 dB below the best cEED": max(losses) <= 2,
@@ -101,24 +102,24 @@ def shortfalls(rows: list[dict[str, float]]) -> list[str]:
     return [target for target, met in targets.items() if not met]
 
 
-def _print_row(*cells: object) -> None:
+def print_row(*cells: object) -> None:
     texts = (f"{cell:.2f}" if isinstance(cell, float) else str(cell) for cell in cells)
     print("|", " | ".join(texts), "|", flush=True)
 
 
-def _print_header(*names: str) -> None:
-    _print_row(*names)
-    _print_row(*["---"] * len(names))
+def print_header(*names: str) -> None:
+    print_row(*names)
+    print_row(*["---"] * len(names))
 
 
 def _print_summary(results: dict[str, list[dict[str, float]]]) -> None:
     names = list(results[KINDS[0]][0])
     print()
-    _print_header("noise", *names, "mean loss", "worst loss")
+    print_header("noise", *names, "mean loss", "worst loss")
     for kind, rows in results.items():
-        losses = [row["best cEED"] - row["auto"] for row in rows]
+        losses = [row["best cEED"] - row["no option"] for row in rows]
         means = (np.mean([row[name] for row in rows]) for name in names)
-        _print_row(kind, *means, np.mean(losses), max(losses))
+        print_row(kind, *means, np.mean(losses), max(losses))
 
 
 def main() -> int:
@@ -129,14 +130,14 @@ def main() -> int:
     parser.add_argument("--cache", type=Path, help="a folder that keeps the rivals' scores")
     options = parser.parse_args()
     results: dict[str, list[dict[str, float]]] = {kind: [] for kind in KINDS}
-    _print_header("volume", "noise", "deviation", "noisy", "default", "auto", *RIVALS)
+    print_header("volume", "noise", "deviation", "noisy", "auto", "no option", *RIVALS)
     for case in cases(options.samples, options.seed):
         results[case.kind].append(scores_of(case, options.cache, options.threads))
-        _print_row(case.volume, case.kind, case.deviation, *results[case.kind][-1].values())
+        print_row(case.volume, case.kind, case.deviation, *results[case.kind][-1].values())
     _print_summary(results)
-    missed = shortfalls(results["white"] + results["poisson"])
+    missed = [f"{kind} noise: {each}" for kind in KINDS for each in shortfalls(results[kind])]
     for target in missed:
-        print(f"Missed with white and Poisson noise: {target}.", file=sys.stderr)
+        print(f"Missed with {target}.", file=sys.stderr)
     return 1 if missed else 0
 
 

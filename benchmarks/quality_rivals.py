@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterable, Iterator
+from functools import cache, partial
 
 import numpy as np
 from scipy import ndimage
@@ -28,30 +29,56 @@ class _PastTheBest(Exception):
     pass
 
 
-def over_time(noisy: np.ndarray, clean: np.ndarray, method: str, threshold: float) -> list[float]:
-    """The PSNR at each of `TIMES`, until it has fallen twice."""
-    parameters = checked_parameters(
-        noisy.ndim, method=method, threshold=threshold, time=TIMES[-1], rescale_trace=False
-    )
+def over_time(
+    noisy: np.ndarray, score: Callable[[np.ndarray], float], times=TIMES, **options
+) -> list[float]:
+    """The score at each of the times, until it has fallen twice. NaN masks a voxel."""
+    parameters = checked_parameters(noisy.ndim, time=times[-1], rescale_trace=False, **options)
     values = noisy.reshape(1, -1, *noisy.shape[-2:])
     scores: list[float] = []
 
     def score_snapshots() -> None:
         for time in sorted(state.snapshots):
-            scores.append(psnr(state.snapshots.pop(time).reshape(clean.shape), clean))
+            scores.append(score(state.snapshots.pop(time).reshape(noisy.shape)))
         if len(scores) - np.argmax(scores or [0]) > 2:
             raise _PastTheBest
 
     with MemoryState(values, Setup.of(values, parameters), threads=1) as state:
         try:
-            run_rounds(state, TIMES, score_snapshots)
+            run_rounds(state, times, score_snapshots)
         except _PastTheBest:
             return scores
     return scores
 
 
 def best_ceed(noisy: np.ndarray, clean: np.ndarray, deviation: float) -> float:
-    return max(max(over_time(noisy, clean, "cEED", k * deviation**2)) for k in THRESHOLDS)
+    """Over the threshold and the time, with the default scales."""
+    score = partial(psnr, clean=clean)
+    return max(max(over_time(noisy, score, threshold=k * deviation**2)) for k in THRESHOLDS)
+
+
+def best_setting(
+    noisy: np.ndarray, score: Callable[[np.ndarray], float], start: dict, **options
+) -> float:
+    """Over the threshold, the time and both scales, by a pattern search with shrinking steps."""
+    keys, times = ("threshold", "noise_scale", "feature_scale"), TIMES[:-2]
+
+    @cache
+    def at(powers: tuple[float, ...]) -> float:
+        setting = {key: start[key] * 2**power for key, power in zip(keys, powers, strict=True)}
+        return max(over_time(noisy, score, times, time_step="fixed", **setting, **options))
+
+    here = (0.0, 0.0, 0.0)
+    for size in 1, 0.5:
+        # A wider noise scale lowers the eigenvalues, so the two also move together.
+        ways = size * np.array([(1, 0, 0), (0, 0.5, 0), (0, 0, 0.5), (-1, 0.5, 0)])
+        before = None
+        while here != before:
+            before = here
+            for way in *ways, *-ways:
+                while at(there := tuple(np.add(here, way).tolist())) > at(here) + 0.005:
+                    here = there
+    return at(here)
 
 
 def best_gaussian(noisy: np.ndarray, clean: np.ndarray, deviation: float) -> float:

@@ -166,7 +166,7 @@ def large(options: Namespace) -> dict:
         "plan": plan,
         "until killed": vars(killed),
         "the rest": vars(rest),
-        "ns": nanoseconds(killed.seconds + rest.seconds),
+        "core ns": nanoseconds(killed.core_seconds + rest.core_seconds),
         "seam error": record["images"][0]["seam_error"],
         "summary": record["summary"],
     }

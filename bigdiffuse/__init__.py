@@ -9,6 +9,7 @@ from bigdiffuse.version import __version__
 if TYPE_CHECKING:
     from bigdiffuse.api.building_blocks import diffusion_tensor, linear_diffusion, structure_tensor
     from bigdiffuse.api.nonlinear import diffuse
+    from bigdiffuse.api.tuning import tune
     from bigdiffuse.engine.report import Report, Round
     from bigdiffuse.jobs.batch import run
 
@@ -25,6 +26,7 @@ __all__ = [
     "linear_diffusion",
     "run",
     "structure_tensor",
+    "tune",
 ]
 
 # Loaded on first use, so that the command line starts quickly.
@@ -36,6 +38,7 @@ _MODULES = {
     "linear_diffusion": "api.building_blocks",
     "run": "jobs.batch",
     "structure_tensor": "api.building_blocks",
+    "tune": "api.tuning",
 }
 
 

@@ -15,6 +15,7 @@ from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import report_on
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.filters import in_3d
+from bigdiffuse.scheme.padding import padding_in
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange, mark_invalid, working_dtype
 
@@ -86,6 +87,15 @@ class ArrayImage:
             self._original = to_dask(self._original, "auto")
         if self.lazy and self._mask is not None and not is_dask(mask):
             self._mask = to_dask(self._mask, (1, *self._original.chunks[1:]))
+
+    def leave_out(self, padding: float) -> None:
+        if self.lazy:
+            from bigdiffuse.engine.lazy import outside_padding
+
+            outside = outside_padding(self._original, padding)
+        else:
+            outside = ~padding_in(self._original, padding)[None]
+        self._mask = outside if self._mask is None else np.where(outside, self._mask, False)
 
     def in_3d(self, channels_first: AnyArray) -> AnyArray:
         return _with_axis(channels_first, 1) if self.dimension == 2 else channels_first

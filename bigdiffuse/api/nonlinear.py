@@ -11,7 +11,7 @@ from typing import Any
 from bigdiffuse.api.arrays import AnyArray, ArrayImage
 from bigdiffuse.api.runner import Runner, range_of
 from bigdiffuse.engine.report import about_limiting
-from bigdiffuse.scheme.parameters import EigenvalueFunction, checked_parameters
+from bigdiffuse.scheme.parameters import EigenvalueFunction, Wish, checked_parameters
 from bigdiffuse.scheme.setup import Setup, needs_range
 
 logger = logging.getLogger("bigdiffuse")
@@ -35,6 +35,7 @@ def diffuse(
     steps_per_update: int = 5,
     cfl_ratio: float = 0.7,
     time_step: str = "measured",
+    padding: float | None = None,
     return_report: bool = False,
     threads: int | None = None,
     halo_tolerance: float = 1e-6,
@@ -69,6 +70,8 @@ def diffuse(
         cfl_ratio: The step, as a share of the longest that keeps values within their range.
         time_step: "measured" finds the longest step anew in each round, as ITK does. "fixed" takes
             the one that suits plain diffusion, and so needs no look at the whole image.
+        padding: Flat regions of this value, such as those outside a CT's circle, are masked.
+            Voxels that have the value by chance are not.
         return_report: Also return a `Report` of the rounds.
         threads: For NumPy: how many to use; by default one for each usable core.
         halo_tolerance: For Dask: the influence that a halo may leave out. With 0, any chunks
@@ -105,15 +108,18 @@ def diffuse(
         steps_per_update=steps_per_update,
         cfl_ratio=cfl_ratio,
         time_step=time_step,
+        padding=padding,
     )
     runner = Runner.checked(threads, halo_tolerance, scratch)
     if parameters.needs_choice:
-        from bigdiffuse.tuning import choose_parameters
+        from bigdiffuse.tuning import Chooser
 
-        choice = choose_parameters([source], parameters, runner.threads)
+        choice = Chooser([source], Wish(parameters), runner.threads).choose()
         parameters = choice.parameters
         for notice in choice.notices:
             logger.warning(notice)
+    if parameters.padding is not None:
+        source.leave_out(parameters.padding)
     setup = Setup(parameters, source.shape, source.channels, source.dtype, None)
     if not source.lazy or needs_range(parameters, source.dtype, runner.halo_tolerance):
         setup = replace(setup, range=range_of(values := source.marked()))

@@ -12,21 +12,23 @@ from bigdiffuse.version import __version__
 # Flag, configuration key, and help. Values are read like those of --set.
 SETTINGS = (
     ("--method", "diffusion.method", "cEED (default), EED, cCED, CED, isotropic or FILE.py:NAME"),
-    ("--time", "diffusion.time", "how long to diffuse (default 2), or auto"),
+    ("--time", "diffusion.time", "how long to diffuse (default: auto, or 2 with a threshold)"),
     ("--threshold", "diffusion.threshold", "auto (default), or ITK's lambda, such as 0.02"),
-    ("--noise-scale", "diffusion.noise_scale", "smoothing before the gradient (default 0.5)"),
-    ("--feature-scale", "diffusion.feature_scale", "averaging of orientation (default 2)"),
+    ("--noise-scale", "diffusion.noise_scale", "smoothing before the gradient (auto, or 0.5)"),
+    ("--feature-scale", "diffusion.feature_scale", "averaging of orientation (auto, or 2)"),
     ("--exponent", "diffusion.exponent", "sharpness of the threshold (default 2)"),
     ("--alpha", "diffusion.alpha", "diffusivity across edges (default 0.01)"),
     ("--steps-per-update", "diffusion.steps_per_update", "steps in a round (default 5)"),
     ("--cfl-ratio", "diffusion.cfl_ratio", "share of the longest stable step (default 0.7)"),
     ("--time-step", "diffusion.time_step", "measured (as ITK), or fixed (default with auto)"),
+    ("--padding", "diffusion.padding", "the value of flat regions to leave alone, auto or false"),
     ("--spacing", "input.spacing", "voxel size, such as 2,0.5,0.5 (default: the file's)"),
     ("--axes", "input.axes", "such as czyx, where the file does not say"),
     ("--dataset", "input.dataset", "the array inside an HDF5 file or Zarr group"),
     ("--scene", "input.scene", "a scene, position or well, or all of them: all"),
     ("--channels", "input.channels", "the channels to filter, such as 0,2"),
     ("--mask", "input.mask.path", "a volume that is 0 where voxels are to be left alone"),
+    ("--other-half", "input.other_half.path", "an independent half: the mean is filtered"),
     ("--no-data", "input.no_data", "a value that marks voxels to be left alone"),
     ("--shape", "input.shape", "of a raw input, such as 100,200,200"),
     ("--input-dtype", "input.dtype", "of a raw input, such as uint16"),
@@ -42,6 +44,7 @@ SETTINGS = (
 SWITCHES = (
     ("--rescale-trace", "diffusion.rescale_trace", "make the threshold relative, as ITK does"),
     ("--adimensionize", "diffusion.adimensionize", "count lengths in the finest voxel side"),
+    ("--tune-once", "diffusion.tune_once", "give a whole batch the settings of its first volume"),
 )
 _PLAIN = ["--set", "--overwrite", "--restart", "--index", "--quiet", "--json", "--picture"]
 

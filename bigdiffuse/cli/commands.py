@@ -20,7 +20,7 @@ from bigdiffuse.storage import Location
 
 _TEXT_KEYS = (
     *("input.dataset", "input.scene", "input.mask.path", "input.dtype"),
-    *("output.dtype", "compute.scratch"),
+    *("input.other_half.path", "output.dtype", "compute.scratch"),
 )
 _LIST_KEYS = ("input.spacing", "input.shape", "input.channels", "output.snapshots")
 _AXES_KEYS = ("diffusion.noise_scale", "diffusion.feature_scale", "compute.block")
@@ -84,12 +84,12 @@ def _plan(arguments: Namespace, _: Display) -> int:
     return InputError.exit_status if any("error" in plan for plan in plans) else 0
 
 
-def _preview(arguments: Namespace, _: Display) -> int:
+def _preview(arguments: Namespace, display: Display) -> int:
     from bigdiffuse.jobs.previewing import PreviewOptions, write_preview
 
     batch = _batch(arguments)
     options = PreviewOptions(**{key: getattr(arguments, key) for key in PreviewOptions._fields})
-    print(write_preview(batch, options))
+    print(write_preview(batch, options, display.progress))
     return 0
 
 

@@ -1,7 +1,16 @@
 """A YAML file or a mapping becomes checked jobs."""
 
 from bigdiffuse.config.loading import Batch, load
-from bigdiffuse.config.schema import Compute, Diffusion, Input, Job, Mask, Output, snapshot_location
+from bigdiffuse.config.schema import (
+    Compute,
+    Diffusion,
+    Input,
+    Job,
+    JobTunedElsewhere,
+    Mask,
+    Output,
+    snapshot_location,
+)
 
 __all__ = [
     "Batch",
@@ -9,6 +18,7 @@ __all__ = [
     "Diffusion",
     "Input",
     "Job",
+    "JobTunedElsewhere",
     "Mask",
     "Output",
     "load",

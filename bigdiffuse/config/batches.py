@@ -177,7 +177,7 @@ def refuse_collisions(jobs: Sequence[Job]) -> None:
                 )
     readers: dict[str, set[int]] = defaultdict(set)
     for index, job in enumerate(jobs):
-        sources = [job.input.path, *([job.input.mask.path] if job.input.mask else [])]
+        sources = [each.path for each in (job.input, job.input.mask, job.input.other_half) if each]
         for source in sources:
             readers[_identity(source)].add(index)
         for role, place in [("output", job.output.path), *(("input", s) for s in sources)]:

@@ -30,12 +30,13 @@ KEYS = {
     "jobs": tuple(schema.Job.model_fields),
     "input": tuple(schema.Input.model_fields),
     "mask": tuple(schema.Mask.model_fields),
+    "other_half": tuple(schema.Mask.model_fields),
     "output": tuple(schema.Output.model_fields),
     "diffusion": (*schema.Diffusion.model_fields, *MOVED_TO_INPUT),
     "compute": tuple(schema.Compute.model_fields),
     "tls": tuple(schema.Tls.model_fields),
 }
-_PATH_SHORTHANDS = ("input", "output", "mask")
+_PATH_SHORTHANDS = ("input", "output", "mask", "other_half")
 # Other tools' words, which are suggested and not accepted.
 _NEAR_MEANINGS = {
     "partition": "queue",

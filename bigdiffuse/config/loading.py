@@ -14,7 +14,7 @@ from bigdiffuse.config import batches, scalars
 from bigdiffuse.config.keys import normalise
 from bigdiffuse.config.paths import locate, resolve, template_names
 from bigdiffuse.config.scenes import wants_all_scenes
-from bigdiffuse.config.schema import VERSION, Compute, Job, Model
+from bigdiffuse.config.schema import VERSION, Compute, Job, JobTunedElsewhere, Model
 from bigdiffuse.config.tree import Origin, Section, from_python
 from bigdiffuse.config.yaml_text import read_file, read_override
 from bigdiffuse.errors import InputError
@@ -47,7 +47,17 @@ def load(
     expanded = batches.expand(shared, last)
     jobs = tuple(_job(settings, index, is_batch) for index, settings in enumerate(expanded))
     batches.refuse_collisions(jobs)
-    return Batch(jobs, _compute(whole), is_batch)
+    return Batch(_sharing_choices(jobs), _compute(whole), is_batch)
+
+
+def _sharing_choices(jobs: tuple[Job, ...]) -> tuple[Job, ...]:
+    first = next((job.input for job in jobs if job.diffusion.tune_once), None)
+    return tuple(
+        JobTunedElsewhere(**dict(job), tuned_on=first)
+        if first and job.diffusion.tune_once and job.input != first
+        else job
+        for job in jobs
+    )
 
 
 def _read(source: Any) -> Section:
@@ -80,6 +90,7 @@ def _job(settings: Section, index: int, is_batch: bool) -> Job:
     source = settings.at("input", "path")
     names = template_names(source, index, settings) if source and is_batch else None
     resolve(settings, "input", "mask", "path", names=names)
+    resolve(settings, "input", "other_half", "path", names=names)
     resolve(settings, "output", "path", names=names)
     method = settings.at("diffusion", "method")
     if isinstance(method, str) and ".py:" in method:

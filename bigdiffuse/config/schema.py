@@ -78,6 +78,21 @@ def _no_data(value: Any) -> float:
     return scalars.number(value, "a number (NaN voxels are always left out)")
 
 
+def _scale(value: Any) -> Any:
+    if not isinstance(value, list | tuple):
+        return scalars.number_or_auto(value)
+    is_nested = bool(value) and all(isinstance(each, list | tuple) for each in value)
+    return list_of(list_of(scalars.number) if is_nested else scalars.number)(value)
+
+
+def _padding(value: Any) -> float | str | bool:
+    if value is False or str(value).lower() in ("false", "no", "off", "none"):
+        return False
+    return (
+        "auto" if str(value).lower() == "auto" else scalars.number(value, "a number, auto or false")
+    )
+
+
 def _location(value: Any) -> Location:
     if not isinstance(value, Location):
         raise scalars.wrong(value, "a path or URL")
@@ -101,7 +116,8 @@ Integer = Annotated[int, _Read(integer())]
 Count = Annotated[int, _Read(integer(1))]
 Shape = Annotated[tuple[int, ...], _Read(list_of(integer(1)))]
 Sides = Annotated[int | tuple[int, ...], _Read(one_or_list(integer(1)))]
-Scale = Annotated[float | tuple[float, ...], _Read(one_or_list(scalars.number))]
+Scale = Annotated[float | Literal["auto"] | tuple, _Read(_scale)]
+Padding = Annotated[float | Literal["auto", False] | tuple, _Read(one_or_list(_padding))]
 Tunable = Annotated[
     float | Literal["auto"] | tuple[float, ...],
     _Read(
@@ -137,6 +153,7 @@ class Input(Mask):
     spacing: Annotated[tuple[float, ...], _Read(list_of(scalars.positive_number))] | None = None
     unit: Text | None = None
     mask: Mask | None = None
+    other_half: Mask | None = None
     no_data: Annotated[float, _Read(_no_data)] | None = None
     channels: Annotated[tuple[int | str, ...], _Read(list_of(scalars.channel))] | None = None
     share_tensor: Flag | None = None
@@ -157,10 +174,10 @@ class Output(_Stored):
 
 class Diffusion(Model):
     method: Annotated[str | Callable[..., Any], _Read(_method)] = "cEED"
-    time: Tunable = 2.0
+    time: Tunable | None = None
     threshold: Tunable = "auto"
-    noise_scale: Scale = 0.5
-    feature_scale: Scale = 2.0
+    noise_scale: Scale | None = None
+    feature_scale: Scale | None = None
     exponent: Number = 2.0
     alpha: Number = 0.01
     adimensionize: Flag = True
@@ -168,14 +185,28 @@ class Diffusion(Model):
     steps_per_update: Integer = 5
     cfl_ratio: Number = 0.7
     time_step: Annotated[str, _Read(choice(*TIME_STEPS))] | None = None
+    padding: Padding | None = None
     channel_axis: Integer | None = None
     per_time_point: Flag = False
+    tune_once: Flag = False
+
+    @model_validator(mode="after")
+    def _check_keys_agree(self) -> Self:
+        if self.tune_once and self.per_time_point:
+            raise ValueError("has both `tune_once` and `per_time_point`. Keep one")
+        return self
 
 
 class Job(Model):
     input: Input
     output: Output
     diffusion: Diffusion = Diffusion()
+
+
+class JobTunedElsewhere(Job):
+    """A job of a batch that takes the automatic values of another input."""
+
+    tuned_on: Input
 
 
 class Tls(Model):

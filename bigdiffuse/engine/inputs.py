@@ -9,7 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
-from bigdiffuse.scheme.values import mark_invalid
+from bigdiffuse.scheme.padding import padding_of_box
+from bigdiffuse.scheme.values import mark_invalid, working_dtype
 
 _PIECE_VALUES = 2**17
 
@@ -46,12 +47,37 @@ class MarkedImage:
     raw: Readable
     mask: Readable | None
     no_data: float | None
+    padding: float | None = None
 
     def read(self, box: Box) -> np.ndarray:
         return self.marked(self.raw.read(box), box)
 
     def marked(self, raw: np.ndarray, box: Box) -> np.ndarray:
-        return mark_invalid(raw, self.mask.read(box)[0] if self.mask else None, self.no_data)
+        mask = self.mask.read(box)[0] if self.mask else None
+        if self.padding is not None:
+            padded = padding_of_box(raw, self.padding, box, self.shape, self.raw.read)
+            mask = ~padded if mask is None else np.where(padded, False, mask)
+        return mark_invalid(raw, mask, self.no_data)
+
+
+@dataclass(frozen=True)
+class Halves:
+    """The mean of two halves of a scan, or with the sign -1 half their difference."""
+
+    shape: Index
+    first: Readable
+    second: Readable
+    sign: int
+    # Where either half has this value, so has the result.
+    no_data: float | None = None
+
+    def read(self, box: Box) -> np.ndarray:
+        first, second = self.first.read(box), self.second.read(box)
+        result = np.multiply(first, 0.5, dtype=working_dtype(first.dtype))
+        result += np.multiply(second, 0.5 * self.sign, dtype=result.dtype)
+        if self.no_data is not None:
+            result[(first == self.no_data) | (second == self.no_data)] = self.no_data
+        return result
 
 
 @dataclass(frozen=True)
@@ -65,14 +91,16 @@ class InputImage:
     result_dtype: np.dtype
     # Rounds and clips values to the result's type.
     convert: Callable[[np.ndarray], np.ndarray]
+    padding: float | None = None
 
     @property
     def marked(self) -> MarkedImage:
-        return MarkedImage(self.shape, self.values, self.mask, self.no_data)
+        return MarkedImage(self.shape, self.values, self.mask, self.no_data, self.padding)
 
     @property
     def may_be_masked(self) -> bool:
-        return bool(self.mask) or self.no_data is not None or self.values.dtype.kind == "f"
+        has_marker = self.no_data is not None or self.padding is not None
+        return bool(self.mask) or has_marker or self.values.dtype.kind == "f"
 
     def check_convertible(self, raw: np.ndarray) -> None:
         """Raise now if a NaN voxel, which keeps its value, has no place in the result's type."""

@@ -25,6 +25,7 @@ from bigdiffuse.engine.on_dask import TILE_VOXELS
 from bigdiffuse.engine.report import about_limiting
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import LANES
+from bigdiffuse.scheme import padding
 from bigdiffuse.scheme.halos import fixed_radius
 from bigdiffuse.scheme.moves import Leg, Move, next_leg
 from bigdiffuse.scheme.patch import Patch
@@ -137,8 +138,9 @@ def _blockwise(
     region: Box,
     chunks: Sequence[Index],
     dtype: np.dtype,
+    channel_count: int | None = None,
 ) -> _Placed:
-    name, channels = f"bigdiffuse-{uuid.uuid4().hex}", (sources[0].cuts[0][-1],)
+    name, channels = f"bigdiffuse-{uuid.uuid4().hex}", (channel_count or sources[0].cuts[0][-1],)
     cuts = (
         tuple(itertools.accumulate(c, initial=a)) for c, a in zip(chunks, region.start, strict=True)
     )
@@ -239,3 +241,19 @@ def _same(box: Box) -> Box:
 
 def _restored(dtype: np.dtype, _: Box, result: Patch, original: Patch) -> np.ndarray:
     return np.where(np.isnan(result.values), original.values, result.values).astype(dtype)
+
+
+def outside_padding(values: da.Array, value: float) -> da.Array:
+    """A mask with one channel, for values[channel, z, y, x]."""
+    image = Box.of_shape(values.shape[1:])
+    needs, source = partial(_around, image), _Placed.at(values, (0, 0, 0))
+    find = partial(_outside_padding, value)
+    return _blockwise(find, needs, [source], image, values.chunks[1:], np.dtype(bool), 1).array
+
+
+def _around(image: Box, core: Box) -> Box:
+    return core.grown(padding.REACH) & image
+
+
+def _outside_padding(value: float, core: Box, values: Patch) -> np.ndarray:
+    return Patch(~padding.padding_in(values.values, value)[None], values.box)[core]

@@ -5,7 +5,7 @@ from bigdiffuse.formats.common.dtypes import convert
 from bigdiffuse.formats.common.listing import changed_file, inventory
 from bigdiffuse.formats.common.opening import is_volume, list_scenes, open_volume, read_record
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.common.registry import FORMATS, INPUT_FORMATS
+from bigdiffuse.formats.common.registry import FORMATS, INPUT_FORMATS, by_ending
 from bigdiffuse.formats.common.saving import (
     block_writer,
     plan_for_blocks,
@@ -30,6 +30,7 @@ __all__ = [
     "Voxels",
     "WriteOptions",
     "block_writer",
+    "by_ending",
     "changed_file",
     "convert",
     "inventory",

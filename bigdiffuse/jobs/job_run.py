@@ -97,7 +97,8 @@ class JobRun:
         plan, in_memory = self._plan, self._plan.mode == "memory"
         threads = plan.layout.workers.count if in_memory else 0
         with Chronicle(attempt.journal, self._listener, self._workers.health, threads) as chronicle:
-            parameters = choose_all(plan, attempt.journal, self._check)
+            progress = Progress(chronicle.listen)
+            parameters = choose_all(plan, attempt.journal, self._check, progress)
             self._plan = plan = plan.having_chosen(parameters, keep_blocks=not state.provisional)
             if state.provisional:
                 state = self._history.settled(plan, state)
@@ -108,7 +109,7 @@ class JobRun:
                 from bigdiffuse.jobs.work.making import make_outputs
 
                 pool = replace(pool, note=chronicle.usage.add)
-                work = Work(plan, parameters, attempt, pool, Progress(chronicle.listen))
+                work = Work(plan, parameters, attempt, pool, progress)
                 make_outputs(work, state.job, chronicle.summary)
         return state
 

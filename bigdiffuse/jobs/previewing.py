@@ -5,7 +5,8 @@ from __future__ import annotations
 import io
 import logging
 import re
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 from ruamel.yaml import YAML
@@ -13,20 +14,19 @@ from ruamel.yaml import YAML
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import size_cluster, usable_cores
 from bigdiffuse.config import Batch
+from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.records import diffusion_section
 from bigdiffuse.jobs.plan.description import core_hours
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.planning import Plan, make_plan
 from bigdiffuse.jobs.plan.series import Series, in_file_order, in_zyx_order
-from bigdiffuse.jobs.work.choosing import sharing_choice
+from bigdiffuse.jobs.work.choosing import choice_for, chooser_for, reporter
 from bigdiffuse.pictures.previews import preview
 from bigdiffuse.scheme.filters import in_3d
-from bigdiffuse.scheme.image import Image
-from bigdiffuse.scheme.parameters import Parameters, checked_parameters
+from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_parameters
 from bigdiffuse.sizes import in_core_hours
 from bigdiffuse.storage import Location
-from bigdiffuse.tuning import choose_parameters
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -43,7 +43,7 @@ class PreviewOptions(NamedTuple):
     channel: int
 
 
-def write_preview(batch: Batch, options: PreviewOptions) -> str:
+def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> str:
     """Write the contact sheet, and return the recommended configuration."""
     job = batch.jobs[0]
     if len(batch.jobs) > 1:
@@ -56,22 +56,23 @@ def write_preview(batch: Batch, options: PreviewOptions) -> str:
         logger.warning(notice)
     made = preview(
         series.image(index, plan.dtype).marked,
-        series.parameters[index % series.groups],
+        chooser_for(job, series, index, report := reporter(Progress(listener))),
+        choose=partial(choice_for, plan, index),
         region=_region(options.region, series) if options.region else None,
         methods=[load_method(name) for name in _items(options.methods)],
         thresholds=_numbers("--thresholds", options.thresholds),
         times=_numbers("--times", options.times),
         threads=usable_cores(),
-        others=_sharing(plan, index),
-        fixed_time="time" in job.diffusion.model_fields_set,
     )
     for notice in made.notices:
         logger.warning(notice)
+    if made.findings:
+        logger.info("Noise: %s", made.findings)
     encoded = io.BytesIO()
     made.picture.save(encoded, "png")
     picture.write(encoded.getvalue())
     logger.info("Wrote %s", picture)
-    groups = _for_all_channels(plan, index, made.recommended)
+    groups = _for_all_channels(plan, index, made.recommended, report)
     hours = core_hours(plan, made.rounds)
     return (
         "# The recommended tile. Save this as job.yaml, and start with: bigdiffuse run job.yaml\n"
@@ -79,19 +80,14 @@ def write_preview(batch: Batch, options: PreviewOptions) -> str:
     )
 
 
-def _sharing(plan: Plan, index: int) -> list[Image]:
-    return [plan.series.image(each, plan.dtype).marked for each in sharing_choice(plan, index)]
-
-
-def _for_all_channels(plan: Plan, index: int, best: Parameters) -> list[Parameters]:
-    """Each channel has its own noise, so the others get thresholds of their own."""
-    groups = []
-    for group, given in enumerate(plan.series.parameters):
-        other = index - index % plan.series.groups + group
-        wanted = best if other == index else replace(given, time=best.time)
-        if wanted.needs_choice:
-            wanted = choose_parameters(_sharing(plan, other), wanted, usable_cores()).parameters
-        groups.append(wanted)
+def _for_all_channels(
+    plan: Plan, index: int, best: Parameters, report: Callable[[float], None]
+) -> list[Parameters]:
+    """Each channel has its own noise, so the others get settings of their own."""
+    groups, first = [], index - index % plan.series.groups
+    for other in range(first, first + plan.series.groups):
+        chooser = chooser_for(plan.job, plan.series, other, report)
+        groups.append(best if other == index else choice_for(plan, other, chooser).parameters)
     return groups
 
 
@@ -157,8 +153,8 @@ def _configuration(plan: Plan, groups: list[Parameters]) -> str:
     chosen = {
         key: value
         for key, value in diffusion_section(groups, volume).items()
-        if key in ("method", "time", "threshold", "rescale_trace", "time_step")
-        or value != defaults[key]
+        if key in ("method", "time", "threshold", *SCALES, "rescale_trace", "time_step")
+        or value != defaults.get(key)
     }
     if job.diffusion.channel_axis is not None:
         chosen["channel_axis"] = job.diffusion.channel_axis

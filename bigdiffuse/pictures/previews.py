@@ -2,19 +2,21 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from bigdiffuse.boxes import Box
+from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.errors import InputError
 from bigdiffuse.pictures.regions import described, interesting_region, with_margin
 from bigdiffuse.pictures.tiles import Tile, filtered_tiles
 from bigdiffuse.scheme.image import Image
-from bigdiffuse.scheme.parameters import EigenvalueFunction, Parameters, number
+from bigdiffuse.scheme.parameters import SCALES, EigenvalueFunction, Parameters, number
 from bigdiffuse.scheme.patch import Patch
-from bigdiffuse.tuning.choice import Chooser, rounded
+from bigdiffuse.tuning.choice import Choice, Chooser, Findings, rounded
 from bigdiffuse.tuning.sample import draw_sample
+from bigdiffuse.tuning.trials import gaussian
 
 if TYPE_CHECKING:
     import PIL.Image
@@ -39,51 +41,84 @@ class Preview:
     notices: tuple[str, ...]
     # Those of the recommended tile.
     rounds: int
+    findings: Findings | None
 
 
 def preview(
     image: Image,
-    parameters: Parameters,
+    chooser: Chooser,
     *,
+    choose: Callable[[Chooser], Choice] = Chooser.choose,
     region: Box | None = None,
-    methods: Sequence[str | EigenvalueFunction] | None = None,
-    thresholds: Sequence[float] | None = None,
-    times: Sequence[float] | None = None,
+    methods: Sequence[str | EigenvalueFunction] = (),
+    thresholds: Sequence[float] = (),
+    times: Sequence[float] = (),
     threads: int = 1,
-    others: Sequence[Image] = (),
-    fixed_time: bool = False,
 ) -> Preview:
-    """Filter a region (z, y, x) with methods or thresholds against times, and draw the results.
+    """Filter a region (z, y, x) with the chooser's setting and others, and draw the results.
 
-    The recommended setting is `parameters` with its automatic values chosen on `others` (all
-    the time points) or else on the image. Unless `fixed_time`, its time is chosen too. It is
-    added to the lists that lack it. `thresholds` are relative if `parameters.rescale_trace`.
+    The others are its neighbours along each parameter, or with any list given, methods or
+    thresholds against times. `thresholds` are relative if the setting has `rescale_trace`.
     """
-    from bigdiffuse.pictures.sheets import contact_sheet
+    from bigdiffuse.pictures.sheets import Comparison, contact_sheet
 
-    wanted = parameters if fixed_time else replace(parameters, time="auto")
-    _check_request(image, wanted, region, methods or (), thresholds or (), times or ())
-    chooser = Chooser(others or [image], wanted, threads)
-    choice = chooser.choose(wanted)
-    best = _with_threshold(choice.parameters, chooser)
-    settings = _row_settings(wanted, best, methods, thresholds, chooser)
-    times = sorted({float(best.time), *map(float, times or _times_around(best))})
-    sample = draw_sample([image], wanted) if len(others) > 1 else chooser.sample
-    if region is None:
-        region = interesting_region(sample, image.shape, wanted)
-    box = with_margin(region, image.shape, wanted, times[-1])
+    wanted = chooser.wish.parameters
+    _check_request(image, wanted, region, methods, thresholds, times)
+    choice = choose(chooser)
+    best = chooser.with_threshold(choice.parameters)
+    if methods or thresholds or times:
+        times = sorted({float(best.time), *map(float, times or _times_around(best))})
+        rows = _row_settings(best, methods, thresholds, chooser)
+        settings = [[p.with_values(time=time) for time in times] for p in rows]
+    else:
+        settings = [[best], *_neighbours(best)]
+    image = MarkedImage(image.shape, image, None, None, best.padding)
+    is_series = any(chooser.sample.time_points)
+    sample = draw_sample([image], wanted) if is_series else chooser.sample
+    region = region or interesting_region(sample, image.shape, wanted)
+    every = [p for row in settings for p in row]
+    widest = max(every, key=lambda p: max(p.noise_scale) + max(p.feature_scale))
+    box = with_margin(region, image.shape, widest, max(float(p.time) for p in every))
     source = Patch(image.read(box), box)
-    rows = [filtered_tiles(source, region, p, times, threads, sample.padded) for p in settings]
-    tiles = tuple(tile for row in rows for tile in row)
-    marked = next(tile for tile in tiles if tile.parameters == best)
-    partial = box != Box.of_shape(image.shape)
-    approximate = best.rescale_trace and partial
-    title = described(region, best.dimension) + approximate * " (approximate: trace rescaling)"
-    picture = contact_sheet(source[region], rows, marked, title)
-    notices = choice.notices + (_RESCALED,) * approximate
-    if partial and not approximate:
-        notices += _about_uncertain(tiles)
-    return Preview(picture, region, best, tiles, notices, marked.rounds)
+    tiles = _tiles(source, region, every, threads, sample.padded)
+    approximate = best.rescale_trace and box != Box.of_shape(image.shape)
+    lines = [f"Region {described(region, best.dimension)}" + approximate * " (approximate)"]
+    lines += [f"Noise: {choice.findings}"] if choice.findings else []
+    blurred = None
+    if found := chooser.best_gaussian():
+        caption = f"The best Gaussian, of width {found[0]:.2g}: predicted gain {found[1]:.1f} dB"
+        blurred = Comparison(caption, Patch(gaussian(source.values, found[0], best), box)[region])
+    shown = [[tiles[p] for p in row] for row in settings]
+    picture = contact_sheet(source[region], shown, tiles[best], blurred, lines)
+    notices, ordered = choice.notices + (_RESCALED,) * approximate, tuple(tiles[p] for p in every)
+    if box != Box.of_shape(image.shape) and not approximate:
+        notices += _about_uncertain(ordered)
+    return Preview(picture, region, best, ordered, notices, tiles[best].rounds, choice.findings)
+
+
+def _tiles(
+    source: Patch, region: Box, settings: Sequence[Parameters], threads: int, padded: bool
+) -> dict[Parameters, Tile]:
+    """Settings that differ only in their time share a run."""
+    times: dict[Parameters, set[float]] = {}
+    for p in settings:
+        times.setdefault(replace(p, time=0.0), set()).add(float(p.time))
+    runs = (filtered_tiles(source, region, p, sorted(t), threads, padded) for p, t in times.items())
+    return {tile.parameters: tile for run in runs for tile in run}
+
+
+def _neighbours(p: Parameters) -> list[list[Parameters]]:
+    """A row with less of each parameter in turn, and a row with more."""
+    rows = []
+    for power, time in zip((-1, 1), _times_around(p), strict=True):
+        row = [p.with_values(time=time)]
+        if isinstance(p.method, str):
+            row.insert(0, p.with_values(threshold=rounded(float(p.threshold) * 3**power, 3)))
+        for key in SCALES:
+            scales = [rounded(scale * 2**power, 3) for scale in getattr(p, key)]
+            row.append(p.with_values(**{key: scales}))
+        rows.append(row)
+    return rows
 
 
 def _about_uncertain(tiles: Sequence[Tile]) -> tuple[str, ...]:
@@ -122,23 +157,17 @@ def _check_request(
         )
 
 
-def _with_threshold(p: Parameters, chooser: Chooser) -> Parameters:
-    """The same parameters with a chosen threshold, even if their own time needs none."""
-    timed = replace(p, time=p.length_unit**2) if p.time in (0, "auto") else p
-    return replace(p, threshold=chooser.choose(timed).parameters.threshold)
-
-
 def _row_settings(
-    wanted: Parameters,
     best: Parameters,
-    methods: Sequence[str | EigenvalueFunction] | None,
-    thresholds: Sequence[float] | None,
+    methods: Sequence[str | EigenvalueFunction],
+    thresholds: Sequence[float],
     chooser: Chooser,
 ) -> list[Parameters]:
-    listed = [wanted.with_values(method=method).method for method in methods or ()]
+    listed, given = [best.with_values(method=m).method for m in methods], chooser.wish.parameters
     rows = []
     for method in dict.fromkeys(listed if best.method in listed else [best.method, *listed]):
-        own = _with_threshold(replace(wanted, method=method), chooser)
+        other = replace(best, method=method, threshold=given.threshold)
+        own = best if method == best.method else chooser.with_threshold(other)
         if not isinstance(method, str) or (methods and not thresholds):
             rows.append(own)
             continue

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,30 +21,51 @@ from bigdiffuse.pictures.panels import (
 from bigdiffuse.pictures.tiles import Tile
 
 _MARK = (0, 135, 60)
+_TYPE = 18
+
+
+class Comparison(NamedTuple):
+    caption: str
+    values: np.ndarray
 
 
 def contact_sheet(
-    original: np.ndarray, rows: Sequence[Sequence[Tile]], recommended: Tile, region: str
+    original: np.ndarray,
+    rows: Sequence[Sequence[Tile]],
+    recommended: Tile,
+    comparison: Comparison | None,
+    notes: Sequence[str],
 ) -> Picture:
-    """The input, then each tile's result with what it removed. All tiles share their greys."""
+    """The input, then each result with what it removed. All share their greys.
+
+    A first row that holds the recommended tile alone goes beside the input.
+    """
     original = original.astype(np.float64)
     spacing, flat = recommended.parameters.spacing, original.shape[1] == 1
-    side = 240 if flat else 160
+    side = 360 if flat else 240
     greys = Greys.spanning(original, recommended.values)
     removed_greys = Greys.around_zero(np.stack([original - row[-1].values for row in rows]))
 
-    def drawn(tile: Tile) -> Picture:
-        result = slices(tile.values, spacing, greys, side)
-        removed = slices(original - tile.values, spacing, removed_greys, side)
+    def drawn(values: np.ndarray, caption: list[Picture]) -> Picture:
+        result = slices(values, spacing, greys, side)
+        removed = slices(original - values, spacing, removed_greys, side)
         panels = beside([result, removed], gap=3) if flat else stacked([result, removed])
-        return stacked([*_caption(tile, tile is recommended), panels], gap=1)
+        return stacked([*caption, panels], gap=1)
 
-    cells = [[(drawn(tile), tile is recommended) for tile in row] for row in rows]
+    cells = [
+        [(drawn(t.values, _caption(t, t is recommended)), t is recommended) for t in row]
+        for row in rows
+    ]
+    source = slices(original, spacing, greys, side, named=True)
+    head = [(stacked([text("Input", _TYPE), text(" ", _TYPE), source], gap=1), False)]
+    head += cells.pop(0) if len(rows[0]) == 1 and len(rows[-1]) > 1 else []
+    if comparison:
+        caption = [text(comparison.caption, _TYPE), text("For comparison only", _TYPE)]
+        head.append((drawn(comparison.values, caption), False))
+    head.append((_legend(notes, greys, removed_greys, flat), False))
     width = max(picture.width for row in cells for picture, _ in row)
-    source = stacked([text("Input", 16), slices(original, spacing, greys, side, named=True)])
-    head = [_cell(source, False, width), framed(_legend(region, greys, removed_greys, flat), 7)]
-    lines = [[_cell(picture, marked, width) for picture, marked in row] for row in cells]
-    return framed(stacked([beside(line, gap=2) for line in (head, *lines)], gap=2), 6)
+    lines = [[_cell(picture, marked, width) for picture, marked in row] for row in (head, *cells)]
+    return framed(stacked([beside(line, gap=2) for line in lines], gap=2), 6)
 
 
 def _cell(picture: Picture, marked: bool, width: int) -> Picture:
@@ -52,17 +74,20 @@ def _cell(picture: Picture, marked: bool, width: int) -> Picture:
 
 def _caption(tile: Tile, marked: bool) -> list[Picture]:
     flags, colour = tile.flags, _MARK if marked else INK
-    first, second = " ".join(flags[:2]), " ".join(flags[2:])
-    if not second:
-        second = f"with the function {getattr(tile.parameters.method, '__name__', 'given')}"
-    return [text(first + marked * "      RECOMMENDED", 15, colour), text(second, 15, colour)]
+    first, second = " ".join(flags[:3]), " ".join(flags[3:])
+    if not isinstance(method := tile.parameters.method, str):
+        second += f" with the function {getattr(method, '__name__', 'given')}"
+    first += marked * "      RECOMMENDED"
+    return [text(first, _TYPE, colour), text(second or " ", _TYPE, colour)]
 
 
-def _legend(region: str, greys: Greys, removed: Greys, flat: bool) -> Picture:
+def _legend(notes: Sequence[str], greys: Greys, removed: Greys, flat: bool) -> Picture:
     result, rest = ("Left", "Right") if flat else ("Above", "Below")
     lines = [
+        *(part for note in notes for part in note.split("; ")),
+        " ",
         f"{result} in each tile: the result, from {greys.low:.4g} (black) to {greys.high:.4g}.",
         f"{rest}: what was removed, from {removed.low:.3g} to {removed.high:.3g}.",
         "That should look like noise. Shapes in it are detail that was lost.",
     ]
-    return stacked([text(f"Region {region}", 16), *(text(line, 15) for line in lines)])
+    return stacked([text(line, _TYPE) for line in lines])

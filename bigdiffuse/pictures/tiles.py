@@ -12,7 +12,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.rounds import report_of, run_rounds
 from bigdiffuse.scheme.halos import Survey
-from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.parameters import SCALES, Parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 
@@ -30,14 +30,20 @@ class Tile:
     def flags(self) -> list[str]:
         """What reproduces the tile on the command line. A function is named by the caller."""
         p = self.parameters
-        step = ["--time-step fixed"] * p.is_fixed
+        rest = [f"--{key.replace('_', '-')} {_per_axis(getattr(p, key))}" for key in SCALES] + [
+            "--time-step fixed"
+        ] * p.is_fixed
         if not isinstance(p.method, str):
-            return [f"--time {_exactly(p.time)}", *step]
+            return [f"--time {_exactly(p.time)}", *rest]
         flags = [f"--method {p.method}", f"--time {_exactly(p.time)}"]
         flags.append(f"--threshold {_exactly(p.threshold)}")
         if not (p.rescale_trace and p.adimensionize):
             flags.append("--rescale-trace" if p.rescale_trace else "--no-rescale-trace")
-        return flags + step
+        return flags + rest + ([] if p.padding is None else [f"--padding={_exactly(p.padding)}"])
+
+
+def _per_axis(values: tuple[float, ...]) -> str:
+    return ",".join(map(_exactly, values if len(set(values)) > 1 else values[:1]))
 
 
 def _exactly(value: float | str) -> str:

@@ -24,6 +24,7 @@ WIDEST_GAUSSIAN = 128
 LARGEST_EXPONENT = 100
 MOST_STEPS = 100_000
 TIME_STEPS = ("measured", "fixed")
+SCALES = ("noise_scale", "feature_scale")
 
 
 @dataclass(frozen=True)
@@ -43,16 +44,20 @@ class Parameters:
     steps_per_update: int
     cfl_ratio: float
     time_step: str = "measured"
+    padding: float | None = None
 
     @property
     def dimension(self) -> int:
         return len(self.spacing)
 
     @property
+    def wants_threshold(self) -> bool:
+        """Whether one is still to be chosen. A function takes none."""
+        return self.threshold == "auto" and isinstance(self.method, str)
+
+    @property
     def needs_choice(self) -> bool:
-        """Whether an automatic value is still to be chosen. A function takes no threshold."""
-        wants_threshold = self.threshold == "auto" and isinstance(self.method, str)
-        return self.time == "auto" or (wants_threshold and self.time != 0)
+        return self.time == "auto" or (self.wants_threshold and self.time != 0)
 
     @property
     def length_unit(self) -> float:
@@ -92,6 +97,33 @@ class Parameters:
         return checked_parameters(self.dimension, **vars(replace(self, **changes)))
 
 
+@dataclass(frozen=True)
+class Wish:
+    """Parameters, and what is to be chosen for them."""
+
+    parameters: Parameters
+    # The keys to search for. Their values in `parameters` only stand in. Without any, a threshold
+    # or time that is "auto" is chosen by rule.
+    free: frozenset[str] = frozenset()
+    # That of the last snapshot.
+    least_time: float = 0.0
+
+    @property
+    def needs_choice(self) -> bool:
+        return bool(self.free) or self.parameters.needs_choice
+
+
+def checked_wish(dimension: int, given: Mapping[str, Any], tunes: bool) -> Wish:
+    """If it `tunes`, keys that are left out are free. So are scales and padding set to "auto"."""
+    optional = (*SCALES, "padding")
+    free = {key for key in optional if _is_auto(given.get(key, "auto" if tunes else None))}
+    p = checked_parameters(dimension, **{k: v for k, v in given.items() if k not in free})
+    if tunes or free & {*SCALES}:
+        free |= {"threshold"} if p.wants_threshold else set()
+        free |= {"time"} if p.time == "auto" or (tunes and "time" not in given) else set()
+    return Wish(p, frozenset(free if p.time != 0 else ()))
+
+
 def checked_parameters(
     dimension: int,
     *,
@@ -108,6 +140,7 @@ def checked_parameters(
     steps_per_update: Any = 5,
     cfl_ratio: Any = 0.7,
     time_step: Any = "measured",
+    padding: Any = None,
 ) -> Parameters:
     """Check what a user gave, and fill in the defaults."""
     adimensionize = _flag("adimensionize", adimensionize)
@@ -134,6 +167,7 @@ def checked_parameters(
         steps_per_update=step_count("steps_per_update", steps_per_update),
         cfl_ratio=number("cfl_ratio", cfl_ratio, above=0, most=1),
         time_step=_time_step(time_step),
+        padding=None if padding is None or padding is False else number("padding", padding),
     )
     _check_limits(parameters)
     return parameters
@@ -218,7 +252,7 @@ def _method(method: Any) -> str | EigenvalueFunction:
 
 def _check_limits(p: Parameters) -> None:
     units = "" if p.adimensionize else " With adimensionize off, it counts in the spacing's unit."
-    for name in "noise_scale", "feature_scale":
+    for name in SCALES:
         width = max(p.widths(getattr(p, name)))
         if width > WIDEST_GAUSSIAN:
             raise InputError(

@@ -1,5 +1,5 @@
 """The noise of an image, and the automatic settings that follow from it."""
 
-from bigdiffuse.tuning.choice import Choice, choose_parameters
+from bigdiffuse.tuning.choice import Choice, Chooser, Findings
 
-__all__ = ["Choice", "choose_parameters"]
+__all__ = ["Choice", "Chooser", "Findings"]

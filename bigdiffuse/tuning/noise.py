@@ -1,10 +1,9 @@
-"""A model of the sample's noise: its variance by brightness, and its correlation by axis."""
+"""A model of the sample's noise: its variance by brightness, and its spectrum."""
 
 from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,23 +12,18 @@ from scipy import ndimage
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.tuning.measures import pooled_eigenvalues
 from bigdiffuse.tuning.sample import equal_neighbours, long_axes, neighbours
-
-Patches = Sequence[np.ndarray]
+from bigdiffuse.tuning.spectra import Patches, Spectrum, estimate_spectrum, finest_part
 
 _BRIGHTNESS_BINS = 8
 _FEWEST_IN_A_BIN = 2000
 _BUMP = 1.3
-# The widths, in voxels, of the Gaussians that may have blurred the noise along an axis.
-# Whatever is smoother than the last cannot be told from structure.
-_WIDTHS = np.linspace(0.3, 1.5, 61)
-# Fine structure can feign the first width, so it counts as none. The second is believed, and
-# those between in part, so that the choice does not jump with the data.
-_DOUBTFUL_WIDTHS = 0.48, 0.6
+# Whatever joins neighbours more closely along all axes cannot be told from structure.
+_SMOOTHEST = 0.89
 # Calm regions that are this much rougher than the model hold noise or texture that it misses.
 _UNEXPLAINED = 4.0
 # Smooth shapes pass for correlated noise, except that they leave some brightness free of it.
 # So the variance of such noise may only vary by this factor.
-_UNEVENNESS = 4.0
+_UNEVENNESS = 30.0
 # An eigenvalue that float32 rounding can cause in values of about 1.
 _ROUNDING = 1e-14
 # Noise is not worth a filter if the image's squared slopes are this many times its own. What
@@ -41,7 +35,23 @@ _NEGLIGIBLE = {False: 30_000, True: 300}
 class Noise:
     # For each patch, random values that are distributed like its noise.
     imitations: tuple[np.ndarray, ...]
-    correlated: bool
+    # Whether its size rests on more than the finest differences: a model of its spectrum, or
+    # calm regions that are rougher than any model.
+    doubtful: bool = False
+    notices: tuple[str, ...] = ()
+
+    @property
+    def deviation(self) -> float:
+        return math.sqrt(np.nanmean(np.square(_pooled(self.imitations), dtype=np.float64)))
+
+    def neighbour_correlations(self) -> list[float]:
+        """Along z, y and x, and 0 where there are no neighbours."""
+        found = []
+        for axis in -3, -2, -1:
+            pairs = [neighbours(each, axis) for each in self.imitations]
+            squares = sum(np.nansum(a * a + b * b) / 2 for a, b in pairs)
+            found.append(float(sum(np.nansum(a * b) for a, b in pairs) / (squares or 1)))
+        return found
 
 
 def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
@@ -50,24 +60,19 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
     if not axes or _is_cartoon(patches, axes):
         return None
     axes = _unbroken(patches, axes)
-    brightness = [_local_mean(np.nan_to_num(patch)) for patch in patches]
-    steepness = [_steepness(each, axes) for each in brightness]
-    widths = {axis: _width(patches, steepness, axes, axis) for axis in axes}
-    if min(widths.values()) >= _WIDTHS[-1]:
+    spectrum = estimate_spectrum(patches, axes)
+    if spectrum.neighbour_correlations()[axes].min() > _SMOOTHEST:
         return None
-    imitations = _imitations(patches, brightness, steepness, widths)
+    imitations = _imitations(patches, spectrum, axes)
     ratios = _roughness(patches, imitations, dimension)
     if ratios is None:
         return None
-    calm, median = ratios
-    # Noise cannot be rougher than the image. And where it is correlated, the finest differences
-    # say little about its size, so the calm regions have the last word.
-    blurred = _belief(widths) > 0.5
-    gain = min(calm, median, _UNEXPLAINED ** (_belief(widths) ** 2))
-    imitations = [imitation * math.sqrt(gain) for imitation in imitations]
-    if _slope_energy(patches) > _NEGLIGIBLE[blurred] * _slope_energy(imitations):
+    # Noise cannot be rougher than the image.
+    imitations = [imitation * math.sqrt(min(*ratios, 1)) for imitation in imitations]
+    correlated = bool(spectrum.factors)
+    if _slope_energy(patches) > _NEGLIGIBLE[correlated] * _slope_energy(imitations):
         return None
-    return Noise(tuple(imitations), blurred or calm > _UNEXPLAINED)
+    return Noise(tuple(imitations), correlated or ratios[0] > _UNEXPLAINED)
 
 
 def _axes_with_noise(patches: Patches) -> list[int]:
@@ -113,14 +118,10 @@ def _steepness(brightness: np.ndarray, axes: list[int]) -> np.ndarray:
 
 
 def _differences(patch: np.ndarray, axes: list[int]) -> np.ndarray:
-    """Second differences along each axis in turn, which leave noise and little structure."""
+    """Second differences along each axis in turn, which leave white noise and little structure."""
     for axis in axes:
-        patch = np.diff(patch, 2, axis)
+        patch = ndimage.correlate1d(patch, (1, -2, 1), axis, mode="constant", cval=np.nan)
     return patch
-
-
-def _centres(patch: np.ndarray, axes: list[int]) -> np.ndarray:
-    return patch[..., *(slice(1, -1) if axis in axes else slice(None) for axis in (-3, -2, -1))]
 
 
 def _pooled(arrays: Patches) -> np.ndarray:
@@ -144,80 +145,25 @@ def _calm(steepness: np.ndarray) -> np.ndarray:
     return steepness <= (np.median(steepness) if len(steepness) else 0)
 
 
-def _kernel(width: float) -> np.ndarray:
-    """A Gaussian that keeps the variance of white noise."""
-    if width == 0:
-        return np.ones(1)
-    weights = np.exp(-0.5 * (np.arange(-6, 7) / width) ** 2)
-    return weights / np.linalg.norm(weights)
+def _imitations(patches: Patches, spectrum: Spectrum, axes: list[int]) -> list[np.ndarray]:
+    def fine(each: Patches, channel: int) -> np.ndarray:
+        if not spectrum.factors:
+            return _pooled([_differences(patch[channel], axes) for patch in each])
+        return _pooled([finest_part(p[channel], spectrum.plane, spectrum.blurred) for p in each])
 
-
-def _difference_variance(width: float, order: int) -> float:
-    return float(np.square(np.diff(np.pad(_kernel(width), order), order)).sum())
-
-
-def _width(patches: Patches, steepness: Patches, axes: list[int], axis: int) -> float:
-    """The blur under which first and second differences have the ratio that they have here."""
-    across = [_differences(patch, [a for a in axes if a != axis]) for patch in patches]
-    steps = [neighbours(np.diff(each, 1, axis), axis) for each in across]
-    ahead, behind = _pooled([a for a, _ in steps]), _pooled([b for _, b in steps])
-    steep = _pooled(
-        [
-            np.broadcast_to(_centres(s, axes), a.shape)
-            for s, (a, _) in zip(steepness, steps, strict=True)
-        ]
-    )
-    valid = np.flatnonzero(~np.isnan(ahead + behind))
-    calm = valid[_calm(steep[valid])]
-    first, second = _variance(ahead[calm]), _variance(ahead[calm] - behind[calm])
-    if second == 0:
-        return 0.0
-    ratios = [_difference_variance(w, 1) / _difference_variance(w, 2) for w in _WIDTHS]
-    width = float(np.interp(first / second, ratios, _WIDTHS))
-    doubted, believed = _DOUBTFUL_WIDTHS
-    if width <= doubted:
-        return 0.0
-    return (
-        width
-        if width > believed
-        else float(np.interp(width, _DOUBTFUL_WIDTHS, (_WIDTHS[0], believed)))
-    )
-
-
-def _belief(widths: dict[int, float]) -> float:
-    """From 0 for white noise to 1 for noise that is clearly correlated."""
-    return float(np.interp(max(widths.values()), (_WIDTHS[0], _DOUBTFUL_WIDTHS[1]), (0, 1)))
-
-
-def _imitations(
-    patches: Patches, brightness: Patches, steepness: Patches, widths: dict[int, float]
-) -> list[np.ndarray]:
-    axes, random = list(widths), np.random.default_rng(0)
-    gain = math.prod(_difference_variance(width, 2) for width in widths.values())
-    imitations = [_unit_noise(patch, widths, random) for patch in patches]
-    steep = _pooled([_centres(each, axes) for each in steepness])
+    random = np.random.default_rng(0)
+    imitations = [spectrum.imitation(patch, random) for patch in patches]
+    gain = np.nanmean(np.square(fine(imitations, 0))) if spectrum.factors else 6.0 ** len(axes)
+    brightness = [_local_mean(np.nan_to_num(patch)) for patch in patches]
+    steepness = _pooled([_steepness(each, axes) for each in brightness])
     for channel in range(len(patches[0])):
-        levels, variances = _variance_curve(
-            _pooled([_differences(patch[channel], axes) for patch in patches]),
-            _pooled([_centres(each[channel], axes) for each in brightness]),
-            steep,
-        )
-        if belief := _belief(widths):
-            variances = np.minimum(variances, _UNEVENNESS / belief**2 * variances.min())
+        pooled = _pooled([each[channel] for each in brightness])
+        levels, variances = _variance_curve(fine(patches, channel), pooled, steepness)
+        if spectrum.factors:
+            variances = np.minimum(variances, _UNEVENNESS * variances.min())
         for imitation, level in zip(imitations, brightness, strict=True):
             imitation[channel] *= np.interp(level[channel], levels, np.sqrt(variances / gain))
     return imitations
-
-
-def _unit_noise(
-    patch: np.ndarray, widths: dict[int, float], random: np.random.Generator
-) -> np.ndarray:
-    noise = random.standard_normal(patch.shape, np.float32)
-    for axis, width in widths.items():
-        if width:
-            noise = ndimage.correlate1d(noise, _kernel(width), axis, mode="wrap")
-    noise[np.isnan(patch)] = np.nan
-    return noise
 
 
 def _variance_curve(

@@ -31,7 +31,10 @@ class Sample:
     """Patches[channel, z, y, x] of (value - centre) / unit, with NaN at what is ignored."""
 
     patches: tuple[np.ndarray, ...]
+    time_points: tuple[int, ...]
     boxes: tuple[Box, ...]
+    # Of each channel, in a shape that broadcasts.
+    centre: np.ndarray
     unit: float
     # The patches show flat shapes alone, so their flat regions were kept.
     flat: bool
@@ -40,6 +43,7 @@ class Sample:
 
 
 class _Find(NamedTuple):
+    time_point: int
     box: Box
     values: np.ndarray
     keep: np.ndarray
@@ -58,11 +62,11 @@ def draw_sample(images: Sequence[Image], parameters: Parameters) -> Sample:
             keep = _usable(values) if _varies(values) else np.zeros(box.shape, bool)
             padded |= bool((~keep & ~np.isnan(values[0])).any())
             if _varies(values):
-                found.append(_Find(box, values.copy(), keep))
+                found.append(_Find(time_point, box, values.copy(), keep))
         if sum(int(find.keep.sum()) for find in found) > wanted / 3 or len(found) > 4 * _PATCHES:
             break
     if not found:
-        return Sample((), (), 1.0, flat=True, padded=padded)
+        return Sample((), (), (), np.zeros(1), 1.0, flat=True, padded=padded)
     # Slivers hold the rims of shapes, not their noise.
     roomy = [find for find in found if find.keep.sum() >= min(64, find.keep.size / 2)]
     chosen = roomy or [find._replace(keep=~np.isnan(find.values[0])) for find in found]
@@ -132,16 +136,17 @@ def _thinned(found: list[_Find], wanted: int) -> list[_Find]:
 
 
 def _normalised(found: list[_Find], flat: bool, padded: bool) -> Sample:
-    voxels = np.concatenate([values[:, keep] for _, values, keep in found], axis=1)
+    voxels = np.concatenate([values[:, keep] for _, _, values, keep in found], axis=1)
     # A prime stride does not fall into step with the rows.
     voxels = voxels[:, :: 7 if voxels.shape[1] > 100_000 else 1].astype(np.float64)
     # Even a small image may have a few hot voxels.
     tail = min(max(0.005, 5 / voxels.shape[1]), 0.1)
     low, centre, high = np.quantile(voxels, [tail, 0.5, 1 - tail], axis=1, method="nearest")
     unit = float((high - low).max() or np.ptp(voxels, axis=1).max()) or 1.0
-    patches = []
-    for _, values, keep in found:
-        patch = (values - centre[:, None, None, None]) / unit
+    patches, centre = [], centre[:, None, None, None]
+    for _, _, values, keep in found:
+        patch = (values - centre) / unit
         keep = keep & (np.abs(patch) <= _HOT).all(axis=0)
         patches.append(np.where(keep, patch, np.nan).astype(np.float32))
-    return Sample(tuple(patches), tuple(find.box for find in found), unit, flat, padded)
+    time_points, boxes, *_ = zip(*found, strict=True)
+    return Sample(tuple(patches), time_points, boxes, centre, unit, flat, padded)

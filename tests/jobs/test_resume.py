@@ -95,7 +95,8 @@ def test_damaged_scratch_is_computed_again(
     settings = job(blocks(scheduler), input=mask, output={"shards": 64, "chunks": 64})
     run_until(settings, moment, skip=4)
     for each in [store, "generation-2"] if store == "mask" else [store]:
-        assert (files := list((scratch() / "image-0" / each / "c/0/0").glob("*/[0-9]")))
+        files = list((scratch() / "image-0" / each / "c/0/0").glob("*/[0-9]"))
+        assert files
         for file in files:
             damage(file)
     bigdiffuse.run(settings)

@@ -2,8 +2,8 @@ import numpy as np
 
 from benchmarks import phantoms
 from bigdiffuse.api.arrays import ArrayImage
-from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.tuning import choose_parameters
+from bigdiffuse.scheme.parameters import Wish, checked_parameters, checked_wish
+from bigdiffuse.tuning import Chooser
 
 METHODS = "EED", "cEED", "isotropic", "CED", "cCED"
 
@@ -19,6 +19,15 @@ def noisy_balls(shape=(40, 40, 40), deviation=0.15, kind="white"):
 
 def image_of(array, channel_axis=None):
     return ArrayImage(array, channel_axis, None)
+
+
+def choose_parameters(images, parameters, threads):
+    """By rule, as `diffuse` does."""
+    return Chooser(images, Wish(parameters), threads).choose()
+
+
+def tuner_for(*images, dimension=3, **options):
+    return Chooser(images, checked_wish(dimension, {"time_step": "fixed"} | options, True), 2)
 
 
 def choice_for(array, threads=1, **options):
@@ -46,3 +55,11 @@ class Terabyte:
             noise = np.random.default_rng(box.start).normal(0, 0.2, part.shape)
             values[0][part.relative_to(box).slices] = slabs + noise
         return values
+
+
+def in_circle(values, padding):
+    """Like a CT's reconstruction, and the voxels inside its circle."""
+    side = values.shape[-1]
+    inside = np.hypot(*(np.indices(values.shape[-2:]) - side / 2 + 0.5)) < side / 2
+    inside = np.broadcast_to(inside, values.shape)
+    return np.where(inside, values, values.dtype.type(padding)), inside

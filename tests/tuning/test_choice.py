@@ -8,8 +8,15 @@ from benchmarks.quality_rivals import psnr
 from bigdiffuse import diffuse
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.tuning import choose_parameters
-from tests.tuning.support import METHODS, choice_for, image_of, noisy_balls, rms, threshold_for
+from tests.tuning.support import (
+    METHODS,
+    choice_for,
+    choose_parameters,
+    image_of,
+    noisy_balls,
+    rms,
+    threshold_for,
+)
 
 
 @pytest.mark.parametrize(("shape", "kind"), [((32, 32, 32), "white"), ((128, 128), "poisson")])

@@ -33,9 +33,9 @@ def test_the_gallery_draws_the_pictures_that_the_manual_shows(tmp_path):
 
 
 def test_the_quality_benchmark_names_each_missed_target():
-    good = {"auto": 30, "best cEED": 30.2, "Gaussian": 28}
+    good = {"no option": 30, "best cEED": 30.2, "Gaussian": 28}
     assert quality.shortfalls([good] * 9) == []
-    assert quality.shortfalls([good] * 9 + [good | {"auto": 28}]) == [
+    assert quality.shortfalls([good] * 9 + [good | {"no option": 28}]) == [
         "never more than 2 dB below the best cEED"
     ]
-    assert len(quality.shortfalls([good | {"auto": 27}])) == 3
+    assert len(quality.shortfalls([good | {"no option": 27}])) == 3

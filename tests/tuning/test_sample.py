@@ -5,9 +5,8 @@ import pytest
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.tuning import choose_parameters
 from bigdiffuse.tuning.places import passes
-from tests.tuning.support import Terabyte
+from tests.tuning.support import Terabyte, choose_parameters
 
 
 def threshold_of(image):

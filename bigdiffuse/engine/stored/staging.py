@@ -6,7 +6,7 @@ Every later sweep then reads raw, checksummed chunks, however the file is compre
 from __future__ import annotations
 
 import math
-from dataclasses import astuple, dataclass
+from dataclasses import astuple, dataclass, replace
 
 from bigdiffuse.boxes import Index
 from bigdiffuse.engine.inputs import InputImage, MarkedImage, Source
@@ -79,4 +79,6 @@ class StagingTask:
             return None
         given, staged = self.images
         given.check_convertible(raw)
-        return astuple(ValueRange.of(staged.marked(raw, box)))
+        # Padding is told by its surroundings, which may not be staged yet. A wider range is safe.
+        found = ValueRange.of(replace(staged, padding=None).marked(raw, box))
+        return astuple(replace(found, masked=found.masked or staged.padding is not None))

@@ -108,7 +108,7 @@ class History:
             run_id=new_id(),
             rounds_per_sweep=plan.layout.rounds_per_sweep,
             direct=True,
-            provisional=any(p.time == "auto" for p in plan.series.parameters),
+            provisional=any(w.free or w.parameters.time == "auto" for w in plan.series.wishes),
             begun_in=slurm_job(),
         )
         return self._with_scratch(state, new_id())

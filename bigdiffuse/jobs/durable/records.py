@@ -7,13 +7,13 @@ import math
 from dataclasses import asdict
 from typing import Any
 
-from bigdiffuse.config import Job, Mask
+from bigdiffuse.config import Job, JobTunedElsewhere, Mask
 from bigdiffuse.engine.report import Report
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Volume, changed_file, inventory, read_record
 from bigdiffuse.jobs.plan.methods import method_digest, method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.parameters import SCALES, Parameters
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.web import WEB_PROTOCOLS
 from bigdiffuse.version import __version__
@@ -49,20 +49,27 @@ def job_identity(job: Job, series: Series) -> Json:
     identity = _described("input", job.input, series.volume)
     identity["input.spacing"] = in_file_order(series.volume.geometry.spacing, series.volume)
     identity["input.share_tensor"] = series.channels > 1
-    if job.input.mask and series.mask:
-        identity |= _described("input.mask", job.input.mask, series.mask)
+    for section, given in (
+        ("input.mask", job.input.mask),
+        ("input.other_half", job.input.other_half),
+    ):
+        identity |= _described(section, given, series.volumes[section]) if given else {}
     identity |= {f"output.{key}": value for key, value in job.output if key not in _NOT_COMPARED}
     settings = diffusion_section(list(series.parameters), series.volume)
     identity |= {f"diffusion.{key}": value for key, value in settings.items()}
     identity["diffusion.per_time_point"] = job.diffusion.per_time_point
+    identity[_TUNED] = ", ".join(sorted(series.wishes[0].free))
+    if isinstance(job, JobTunedElsewhere):
+        identity["the input that is tuned on"] = str(job.tuned_on.path)
     first = series.parameters[0]
     identity["the method's code"] = method_digest(first.method, first.dimension)
     # Empty keys are left out, so that a later version can add keys of its own.
     return json.loads(json.dumps({k: v for k, v in identity.items() if v not in (None, "", ())}))
 
 
-_NOT_COMPARED = ("path", "mask", "storage_options")
-_TIME_STEP = "diffusion.time_step"
+_NOT_COMPARED = ("path", "mask", "other_half", "storage_options")
+_TIME_STEP, _TUNED = "diffusion.time_step", "what is tuned"
+_SECTIONS = ("input", "input.mask", "input.other_half")
 _EACH, _UNSEEN = "stamps", "changes can go unseen"
 
 
@@ -79,7 +86,7 @@ def undetectable_changes(identity: Json) -> list[str]:
     return [
         f"The server of {identity[f'{section}.path']} does not list all its files with ETags, so "
         "a change to it cannot always be detected. After a change, add --overwrite --restart."
-        for section in ("input", "input.mask")
+        for section in _SECTIONS
         if f"the {section}'s {_UNSEEN}" in identity
     ]
 
@@ -94,11 +101,13 @@ def differences(before: Json, now: Json) -> list[str]:
 
 def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[str]:
     """How two identities differ, with the name of a file that has changed."""
-    skipped, files = set(), []
+    skipped, files = set[str](), []
     if _TIME_STEP not in before:
         # Version 0.1 measured the step, also where this one would choose the fixed one.
+        skipped.add(_TUNED)
         before = before | {_TIME_STEP: "measured" if job.diffusion.time_step else now[_TIME_STEP]}
-    for section, volume in ("input", series.volume), ("input.mask", series.mask):
+    for section in _SECTIONS:
+        volume = series.volumes.get(section)
         each, path = f"the {section}'s {_EACH}", f"{section}.path"
         skipped |= {each, f"the {section}'s {_UNSEEN}"}
         if each not in before and before.get(path, "").startswith(WEB_PROTOCOLS):
@@ -122,13 +131,20 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     """The parameters of the channel groups, as the `diffusion` section that repeats them."""
     section: Json = dict(vars(groups[0]), method=method_name(groups[0].method))
     del section["spacing"]
-    for key in "noise_scale", "feature_scale":
-        values = in_file_order(section[key], volume)
-        section[key] = values if len(set(values)) > 1 else values[0]
-    for key in "time", "threshold":
+    for key in "time", "threshold", "padding", *SCALES:
         values = [getattr(parameters, key) for parameters in groups]
-        section[key] = values if len(set(values)) > 1 else values[0]
-    return section
+        values = [in_file_order(each, volume) for each in values] if key in SCALES else values
+        if any(each != values[0] for each in values):
+            section[key] = [False if each is None else each for each in values]
+        elif key in SCALES:
+            section[key] = values[0] if len(set(values[0])) > 1 else values[0][0]
+    return {key: value for key, value in section.items() if value is not None}
+
+
+def wished_section(series: Series) -> Json:
+    """The `diffusion` section before anything is chosen."""
+    free = dict.fromkeys(sorted(series.wishes[0].free), "auto")
+    return diffusion_section(list(series.parameters), series.volume) | free
 
 
 def filter_text(section: Json) -> str:
@@ -179,9 +195,9 @@ def make_record(
     return {
         "format": RECORD_FORMAT,
         "version": __version__,
-        "diffusion": diffusion_section(
-            groups if one_choice else list(series.parameters), series.volume
-        ),
+        "diffusion": diffusion_section(groups, series.volume)
+        if one_choice
+        else wished_section(series),
         "compute": compute,
         "images": images,
         "job": identity,

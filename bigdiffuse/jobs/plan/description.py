@@ -8,7 +8,7 @@ from dataclasses import replace
 from bigdiffuse.clusters import job_script
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable.records import Json, diffusion_section, filter_text
+from bigdiffuse.jobs.durable.records import Json, filter_text, wished_section
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.plan.outputs import refuse_existing
 from bigdiffuse.jobs.plan.planning import Plan
@@ -16,6 +16,7 @@ from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.sizes import in_bytes, in_core_hours, in_time
 
 PLAN_FORMAT = 1
+_IF_TIME_IS_2 = " if the time is 2; tuning often chooses 4 to 16, and the work grows with it"
 
 
 def core_hours(plan: Plan, rounds: int) -> float:
@@ -55,7 +56,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
             "snapshots": [str(target.location) for target in plan.targets[:-1]],
             "must_fit_in_memory": written.whole_in_memory,
         },
-        "diffusion": diffusion_section(list(plan.series.parameters), volume),
+        "diffusion": wished_section(plan.series),
         "images": len(plan.series),
         "mode": plan.mode,
         "cluster": plan.compute.cluster_settings().kind,
@@ -134,7 +135,8 @@ def as_text(plan: Json) -> str:
         "Snapshots": ", ".join(written["snapshots"]),
         "Filter": filter_text(plan["diffusion"]),
         "Rounds": f"about {plan['rounds']}"
-        + (f", for each of {plan['images']} images" if plan["images"] > 1 else ""),
+        + (f", for each of {plan['images']} images" if plan["images"] > 1 else "")
+        + (_IF_TIME_IS_2 if plan["diffusion"]["time"] == "auto" else ""),
     }
     if plan["mode"] == "memory":
         rows["Workers"] = f"{workers} threads of this process"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields, replace
 
 import numpy as np
@@ -52,7 +53,8 @@ def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
     dtype = None if output.dtype is None else np.dtype(output.dtype)
     places: dict[float | None, Location] = {}
     for time in sorted(set(output.snapshots)):
-        if any(p.time == "auto" or not 0 <= time <= p.time for p in series.parameters):
+        ends = (math.inf if "time" in w.free else w.parameters.time for w in series.wishes)
+        if any(end == "auto" or not 0 <= time <= end for end in ends):
             raise InputError(
                 f"output.snapshots has {time:g}, but each must lie between 0 and diffusion.time, "
                 "which must be a number."

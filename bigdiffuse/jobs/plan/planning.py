@@ -24,7 +24,7 @@ from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series, explained_by, in_zyx_order
 from bigdiffuse.scheme.filters import Filters, in_3d
-from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.parameters import Parameters, Wish
 from bigdiffuse.scheme.strips import strip_memory
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.sizes import in_bytes
@@ -195,9 +195,9 @@ class Plan:
         """The plan that continues an unfinished run, with that run's blocks."""
         series = self.series
         if "diffusion.time_step" not in state.job:
-            # Version 0.1 knew only the measured one.
-            measured = tuple(replace(p, time_step="measured") for p in series.parameters)
-            series = replace(series, parameters=measured)
+            # Version 0.1 knew only the measured one, and did not search.
+            wishes = tuple(Wish(replace(p, time_step="measured")) for p in series.parameters)
+            series = replace(series, wishes=wishes)
         layout = replace(
             self.layout,
             parameters=series.parameters[0],
@@ -213,8 +213,10 @@ class Plan:
 
     def having_chosen(self, chosen: list[Parameters], keep_blocks: bool) -> Plan:
         """The plan once automatic values are known. The longest time sets the halo."""
-        longest = max(chosen, key=lambda p: float(p.time))
-        plan = replace(self, layout=replace(self.layout, parameters=longest))
+        longest, ends = max(chosen, key=lambda p: (p.time, p.feature_scale)), self.layout.ends
+        if any(p.padding is not None for p in chosen):
+            ends = replace(ends, read_itemsize=None)
+        plan = replace(self, layout=replace(self.layout, parameters=longest, ends=ends))
         return plan if keep_blocks or self.mode != "blocks" else plan._in_blocks()
 
     def _in_blocks(self) -> Plan:

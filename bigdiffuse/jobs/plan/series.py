@@ -14,12 +14,13 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.config import Input, Job, Mask
-from bigdiffuse.engine.inputs import InputImage
+from bigdiffuse.engine.inputs import Halves, InputImage, MarkedImage
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import (
     ReadOptions,
     Volume,
     Voxels,
+    by_ending,
     convert,
     open_volume,
     release_cache,
@@ -27,7 +28,8 @@ from bigdiffuse.formats import (
 )
 from bigdiffuse.jobs.plan.masks import mask_notices
 from bigdiffuse.jobs.plan.methods import load_method
-from bigdiffuse.scheme.parameters import Parameters, checked_parameters
+from bigdiffuse.scheme.parameters import SCALES, Parameters, Wish, checked_wish
+from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.storage import Location
 
 logger = logging.getLogger("bigdiffuse")
@@ -61,30 +63,47 @@ class ImageSource:
 
 
 @dataclass(frozen=True)
+class _VoxelsOfHalves(Halves):
+    first: Voxels
+    second: Voxels
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(self.first.dtype)
+
+    @property
+    def chunks(self) -> Index:
+        return tuple(map(max, self.first.chunks, self.second.chunks))
+
+
+@dataclass(frozen=True)
 class Series:
     volume: Volume
     mask: Volume | None
+    other_half: Volume | None
     no_data: float | None
     # How many channels share a tensor: all, or one.
     channels: int
     # One for each group of channels.
-    parameters: tuple[Parameters, ...]
+    wishes: tuple[Wish, ...]
 
     @classmethod
     def open(cls, job: Job) -> Series:
         given, axis = job.input, job.diffusion.channel_axis
         volume = _open(given) if axis is None else _open_with_channels(given, axis)
+        half = _open_other_half(given, volume)
         if given.channels is not None:
-            volume = select_channels(volume, [_channel_index(volume, c) for c in given.channels])
+            indices = [_channel_index(volume, each) for each in given.channels]
+            volume, half = select_channels(volume, indices), half and select_channels(half, indices)
         shared = given.share_tensor
         shared = volume.vector_pixels or axis is not None if shared is None else shared
         channels = volume.length("c") if shared else 1
         groups = volume.length("c") // channels
         with explained_by(volume):
-            parameters = tuple(_parameters(job, volume, group, groups) for group in range(groups))
+            wishes = tuple(_wish(job, volume, group, groups) for group in range(groups))
             mask = _open_mask(given.mask, volume) if given.mask else None
             no_data = _no_data(given.no_data, volume.voxels.dtype)
-        return cls(volume, mask, no_data, channels, parameters)
+        return cls(volume, mask, half, no_data, channels, wishes)
 
     @cached_property
     def notices(self) -> tuple[str, ...]:
@@ -96,24 +115,45 @@ class Series:
 
     @property
     def groups(self) -> int:
-        return len(self.parameters)
+        return len(self.wishes)
+
+    @property
+    def parameters(self) -> tuple[Parameters, ...]:
+        return tuple(wish.parameters for wish in self.wishes)
+
+    @property
+    def volumes(self) -> dict[str, Volume]:
+        """All that are read, by their section of the configuration."""
+        each = {"input": self.volume, "input.mask": self.mask, "input.other_half": self.other_half}
+        return {section: volume for section, volume in each.items() if volume}
 
     @property
     def sources(self) -> tuple[Location, ...]:
-        return self.volume.sources + (self.mask.sources if self.mask else ())
+        return tuple(source for volume in self.volumes.values() for source in volume.sources)
 
     def __len__(self) -> int:
         return self.volume.length("t") * self.groups
 
     def image(self, index: int, result_dtype: np.dtype) -> InputImage:
         time_point, group = divmod(index, self.groups)
-        values = ImageSource(self.volume.voxels, time_point, group * self.channels, self.channels)
-        mask = None
+        values, mask = self._source(index, 1), None
         if self.mask:
             times, channels = self.mask.voxels.shape[:2]
             mask = ImageSource(self.mask.voxels, time_point % times, group % channels, 1)
         to_result = partial(convert, dtype=result_dtype)
-        return InputImage(self.shape, values, mask, self.no_data, result_dtype, to_result)
+        padding = self.wishes[group].parameters.padding
+        return InputImage(self.shape, values, mask, self.no_data, result_dtype, to_result, padding)
+
+    def difference(self, index: int) -> MarkedImage:
+        """Half that between the halves."""
+        return MarkedImage(self.shape, self._source(index, -1), None, None)
+
+    def _source(self, index: int, sign: int) -> ImageSource:
+        (time_point, group), voxels = divmod(index, self.groups), self.volume.voxels
+        if self.other_half:
+            other = self.other_half.voxels
+            voxels = _VoxelsOfHalves(voxels.shape, voxels, other, sign, self.no_data)
+        return ImageSource(voxels, time_point, group * self.channels, self.channels)
 
 
 @contextmanager
@@ -173,25 +213,26 @@ def _channel_index(volume: Volume, channel: int | str) -> int:
     )
 
 
-def _parameters(job: Job, volume: Volume, group: int, groups: int) -> Parameters:
-    options = dict(job.diffusion)
-    del options["channel_axis"], options["per_time_point"]
+def _wish(job: Job, volume: Volume, group: int, groups: int) -> Wish:
+    keys = Parameters.__dataclass_fields__
+    options = {key: value for key, value in job.diffusion if key in keys and value is not None}
     options["method"] = load_method(options["method"])
-    if options["time_step"] is None:
-        # A function takes no threshold, so none is automatic.
-        automatic = options["threshold"] == "auto" and isinstance(options["method"], str)
-        options["time_step"] = "fixed" if automatic else "measured"
-    for key in "time", "threshold":
-        if isinstance(options[key], tuple):
-            if len(options[key]) != groups:
+    # A function takes no threshold, so none is automatic.
+    tunes = options["threshold"] == "auto" and isinstance(options["method"], str)
+    options.setdefault("time_step", "fixed" if tunes else "measured")
+    for key, value in options.items():
+        if isinstance(value, tuple) and (key not in SCALES or isinstance(value[0], tuple)):
+            if len(value) != groups:
                 raise InputError(
-                    f"diffusion.{key} has {len(options[key])} values, but {groups} channels are "
+                    f"diffusion.{key} has {len(value)} values, but {groups} channels are "
                     "filtered on their own. Give one value, or one for each."
                 )
-            options[key] = options[key][group]
-    for key in "noise_scale", "feature_scale":
-        options[key] = in_zyx_order(options[key], volume)
-    return checked_parameters(len(volume.spatial_axes), spacing=volume.geometry.spacing, **options)
+            options[key] = value[group]
+        if key in SCALES:
+            options[key] = in_zyx_order(options[key], volume)
+    options["spacing"] = volume.geometry.spacing
+    wish = checked_wish(len(volume.spatial_axes), options, tunes)
+    return replace(wish, least_time=max(job.output.snapshots, default=0.0))
 
 
 def in_zyx_order(values: Any, volume: Volume) -> Any:
@@ -220,13 +261,39 @@ def _open_mask(given: Mask, volume: Volume) -> Volume:
             f"but the input has {volume.axes} and {volume.shape_in(volume.axes)}. They must be the "
             "same in space. Give a mask of this volume, or correct input.mask.axes."
         )
-    directions = mask.geometry.direction, volume.geometry.direction
+    _refuse_turned(f"The mask {given.path}", mask, volume)
+    return mask
+
+
+def _open_other_half(given: Input, volume: Volume) -> Volume | None:
+    """It is read like the input, except where its own keys say otherwise."""
+    if (own := given.other_half) is None:
+        return None
+    alike = by_ending(own.path.name) == by_ending(given.path.name)
+    keys = {key: getattr(own, key) for key in own.model_fields_set}
+    try:
+        half = _open(given.model_copy(update=keys) if alike else own, own.axes or volume.axes)
+    except InputError as error:
+        raise InputError(f"The other half: {error}") from None
+    found, wanted = (
+        f"{each.shape_in(each.axes)} of {each.voxels.dtype}" for each in (half, volume)
+    )
+    if (half.voxels.shape, half.voxels.dtype) != (volume.voxels.shape, volume.voxels.dtype):
+        raise InputError(
+            f"input.other_half {own.path} holds {found}, but the input holds {wanted}. "
+            "They must be two halves of one scan."
+        )
+    _refuse_turned(f"input.other_half {own.path}", half, volume)
+    return half
+
+
+def _refuse_turned(name: str, other: Volume, volume: Volume) -> None:
+    directions = other.geometry.direction, volume.geometry.direction
     if None not in directions and np.abs(np.subtract(*directions)).max() > 0.5:  # type: ignore
         raise InputError(
-            f"The mask {given.path} is flipped or turned against the input, by their headers. "
+            f"{name} is flipped or turned against the input, by their headers. "
             "Resample it onto the input's voxels."
         )
-    return mask
 
 
 def _no_data(value: float | None, dtype: np.dtype) -> float | None:

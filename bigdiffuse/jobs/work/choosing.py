@@ -2,60 +2,137 @@
 
 from __future__ import annotations
 
+import json
 import logging
 from collections.abc import Callable
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from bigdiffuse.clusters import usable_cores
+from bigdiffuse.config import Job, JobTunedElsewhere
+from bigdiffuse.engine.progress import Progress
+from bigdiffuse.errors import InputError
 from bigdiffuse.formats import release_cache
+from bigdiffuse.jobs.durable.records import diffusion_section, job_identity
 from bigdiffuse.jobs.plan.planning import Plan
-from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.scheme.parameters import SCALES, Parameters
 from bigdiffuse.storage.journal import Journal
+
+if TYPE_CHECKING:
+    from bigdiffuse.tuning import Choice, Chooser
 
 logger = logging.getLogger("bigdiffuse")
 
+_TUNED = ("time", "threshold", *SCALES)
+_LOGGED = (*_TUNED, "padding", "rescale_trace", "time_step")
+# What the first input of a batch gave. A choice depends on nothing but its key.
+_shared: dict[str, Parameters] = {}
 
-def sharing_choice(plan: Plan, index: int) -> range:
+
+def sharing_choice(job: Job, series: Series, index: int) -> range:
     """The images whose parameters are chosen together with this one's."""
-    series = plan.series
-    if plan.job.diffusion.per_time_point:
+    if job.diffusion.per_time_point:
         return range(index, index + 1)
     return range(index % series.groups, len(series), series.groups)
 
 
-def choose_all(plan: Plan, journal: Journal, check: Callable[[], None]) -> list[Parameters]:
+def choose_all(
+    plan: Plan, journal: Journal, check: Callable[[], None], progress: Progress
+) -> list[Parameters]:
     chosen: list[Parameters] = []
     for index in range(len(plan.series)):
         check()
-        first = sharing_choice(plan, index)[0]
-        chosen.append(chosen[first] if first < index else _choose(plan, index, journal))
+        first = sharing_choice(plan.job, plan.series, index)[0]
+        if first < index:
+            chosen.append(chosen[first])
+        else:
+            chosen.append(_journalled(plan, index, journal, reporter(progress, check)))
     if plan.mode != "memory":
         release_cache()
     return chosen
 
 
-def _choose(plan: Plan, index: int, journal: Journal) -> Parameters:
+def reporter(
+    progress: Progress, check: Callable[[], None] = lambda: None
+) -> Callable[[float], None]:
+    """Tuning is no share of the run's work, so its own goes into the label."""
+
+    def report(done: float) -> None:
+        check()
+        progress.part(0, 0, f"tuning, stage {min(int(done * 5) + 1, 5)} of up to 5").update(0)
+
+    return report
+
+
+def chooser_for(job: Job, series: Series, index: int, report: Callable[[float], None]) -> Chooser:
+    from bigdiffuse.tuning import Chooser
+
+    indices, dtype = sharing_choice(job, series, index), series.volume.voxels.dtype
+    images = [series.image(each, dtype).marked for each in indices]
+    differences = [series.difference(each) for each in indices if series.other_half]
+    wish = series.wishes[index % series.groups]
+    return Chooser(images, wish, usable_cores(), differences, report)
+
+
+def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
+    """The chooser's own, or with its padding that of the input on which the batch is tuned."""
+    job, series = plan.job, plan.series
+    if not job.diffusion.tune_once:
+        return chooser.choose()
+    if not isinstance(job, JobTunedElsewhere):
+        choice = chooser.choose()
+        _shared[_key(job, series, index)] = choice.parameters
+        return choice
+    first = Job(input=job.tuned_on, output=job.output, diffusion=job.diffusion)
+    theirs = _tuned_series(first, series)
+    if (key := _key(first, theirs, index)) not in _shared:
+        _shared[key] = chooser_for(first, theirs, index, chooser.report).choose().parameters
+    own, tuned = chooser.padding(), {name: getattr(_shared[key], name) for name in _TUNED}
+    return replace(own, parameters=own.parameters.with_values(**tuned))
+
+
+def _tuned_series(first: Job, series: Series) -> Series:
+    try:
+        theirs = Series.open(first)
+    except InputError as error:
+        raise InputError(f"The batch is tuned on {first.input.path}: {error}") from None
+    found, wanted = (
+        (s.groups, s.volume.spatial_axes, s.volume.voxels.dtype) for s in (series, theirs)
+    )
+    if found != wanted:
+        raise InputError(
+            f"The batch is tuned on {first.input.path}, whose channels, axes or type differ from "
+            "this input's. Run it apart, or without diffusion.tune_once."
+        )
+    return theirs
+
+
+def _key(job: Job, series: Series, index: int) -> str:
+    identity = job_identity(job, series)
+    return json.dumps([identity, index % series.groups], sort_keys=True)
+
+
+def _journalled(
+    plan: Plan, index: int, journal: Journal, report: Callable[[float], None]
+) -> Parameters:
     series = plan.series
-    given = series.parameters[index % series.groups]
-    if not given.needs_choice:
-        return given
+    wish = series.wishes[index % series.groups]
+    if not wish.needs_choice:
+        return wish.parameters
     time_point, group = divmod(index, series.groups)
     which = f" for channel {group}" if series.groups > 1 else ""
     which += f" at time point {time_point}" if plan.job.diffusion.per_time_point else ""
-    if (choice := journal.get(f"choice-{index}")) is None:
-        from bigdiffuse.tuning import choose_parameters
-
-        images = [series.image(each, plan.dtype).marked for each in sharing_choice(plan, index)]
-        made = choose_parameters(images, given, usable_cores())
+    if (entry := journal.get(f"choice-{index}")) is None:
+        made = choice_for(plan, index, chooser_for(plan.job, series, index, report))
         for notice in made.notices:
             logger.warning("%s%s", f"In choosing{which}: " if which else "", notice)
-        choice = {"time": made.parameters.time, "threshold": made.parameters.threshold}
-        journal.put(f"choice-{index}", choice)
-    logger.info(
-        "Chosen%s: {time: %s, threshold: %s, rescale_trace: %s, time_step: %s}",
-        which,
-        choice["time"],
-        choice["threshold"],
-        str(given.rescale_trace).lower(),
-        given.time_step,
-    )
-    return given.with_values(**choice)
+        if made.findings:
+            logger.info("Noise%s: %s", which, made.findings)
+        entry = {key: getattr(made.parameters, key) for key in (*_TUNED, "padding")}
+        journal.put(f"choice-{index}", entry)
+    chosen = wish.parameters.with_values(**entry)
+    section = diffusion_section([chosen], series.volume)
+    pairs = (f"{key}: {str(section[key]).lower()}" for key in _LOGGED if key in section)
+    logger.info("Chosen%s: {%s}", which, ", ".join(pairs))
+    return chosen

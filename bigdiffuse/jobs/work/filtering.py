@@ -62,7 +62,8 @@ class Work:
         return [target.result for target in self.plan.targets]
 
     def image(self, index: int) -> InputImage:
-        return self.plan.series.image(index, self.plan.dtype)
+        image = self.plan.series.image(index, self.plan.dtype)
+        return replace(image, padding=self.parameters[index].padding)
 
     def image_progress(self, index: int) -> Progress:
         count = len(self.parameters)

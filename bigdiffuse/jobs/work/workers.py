@@ -71,8 +71,7 @@ class SharedWorkers:
             with ThreadPoolExecutor(workers.count) as threads:
                 yield TaskPool(lambda _, *call: threads.submit(*call), workers.count, check)
             return
-        series = plan.series
-        volumes = filter(None, (series.volume, series.mask))
+        volumes = plan.series.volumes.values()
         cluster = self._started(plan, [volume.sources[0] for volume in volumes] + written)
 
         def check_all() -> None:

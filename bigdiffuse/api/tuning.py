@@ -1,0 +1,90 @@
+"""`tune`: the settings with which `diffuse` removes the most noise."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+from collections.abc import Sequence
+from typing import Any
+
+from bigdiffuse.api.arrays import AnyArray, ArrayImage, as_array
+from bigdiffuse.api.nonlinear import diffuse
+from bigdiffuse.api.runner import Runner
+from bigdiffuse.engine.inputs import Halves
+from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_wish
+from bigdiffuse.tuning import Chooser
+
+logger = logging.getLogger("bigdiffuse")
+
+
+def tune(
+    image: AnyArray,
+    *,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    mask: AnyArray | None = None,
+    other_half: AnyArray | None = None,
+    **held: Any,
+) -> dict[str, Any]:
+    """Choose the threshold, the time and both scales with the least estimated squared error.
+
+    It filters a fixed sample of patches with one setting after another, and scores each by
+    Monte-Carlo SURE: |f(y) - y|^2 + 2 b . (f(y + e b) - f(y)) / e, where b is distributed like
+    the noise. Among settings within 0.1 dB it takes the cheapest. The work does not grow with the
+    image, and the choice is the one that `bigdiffuse run` makes.
+
+    Args:
+        image: As for `diffuse`. Of a Dask array, only the sample is computed.
+        spacing: As for `diffuse`.
+        channel_axis: As for `diffuse`.
+        mask: As for `diffuse`.
+        other_half: An independent half of the same scan, in the image's shape. Their difference
+            gives the noise exactly. The settings are then for `(image + other_half) / 2`.
+        held: Any other keyword arguments of `diffuse`. They keep their value, unless it is "auto".
+
+    Returns:
+        Keyword arguments for `diffuse`: those that were given, and those that were chosen. They
+        include `padding` if the image has constant regions that reach a corner.
+
+    Examples:
+        >>> import numpy as np, bigdiffuse
+        >>> edge = np.repeat([[0.0, 1.0]], 32, axis=1).repeat(64, axis=0)
+        >>> noisy = edge + np.random.default_rng(0).normal(0, 0.1, edge.shape)
+        >>> smooth = bigdiffuse.diffuse(noisy, **bigdiffuse.tune(noisy))
+        >>> bool(np.std(smooth - edge) < np.std(noisy - edge) / 4)
+        True
+    """
+    if unknown := sorted(held.keys() - inspect.signature(diffuse).parameters.keys()):
+        raise TypeError(f"tune() got an unexpected keyword argument {unknown[0]!r}")
+    source = ArrayImage(image, channel_axis, mask)
+    options = {key: held[key] for key in held.keys() & Parameters.__dataclass_fields__.keys()}
+    wish = checked_wish(
+        source.dimension, {"time_step": "fixed", "spacing": spacing} | options, tunes=True
+    )
+    threads = Runner.checked(held.get("threads"), 0, None).threads
+    if other_half is None:
+        chooser = Chooser([source], wish, threads)
+    else:
+        other = ArrayImage(_checked_half(other_half, image), channel_axis, mask)
+        mean, difference = (Halves(source.shape, source, other, sign) for sign in (1, -1))
+        chooser = Chooser([mean], wish, threads, [difference])
+    choice = chooser.choose()
+    for notice in choice.notices:
+        logger.warning(notice)
+    p = choice.parameters
+    settings: dict[str, Any] = {"method": p.method, "threshold": p.threshold, "time": p.time}
+    for key in SCALES:
+        scales = getattr(p, key)
+        settings[key] = scales if len(set(scales)) > 1 else scales[0]
+    settings |= {"rescale_trace": p.rescale_trace, "time_step": p.time_step}
+    given = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask, "padding": p.padding}
+    kept = {key: value for key, value in held.items() if key not in (*settings, "padding")}
+    return settings | kept | {key: value for key, value in given.items() if value is not None}
+
+
+def _checked_half(other_half: AnyArray, image: AnyArray) -> AnyArray:
+    other, shape = as_array("other_half", other_half), as_array("image", image).shape
+    if other.shape != shape:
+        raise InputError(f"other_half has the shape {other.shape}, but the image has {shape}.")
+    return other
