@@ -89,6 +89,7 @@ class ArrayImage:
             self._mask = to_dask(self._mask, (1, *self._original.chunks[1:]))
 
     def leave_out(self, padding: float) -> None:
+        outside: AnyArray
         if self.lazy:
             from bigdiffuse.engine.lazy import outside_padding
 

@@ -17,6 +17,8 @@ from bigdiffuse.tuning.spectra import Patches, Spectrum, estimate_spectrum, fine
 _BRIGHTNESS_BINS = 8
 _FEWEST_IN_A_BIN = 2000
 _BUMP = 1.3
+# Of the variance, from the darkest bin to the brightest.
+_PHOTON_RISE = 2.0
 # Whatever joins neighbours more closely along all axes cannot be told from structure.
 _SMOOTHEST = 0.89
 # Calm regions that are this much rougher than the model hold noise or texture that it misses.
@@ -161,9 +163,22 @@ def _imitations(patches: Patches, spectrum: Spectrum, axes: list[int]) -> list[n
         levels, variances = _variance_curve(fine(patches, channel), pooled, steepness)
         if spectrum.factors:
             variances = np.minimum(variances, _UNEVENNESS * variances.min())
-        for imitation, level in zip(imitations, brightness, strict=True):
-            imitation[channel] *= np.interp(level[channel], levels, np.sqrt(variances / gain))
+        for imitation, patch, level in zip(imitations, patches, brightness, strict=True):
+            variance = _variance_at(patch[channel], level[channel], levels, variances)
+            imitation[channel] *= np.sqrt(variance / gain)
     return imitations
+
+
+def _variance_at(
+    values: np.ndarray, brightness: np.ndarray, levels: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """Photon noise goes on growing in spots that are brighter than any bin or their own mean."""
+    variance = np.interp(brightness, levels, variances)
+    if variances[-1] <= _PHOTON_RISE * variances[0]:
+        return variance
+    slope = (variances[-1] - variances[0]) / (levels[-1] - levels[0])
+    # A voxel's own value is a noisy measure of its light, but an unbiased one.
+    return np.maximum(variance + slope * (values - np.clip(brightness, *levels[[0, -1]])), 0)
 
 
 def _variance_curve(

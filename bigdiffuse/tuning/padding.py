@@ -23,7 +23,8 @@ def corner_value(image: Image) -> float | None:
     for ranges in itertools.product(*ends):
         values = image.read(Box(*zip(*ranges, strict=True)))
         if np.all(values == values.flat[0]):
-            found[float(values.flat[0])] += 1
+            # Adding 0 drops the sign of a negative zero.
+            found[float(values.flat[0]) + 0.0] += 1
     return max(found, key=found.__getitem__, default=None)
 
 

@@ -56,7 +56,8 @@ class Spectrum:
         return covariance[tuple(np.eye(3, dtype=int))] / covariance[0, 0, 0]
 
     def imitation(self, patch: np.ndarray, random: np.random.Generator) -> np.ndarray:
-        noise = random.standard_normal(patch.shape, np.float32)
+        # Signs give a steadier estimate of a trace than normal values do.
+        noise = random.choice(np.array([-1, 1], np.float32), patch.shape)
         if self.factors:
             shape = patch.shape[1:]
             shaped = fft.rfftn(noise, axes=_SPACE) * np.sqrt(self.power(shape))
@@ -152,7 +153,7 @@ def _covariance(patches: Patches, axes: Axes, most_lags: int) -> np.ndarray | No
     ]
     lags = [np.arange(-n, n + 1) for n in reach]
     products, pairs = (
-        sum(_lagged_products(part(patch), axes, lags) for patch in patches)
+        np.sum([_lagged_products(part(patch), axes, lags) for patch in patches], axis=0)
         for part in (np.nan_to_num, np.isfinite)
     )
     if pairs[tuple(reach)] < _FEWEST_VOXELS or products[tuple(reach)] <= 0:

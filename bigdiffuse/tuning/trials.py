@@ -25,7 +25,8 @@ from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.tuning.sample import inner
 
-_NUDGE = 0.1
+# A smaller one makes the estimate jumpy where the filter switches, and a larger one biases it.
+_NUDGE = 0.25
 # Shorter steps would only make the trial slow.
 _LEAST_CFL_RATIO = 0.3
 
