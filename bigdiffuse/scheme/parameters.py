@@ -24,7 +24,8 @@ WIDEST_GAUSSIAN = 128
 LARGEST_EXPONENT = 100
 MOST_STEPS = 100_000
 TIME_STEPS = ("measured", "fixed")
-SCALES = ("noise_scale", "feature_scale")
+DEFAULT_SCALES = {"noise_scale": 0.5, "feature_scale": 2.0}
+SCALES = tuple(DEFAULT_SCALES)
 
 
 @dataclass(frozen=True)
@@ -112,12 +113,19 @@ class Wish:
     def needs_choice(self) -> bool:
         return bool(self.free) or self.parameters.needs_choice
 
+    def as_in_first_version(self) -> Wish:
+        """Version 0.1 knew only the measured step, and took defaults where this one searches."""
+        scales = {key: scale for key, scale in DEFAULT_SCALES.items() if key in self.free}
+        return Wish(replace(self.parameters.with_values(**scales), time_step="measured"))
+
 
 def checked_wish(dimension: int, given: Mapping[str, Any], tunes: bool) -> Wish:
     """If it `tunes`, keys that are left out are free. So are scales and padding set to "auto"."""
     optional = (*SCALES, "padding")
     free = {key for key in optional if _is_auto(given.get(key, "auto" if tunes else None))}
-    p = checked_parameters(dimension, **{k: v for k, v in given.items() if k not in free})
+    held = {key: value for key, value in given.items() if key not in free}
+    p = checked_parameters(dimension, **held, **dict.fromkeys(free & {*SCALES}, 0))
+    p = p.with_values(**{key: DEFAULT_SCALES[key] * p.length_unit for key in free & {*SCALES}})
     if tunes or free & {*SCALES}:
         free |= {"threshold"} if p.wants_threshold else set()
         free |= {"time"} if p.time == "auto" or (tunes and "time" not in given) else set()
@@ -130,8 +138,8 @@ def checked_parameters(
     method: Any = "cEED",
     time: Any = 2.0,
     threshold: Any = "auto",
-    noise_scale: Any = 0.5,
-    feature_scale: Any = 2.0,
+    noise_scale: Any = DEFAULT_SCALES["noise_scale"],
+    feature_scale: Any = DEFAULT_SCALES["feature_scale"],
     exponent: Any = 2.0,
     alpha: Any = 0.01,
     spacing: Any = None,

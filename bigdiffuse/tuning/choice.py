@@ -126,7 +126,7 @@ class Chooser:
         padded, free = self.padding(), self.wish.free
         p, noise = padded.parameters, self.noise
         if noise is None:
-            time = self.wish.least_time if "time" in free else p.time
+            time = self.wish.least_time if "time" in free or p.time == "auto" else p.time
             return Choice(self.with_threshold(p.with_values(time=time)), (_NO_NOISE,))
         findings = Findings(
             noise.deviation * self.sample.unit,

@@ -21,6 +21,7 @@ _BUMP = 1.3
 _PHOTON_RISE = 2.0
 # Whatever joins neighbours more closely along all axes cannot be told from structure.
 _SMOOTHEST = 0.89
+_SMOOTH = 0.78
 # Calm regions that are this much rougher than the model hold noise or texture that it misses.
 _UNEXPLAINED = 4.0
 # Smooth shapes pass for correlated noise, except that they leave some brightness free of it.
@@ -28,9 +29,9 @@ _UNEXPLAINED = 4.0
 _UNEVENNESS = 30.0
 # An eigenvalue that float32 rounding can cause in values of about 1.
 _ROUNDING = 1e-14
-# Noise is not worth a filter if the image's squared slopes are this many times its own. What
-# looks correlated (True) and is so faint is likely the finest part of smooth shapes.
-_NEGLIGIBLE = {False: 30_000, True: 300}
+# Noise is not worth a filter if the image's squared slopes are this many times its own. What is
+# so faint, and looks like one of the later kinds, is likely the finest part of the shapes.
+_NEGLIGIBLE = {"white": 30_000, "correlated": 300, "rough": 60, "smooth": 3}
 
 
 @dataclass(frozen=True)
@@ -63,7 +64,7 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
         return None
     axes = _unbroken(patches, axes)
     spectrum = estimate_spectrum(patches, axes)
-    if spectrum.neighbour_correlations()[axes].min() > _SMOOTHEST:
+    if (joint := spectrum.neighbour_correlations()[axes].min()) > _SMOOTHEST:
         return None
     imitations = _imitations(patches, spectrum, axes)
     ratios = _roughness(patches, imitations, dimension)
@@ -71,10 +72,17 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
         return None
     # Noise cannot be rougher than the image.
     imitations = [imitation * math.sqrt(min(*ratios, 1)) for imitation in imitations]
-    correlated = bool(spectrum.factors)
-    if _slope_energy(patches) > _NEGLIGIBLE[correlated] * _slope_energy(imitations):
+    correlated, unexplained = bool(spectrum.factors), ratios[0] > _UNEXPLAINED
+    kinds = {
+        "white": True,
+        "correlated": correlated,
+        "rough": unexplained,
+        "smooth": joint > _SMOOTH,
+    }
+    negligible = min(_NEGLIGIBLE[kind] for kind, applies in kinds.items() if applies)
+    if _slope_energy(patches) > negligible * _slope_energy(imitations):
         return None
-    return Noise(tuple(imitations), correlated or ratios[0] > _UNEXPLAINED)
+    return Noise(tuple(imitations), correlated or unexplained)
 
 
 def _axes_with_noise(patches: Patches) -> list[int]:
@@ -177,8 +185,9 @@ def _variance_at(
     if variances[-1] <= _PHOTON_RISE * variances[0]:
         return variance
     slope = (variances[-1] - variances[0]) / (levels[-1] - levels[0])
-    # A voxel's own value is a noisy measure of its light, but an unbiased one.
-    return np.maximum(variance + slope * (values - np.clip(brightness, *levels[[0, -1]])), 0)
+    # Giving a voxel's own value half the weight also makes up for the skew of low counts.
+    light = (values + brightness) / 2
+    return np.maximum(variance + slope * (light - np.clip(brightness, *levels[[0, -1]])), 0)
 
 
 def _variance_curve(

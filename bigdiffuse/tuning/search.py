@@ -37,9 +37,9 @@ TIMES = (
 # The rungs that the search climbs, and the one on which it starts. Scales are in voxels, and the
 # threshold is a factor on the one that a rule gives for the scales.
 LADDERS = {
-    "threshold": (tuple(2 ** (k / 2) for k in range(-14, 13)), 12),
     "feature_scale": ((0.4, 0.6, 0.85, 1.2, 1.6, 2.2, 3.0, 4.0), 3),
     "noise_scale": ((0.3, 0.5, 0.7, 0.9, 1.2, 1.6, 2.1), 2),
+    "threshold": (tuple(2 ** (k / 2) for k in range(-14, 13)), 12),
 }
 # Errors this close count as equal, and the cheaper setting is taken.
 _EQUAL_DECIBELS = 0.1
@@ -76,15 +76,16 @@ class Search:
         self._work = 0
 
     def best(self) -> Found:
-        here, before = tuple(LADDERS[key][1] for key in self._keys), None
+        here = tuple(LADDERS[key][1] for key in self._keys)
         self._least(here)
-        stride = 2
+        # Long strides first: sampled Gaussians leave hollows that single rungs get stuck in.
+        for axis in range(len(here)):
+            here = self._climbed(here, axis, 2)
+        before = None
         while here != before:
             before = here
-            for axis, key in enumerate(self._keys):
-                here = self._climbed(here, axis, stride if key == "threshold" else 1)
-            if stride > 1:
-                stride, before = 1, None
+            for axis in range(len(here)):
+                here = self._climbed(here, axis, 1)
         found = [each for tried in self._tried.values() for each in tried]
         least = min(each.score for each in found)
         equal = [each for each in found if not _exceeds(each.score, least, _EQUAL_DECIBELS)]

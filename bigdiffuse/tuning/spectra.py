@@ -97,7 +97,7 @@ def finest_part(patch: np.ndarray, axes: Sequence[int], blurred: bool) -> np.nda
     for _ in range(2):
         patch = np.sum([filtered(patch, (-1, 2, -1), axis) for axis in axes], axis=0)
     for axis in axes if blurred else ():
-        patch = filtered(patch, (1, 3, 1), axis)
+        patch = filtered(patch, (1, 4, 1), axis)
     return patch
 
 

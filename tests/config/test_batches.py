@@ -64,7 +64,7 @@ jobs:
 @pytest.mark.parametrize(
     ("entries", "expected"),
     [
-        ("[{input: b, diffusion: {T: 5}}, {input: c}]", [("a", 2), ("b", 5), ("c", 2)]),
+        ("[{input: b, diffusion: {T: 5}}, {input: c}]", [("a", None), ("b", 5), ("c", None)]),
         ("[{diffusion: {T: 1}}, {diffusion: {T: 3}}]", [("a", 1), ("a", 3), ("b", 1), ("b", 3)]),
     ],
 )

@@ -34,7 +34,7 @@ def test_encodings_and_line_ends(read, folder, encoding, newline):
         ("diffusion", "Enhancement: ced", "method", "CED"),
         ("diffusion", "method: my.module:tubes", "method", "my.module:tubes"),
         ("diffusion", "adimensionize: no", "adimensionize", False),
-        ("diffusion", "time:", "time", 2),
+        ("diffusion", "time:", "time", None),
         ("diffusion", "<<: {time: 7}", "time", 7),
         ("diffusion", "steps_per_update: 010", "steps_per_update", 10),
         ("input", "dataset: 00", "dataset", "00"),

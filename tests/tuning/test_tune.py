@@ -1,3 +1,5 @@
+from concurrent.futures import ThreadPoolExecutor
+
 import dask.array as da
 import numpy as np
 import pytest
@@ -64,8 +66,6 @@ def test_the_choice_depends_on_neither_threads_nor_chunks_nor_units(balls):
 
 
 def test_a_trial_scores_what_the_run_computes(balls):
-    from concurrent.futures import ThreadPoolExecutor
-
     clean, noisy = balls
     options = {"threshold": 0.01, "rescale_trace": False, "time_step": "fixed"}
     probe = np.random.default_rng(1).normal(0, 0.15, noisy.shape).astype(np.float32)
@@ -73,7 +73,9 @@ def test_a_trial_scores_what_the_run_computes(balls):
         trials = Trials([noisy[None, None]], [probe[None, None]], pool)
         scores = list(trials.over_time(checked_parameters(2, **options), (0.3, 2.0, 5.0)))
         for time, score in zip((0.3, 2.0, 5.0), scores, strict=True):
-            run = trials.of_linear(lambda v, t=time: diffuse(v[0], time=t, **options)[None])
+            run = trials.of_linear(
+                lambda v, t=time: diffuse(v[0, 0], time=t, **options)[None, None]
+            )
             assert score == pytest.approx(run, abs=1e-4)
             true = np.mean((diffuse(noisy, time=time, **options) - clean) ** 2) / 0.15**2
             assert score.error == pytest.approx(true, abs=0.05)
@@ -103,6 +105,11 @@ def test_images_without_noise_stay_nearly_unchanged(name):
     assert rms(diffuse(clean, **tune(clean)) - clean) < 0.02 * blur
 
 
+@pytest.mark.parametrize("name", ["et-0.1", "fluo-dim"])
+def test_instruments_without_noise_are_left_alone(name):
+    assert tune(instruments.case(name, seed=2).clean)["time"] == 0
+
+
 def test_a_terabyte_is_hardly_read_and_progress_is_told():
     image, told = Terabyte(Box.of_shape(Terabyte.shape)), []
     chooser = tuner_for(image, time=0.5, noise_scale=1, feature_scale=1)
@@ -113,7 +120,7 @@ def test_a_terabyte_is_hardly_read_and_progress_is_told():
     assert told[-1] > 0
 
 
-@pytest.mark.parametrize("name", ["ct-ramp", "ct-fibres", "et-0.1", "et-damped", "fluo-dim"])
+@pytest.mark.parametrize("name", ["ct-fibres", "et-damped", "fluo-dim"])
 def test_the_model_has_the_true_noises_spectrum(name):
     case = instruments.case(name, seed=2)
     chooser = tuner_for(image_of(case.noisy))

@@ -13,7 +13,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Volume, changed_file, inventory, read_record
 from bigdiffuse.jobs.plan.methods import method_digest, method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import SCALES, Parameters
+from bigdiffuse.scheme.parameters import DEFAULT_SCALES, SCALES, Parameters
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.web import WEB_PROTOCOLS
 from bigdiffuse.version import __version__
@@ -105,6 +105,9 @@ def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[s
     if _TIME_STEP not in before:
         # Version 0.1 measured the step, also where this one would choose the fixed one.
         skipped.add(_TUNED)
+        for key in series.wishes[0].free & {*SCALES}:
+            if before[name := f"diffusion.{key}"] == DEFAULT_SCALES[key]:
+                skipped.add(name)
         before = before | {_TIME_STEP: "measured" if job.diffusion.time_step else now[_TIME_STEP]}
     for section in _SECTIONS:
         volume = series.volumes.get(section)

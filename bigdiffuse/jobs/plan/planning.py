@@ -24,7 +24,7 @@ from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series, explained_by, in_zyx_order
 from bigdiffuse.scheme.filters import Filters, in_3d
-from bigdiffuse.scheme.parameters import Parameters, Wish
+from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.strips import strip_memory
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.sizes import in_bytes
@@ -195,9 +195,7 @@ class Plan:
         """The plan that continues an unfinished run, with that run's blocks."""
         series = self.series
         if "diffusion.time_step" not in state.job:
-            # Version 0.1 knew only the measured one, and did not search.
-            wishes = tuple(Wish(replace(p, time_step="measured")) for p in series.parameters)
-            series = replace(series, wishes=wishes)
+            series = replace(series, wishes=tuple(w.as_in_first_version() for w in series.wishes))
         layout = replace(
             self.layout,
             parameters=series.parameters[0],
