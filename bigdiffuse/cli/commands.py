@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+import os
+import sys
 from argparse import Namespace
 from pathlib import Path
 
@@ -57,6 +59,14 @@ def _batch(arguments: Namespace) -> Batch:
     return selected(load(settings, overrides + arguments.set), arguments.index)
 
 
+def _print(text: str) -> None:
+    """A reader such as `head` may leave early, which is no fault of the storage."""
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+
+
 def _run(arguments: Namespace, display: Display) -> int:
     report = run_batch(_batch(arguments), arguments.overwrite, arguments.restart, display.progress)
     # A failure that is not the input's fault is the more serious.
@@ -78,9 +88,11 @@ def _plan(arguments: Namespace, _: Display) -> int:
                 raise
             plans.append({"input": {"path": str(job.input.path)}, "error": str(error)})
     if arguments.json:
-        print(json.dumps({"jobs": plans} if batch.is_batch else plans[0], indent=1))
+        _print(json.dumps({"jobs": plans} if batch.is_batch else plans[0], indent=1))
     else:
-        print("\n\n".join(f"Error     {p['error']}" if "error" in p else as_text(p) for p in plans))
+        _print(
+            "\n\n".join(f"Error     {p['error']}" if "error" in p else as_text(p) for p in plans)
+        )
     return InputError.exit_status if any("error" in plan for plan in plans) else 0
 
 
@@ -89,7 +101,7 @@ def _preview(arguments: Namespace, display: Display) -> int:
 
     batch = _batch(arguments)
     options = PreviewOptions(**{key: getattr(arguments, key) for key in PreviewOptions._fields})
-    print(write_preview(batch, options, display.progress))
+    _print(write_preview(batch, options, display.progress))
     return 0
 
 
@@ -103,7 +115,7 @@ def _status(arguments: Namespace, _: Display) -> int:
             status_of(batch.jobs[0].output.path if batch else Location.parse(arguments.output))
         ]
         whole = found[0]
-    print(json.dumps(whole, indent=1) if arguments.json else "\n".join(map(status_text, found)))
+    _print(json.dumps(whole, indent=1) if arguments.json else "\n".join(map(status_text, found)))
     return 0
 
 

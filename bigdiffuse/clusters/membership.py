@@ -181,7 +181,7 @@ class Membership:
             self._forget(member, Departure(died=True, memory_overrun=overrun))
         for host, names in lost.items():
             who = f"worker {names[0]}" if len(names) == 1 else f"{len(names)} workers"
-            self._roster.warn(f"Lost {who} on {host}: killed, crashed or cut off.")
+            self._roster.warn(f"Lost {who} on {host}: killed, crashed, frozen or cut off.")
 
     def _drop_frozen(self, member: Member) -> None:
         now, group = self._roster.clock.now(), self._group_of(member)

@@ -108,6 +108,20 @@ class Slurm(BatchSystem):
     def cancel(self, jobs):
         self.run(["scancel", "--signal=KILL", "--full", *jobs])
         self.run(["scancel", *jobs])
+        self._revive()
+
+    def emptied(self):
+        for hosts in super().emptied():
+            yield hosts
+            self._revive()
+
+    def _revive(self):
+        """SLURM waits for minutes before it tries again a node that a test has silenced."""
+        for line in self.run(["sinfo", "-h", "-N", "-o", "%N %t"]).stdout.splitlines():
+            node, state = line.split()
+            if state.endswith("*") or state.startswith("comp"):
+                self.run(["scontrol", "update", f"nodename={node}", "state=down", "reason=test"])
+                self.run(["scontrol", "update", f"nodename={node}", "state=resume"])
 
 
 class TwoSlurms(Slurm):

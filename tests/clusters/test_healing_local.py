@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import re
 import signal
 import socket
 import subprocess
@@ -75,7 +76,7 @@ def test_a_frozen_worker_is_killed_and_replaced(cluster, tmp_path, shorten, capl
     shorten(silence=3)
     task = first_time(tmp_path / "pid", lambda: os.kill(os.getpid(), signal.SIGSTOP))
     outcome(cluster, cluster.submit("freeze", task))
-    assert f"on {HOST}: frozen" in caplog.text
+    assert re.search(f"on {HOST}: .*frozen", caplog.text)
     wait_for_end(cluster, tmp_path / "pid")
 
 

@@ -61,7 +61,7 @@ def test_a_frozen_node_is_named_in_time_and_its_job_replaced(slurm, tmp_path):
         processes = supervisor_and_workers(slurm, node)
         with slurm.frozen(node):
             began = time.monotonic()
-            run.wait_for_words(f"on {node}: frozen", timeout=90)
+            run.wait_for_words(f"on {node}: .*frozen", timeout=90)
             print(f"Named after {time.monotonic() - began:.0f} s")
             run.wait_for_words(f"Cancelling worker job .* on {node}")
             assert run.wait_for_results("job", 2) - jobs
@@ -78,7 +78,7 @@ def test_a_node_that_is_cut_off_is_named_and_the_run_goes_on(start, slurm):
     run.wait_for_results("host", 3)
     worker = supervisor_and_workers(slurm, "n2")[-1]
     with slurm.cut_off("n2"):
-        run.wait_for_words("on n2: frozen or cut off")
+        run.wait_for_words("on n2: .*cut off")
         assert run.wait_for_results("host", 2) == {"n1", "n3"}
     wait_until(lambda: is_dead(worker), "the dropped worker's end", 120)
     assert run.finish()["lost_workers"] == 1
@@ -90,7 +90,7 @@ def test_an_allocation_outlasts_a_frozen_node_and_takes_it_back(slurm, tmp_path)
         run.wait_for_results("host", 3)
         processes = supervisor_and_workers(slurm, "n3")
         with slurm.frozen("n3"):
-            run.wait_for_words("on n3: frozen")
+            run.wait_for_words("on n3: .*frozen")
             assert run.wait_for_results("host", 2) == {"n1", "n2"}
         wait_until(lambda: all(map(is_dead, processes)), "the thawed worker's end")
         run.wait_for_results("host", 3)

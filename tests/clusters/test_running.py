@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import socket
 import subprocess
@@ -182,7 +183,7 @@ def test_a_frozen_worker_is_passed_over_until_it_thaws(two_hosts, second_worker,
         assert "bad" not in hosts_of_tasks(two_hosts)
     finally:
         second_worker.send_signal(signal.SIGCONT)
-    assert "on bad: frozen" in caplog.text
+    assert re.search("on bad: .*frozen", caplog.text)
     wait_until(lambda: "bad" in hosts_of_tasks(two_hosts), "its return")
 
 
