@@ -36,11 +36,10 @@ def with_real_background(samples: Path, seed: int) -> Case:
     import tifffile
 
     scan = tifffile.imread(samples / "volumes" / "cryoet_13pf_MT.tif").astype(np.float32)
-    sides = scan[:, :192, :22], scan[:, :192, -22:]
-    ice = np.concatenate([side[:, y : y + 64] for side in sides for y in (0, 64, 128)], axis=2)
-    ice = ice - ice.mean()
-    cells = [instruments.case("et-0.5", seed + n).clean[14:50] for n in range(3)]
-    clean = np.concatenate(cells, axis=2)[..., : ice.shape[2]]
+    # The microtubule runs from the one corner to the other, and leaves these two free.
+    sides = scan[:, :64, :40], scan[:, -64:, -24:]
+    ice = np.concatenate([side - side.mean() for side in sides], axis=2)
+    clean = instruments.case("et-0.5", seed).clean[14:50]
     clean = clean * np.sqrt(0.2 * ice.var() / clean.var())
     return Case(REAL, clean, clean + ice, (1.0, 1.0, 1.0), (), np.ones(ice.shape, bool))
 
