@@ -23,6 +23,7 @@ from tests.jobs.support import as_file, job, noisy, run_until, run_watched
 _FOLDER = "@FOLDER@"
 _INPUT_TIME = 1_700_000_000
 FIXED = {"time_step": "fixed", "rescale_trace": False}
+TUNED = {"threshold": "auto"}
 
 
 def _replace_in_records(old, new):
@@ -56,6 +57,8 @@ def pack(archive):
         legs = _configured("in-legs.zarr", FIXED, block=[4, 8, 32], workers=1, rounds_per_sweep=2)
         run_until(legs, "round 3")
         bigdiffuse.run(_configured("fixed.npy", FIXED))
+        bigdiffuse.run(_configured("tuned.npy", TUNED))
+        run_until(_configured("tuned.zarr", TUNED, block=[4, 8, 32], workers=1), "advance")
         _replace_in_records(str(Path.cwd()), _FOLDER)
         with tarfile.open(archive, "x:gz") as tar:
             tar.add(".")

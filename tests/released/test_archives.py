@@ -35,6 +35,7 @@ def test_a_finished_job_is_known(output):
         ("format-2", "in-blocks.zarr", "round 2", "finished.npy"),
         ("format-2", "one-pass.zarr", "rounds 1 to 3", "fixed.npy"),
         ("format-2", "in-legs.zarr", "round 3", "fixed.npy"),
+        ("format-2", "tuned.zarr", "rounds 1 to 3", "tuned.npy"),
     ],
 )
 def test_an_unfinished_run_continues(output, first, expected, caplog):
