@@ -22,6 +22,7 @@ from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.storage import Location
 from tests.clusters.helpers import outcome, wait_until
 
+PLACES = "import time; from bigdiffuse.storage import Location"
 WORKER = """
 import asyncio, pathlib, sys, distributed
 from bigdiffuse.clusters import tls
@@ -100,8 +101,8 @@ def test_a_blind_worker_is_named_and_left_running(settings, tmp_path):
     [
         ("import bigdiffuse.version as v; v.__version__ = '0.0'", "runs bigdiffuse 0.0"),
         ("sys.modules.update({m: None for m in sys.modules if 'bigdiff' in m})", "cannot import"),
-        ("import os; os.path.lexists = lambda path: False", "cannot see"),
-        ("import os, time; os.path.lexists = lambda path: time.sleep(1e6)", "hangs when it looks"),
+        (f"{PLACES}; Location.exists = lambda _: False", "cannot see"),
+        (f"{PLACES}; Location.exists = lambda _: time.sleep(1e6)", "hangs when it looks"),
     ],
     ids=["version", "not installed", "no mount", "dead mount"],
 )
