@@ -175,6 +175,7 @@ def refuse_collisions(jobs: Sequence[Job]) -> None:
                     f"write {place}. Tell them apart in output.path, with {{stem}}, "
                     "{parent}, {scene} or {index}."
                 )
+    _refuse_shared_halves(jobs)
     readers: dict[str, set[int]] = defaultdict(set)
     for index, job in enumerate(jobs):
         sources = [each.path for each in (job.input, job.input.mask, job.input.other_half) if each]
@@ -188,6 +189,18 @@ def refuse_collisions(jobs: Sequence[Job]) -> None:
         for parent in _with_parents(name):
             if others := readers[parent] - {index}:
                 raise _overlap(jobs, index, "lies inside the input", min(others))
+
+
+def _refuse_shared_halves(jobs: Sequence[Job]) -> None:
+    partners: dict[tuple, Location] = {}
+    for given in (job.input for job in jobs):
+        if half := given.other_half:
+            volume = _identity(half.path), half.dataset, half.scene
+            if (other := partners.setdefault(volume, given.path)) != given.path:
+                raise InputError(
+                    f"{half.path} is the other half of both {other} and {given.path}. Give each "
+                    "input its own, with {stem} or {parent} in input.other_half, or under `jobs`."
+                )
 
 
 def _overlap(jobs: Sequence[Job], writer: int, relation: str, other: int) -> InputError:

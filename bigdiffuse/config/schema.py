@@ -208,6 +208,10 @@ class JobTunedElsewhere(Job):
 
     tuned_on: Input
 
+    @property
+    def first(self) -> Job:
+        return Job(input=self.tuned_on, output=self.output, diffusion=self.diffusion)
+
 
 class Tls(Model):
     ca_file: LocalPath

@@ -63,6 +63,7 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
         thresholds=_numbers("--thresholds", options.thresholds),
         times=_numbers("--times", options.times),
         threads=usable_cores(),
+        axes=series.volume.axes,
     )
     for notice in made.notices:
         logger.warning(notice)

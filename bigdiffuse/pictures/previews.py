@@ -54,6 +54,7 @@ def preview(
     thresholds: Sequence[float] = (),
     times: Sequence[float] = (),
     threads: int = 1,
+    axes: str = "zyx",
 ) -> Preview:
     """Filter a region (z, y, x) with the chooser's setting and others, and draw the results.
 
@@ -81,6 +82,7 @@ def preview(
     box = with_margin(region, image.shape, widest, max(float(p.time) for p in every))
     source = Patch(image.read(box), box)
     tiles = _tiles(source, region, every, threads, sample.padded)
+    tiles = {p: replace(tile, axes=axes) for p, tile in tiles.items()}
     approximate = best.rescale_trace and box != Box.of_shape(image.shape)
     lines = [f"Region {described(region, best.dimension)}" + approximate * " (approximate)"]
     lines += [f"Noise: {choice.findings}"] if choice.findings else []

@@ -25,14 +25,16 @@ class Tile:
     rounds: int
     # Whether its steps were so long that the rest of the image may well shorten them.
     uncertain: bool
+    # The spatial axes in the order of the file, in which flags list them.
+    axes: str = "zyx"
 
     @property
     def flags(self) -> list[str]:
         """What reproduces the tile on the command line. A function is named by the caller."""
         p = self.parameters
-        rest = [f"--{key.replace('_', '-')} {_per_axis(getattr(p, key))}" for key in SCALES] + [
-            "--time-step fixed"
-        ] * p.is_fixed
+        rest = [
+            f"--{key.replace('_', '-')} {_per_axis(getattr(p, key), self.axes)}" for key in SCALES
+        ] + ["--time-step fixed"] * p.is_fixed
         if not isinstance(p.method, str):
             return [f"--time {_exactly(p.time)}", *rest]
         flags = [f"--method {p.method}", f"--time {_exactly(p.time)}"]
@@ -42,8 +44,10 @@ class Tile:
         return flags + rest + ([] if p.padding is None else [f"--padding={_exactly(p.padding)}"])
 
 
-def _per_axis(values: tuple[float, ...]) -> str:
-    return ",".join(map(_exactly, values if len(set(values)) > 1 else values[:1]))
+def _per_axis(values: tuple[float, ...], axes: str) -> str:
+    by_axis = dict(zip("xyz", reversed(values), strict=False))
+    ordered = [by_axis[axis] for axis in axes if axis in by_axis]
+    return ",".join(map(_exactly, ordered if len(set(values)) > 1 else values[:1]))
 
 
 def _exactly(value: float | str) -> str:

@@ -24,8 +24,8 @@ WIDEST_GAUSSIAN = 128
 LARGEST_EXPONENT = 100
 MOST_STEPS = 100_000
 TIME_STEPS = ("measured", "fixed")
-DEFAULT_SCALES = {"noise_scale": 0.5, "feature_scale": 2.0}
-SCALES = tuple(DEFAULT_SCALES)
+SCALES = ("noise_scale", "feature_scale")
+DEFAULTS = {"time": 2.0, "noise_scale": 0.5, "feature_scale": 2.0}
 
 
 @dataclass(frozen=True)
@@ -115,8 +115,9 @@ class Wish:
 
     def as_in_first_version(self) -> Wish:
         """Version 0.1 knew only the measured step, and took defaults where this one searches."""
-        scales = {key: scale for key, scale in DEFAULT_SCALES.items() if key in self.free}
-        return Wish(replace(self.parameters.with_values(**scales), time_step="measured"))
+        p = self.parameters
+        left_out = [key for key in self.free & DEFAULTS.keys() if getattr(p, key) != "auto"]
+        return Wish(p.with_values(time_step="measured", **{key: DEFAULTS[key] for key in left_out}))
 
 
 def checked_wish(dimension: int, given: Mapping[str, Any], tunes: bool) -> Wish:
@@ -124,11 +125,14 @@ def checked_wish(dimension: int, given: Mapping[str, Any], tunes: bool) -> Wish:
     optional = (*SCALES, "padding")
     free = {key for key in optional if _is_auto(given.get(key, "auto" if tunes else None))}
     held = {key: value for key, value in given.items() if key not in free}
-    p = checked_parameters(dimension, **held, **dict.fromkeys(free & {*SCALES}, 0))
-    p = p.with_values(**{key: DEFAULT_SCALES[key] * p.length_unit for key in free & {*SCALES}})
+    free |= {"time"} if tunes and "time" not in given else set()
+    # The defaults stand in, counted in voxels whatever the unit of length is.
+    p = checked_parameters(dimension, **held, **dict.fromkeys(free & DEFAULTS.keys(), 0))
+    units = {key: p.length_unit ** (2 if key == "time" else 1) for key in free & DEFAULTS.keys()}
+    p = p.with_values(**{key: DEFAULTS[key] * unit for key, unit in units.items()})
     if tunes or free & {*SCALES}:
-        free |= {"threshold"} if p.wants_threshold else set()
-        free |= {"time"} if p.time == "auto" or (tunes and "time" not in given) else set()
+        free |= {key for key in ("time", "threshold") if getattr(p, key) == "auto"}
+        free -= set() if p.wants_threshold else {"threshold"}
     return Wish(p, frozenset(free if p.time != 0 else ()))
 
 
@@ -136,10 +140,10 @@ def checked_parameters(
     dimension: int,
     *,
     method: Any = "cEED",
-    time: Any = 2.0,
+    time: Any = DEFAULTS["time"],
     threshold: Any = "auto",
-    noise_scale: Any = DEFAULT_SCALES["noise_scale"],
-    feature_scale: Any = DEFAULT_SCALES["feature_scale"],
+    noise_scale: Any = DEFAULTS["noise_scale"],
+    feature_scale: Any = DEFAULTS["feature_scale"],
     exponent: Any = 2.0,
     alpha: Any = 0.01,
     spacing: Any = None,

@@ -116,13 +116,15 @@ class Chooser:
         """The choice of the padding alone."""
         if "padding" not in self.wish.free:
             return Choice(self._parameters)
-        value = self._padded_sample[0] if self.noise else None
+        # An image that is left as it is needs none.
+        is_filtered = self.noise or not self.chooses_filter
+        value = self._padded_sample[0] if is_filtered else None
         notices = () if value is None else (_PADDED.format(value),)
         return Choice(replace(self._parameters, padding=value), notices)
 
     def choose(self) -> Choice:
-        if not self.wish.needs_choice:
-            return Choice(self._parameters)
+        if not self.chooses_filter:
+            return self.padding()
         padded, free = self.padding(), self.wish.free
         p, noise = padded.parameters, self.noise
         if noise is None:
@@ -160,6 +162,10 @@ class Chooser:
                     break
         score, width = min(found)
         return width, score.gain
+
+    @property
+    def chooses_filter(self) -> bool:
+        return bool(self.wish.free - {"padding"}) or self._parameters.needs_choice
 
     @cached_property
     def _padded_sample(self) -> tuple[float | None, Sample]:

@@ -30,8 +30,6 @@ def corner_value(image: Image) -> float | None:
 
 def is_rare(value: float, sample: Sample) -> bool:
     """Whether few voxels have the value, in a sample that was drawn without its flat regions."""
-    if sample.flat:
-        return False
     wanted = ((value - sample.centre) / sample.unit).astype(np.float32)
     equal = sum(int((patch == wanted).all(axis=0).sum()) for patch in sample.patches)
     return equal < _MOST_BY_CHANCE * sum(int(np.isfinite(each[0]).sum()) for each in sample.patches)

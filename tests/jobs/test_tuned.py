@@ -148,3 +148,60 @@ def test_a_batch_can_be_tuned_once(caplog):
     assert bigdiffuse.run(batch, index=1, overwrite=True)["diffusion"] == b["diffusion"]
     apart = bigdiffuse.run(batch | {"diffusion": {}}, index=1, overwrite=True)
     assert apart["diffusion"]["threshold"] > 5 * a["diffusion"]["threshold"]
+
+
+def test_a_batch_is_not_tuned_on_a_blank_volume_or_on_one_that_has_changed():
+    save(np.zeros((64, 64), np.float32), "a.zarr")
+    save(noisy((64, 64)), "b.zarr")
+    batch = {"inputs": ["a.zarr", "b.zarr"], "output": "out-{stem}.zarr"}
+    batch["diffusion"] = {"tune_once": True, "time": 1}
+    with pytest.raises(InputError, match="shows no noise"):
+        bigdiffuse.run(batch, index=1)
+    save(noisy((64, 64), 1), "a.zarr")
+    before = bigdiffuse.run(batch)["jobs"][1]
+    save(9 * noisy((64, 64), 1), "a.zarr")
+    first, second = bigdiffuse.run(batch, overwrite=True)["jobs"]
+    assert first["diffusion"] == second["diffusion"] != before["diffusion"]
+
+
+def test_one_file_is_not_the_other_half_of_two_inputs():
+    batch = {"inputs": ["a.npy", "b.npy"], "input": {"other_half": "c.npy"}}
+    with pytest.raises(InputError, match="other half of both"):
+        bigdiffuse.run(batch | {"output": "{stem}.zarr"})
+
+
+def test_small_voxels_in_physical_units_are_tuned_like_any():
+    values = save(noisy((64, 64)))
+    settings = automatic(input={"spacing": [0.005, 0.005]}, adimensionize=False)
+    time = bigdiffuse.run(settings)["diffusion"]["time"]
+    assert time == pytest.approx(bigdiffuse.tune(values)["time"] * 0.005**2)
+
+
+def test_padding_can_be_asked_for_with_numbers_and_without_noise(caplog):
+    ramp = np.indices((64, 64), np.float32).sum(axis=0) + 5
+    _, inside = in_circle(ramp, 0)
+    save(in_circle(ramp, 0)[0])
+    assert bigdiffuse.run(job(padding="auto"))["diffusion"]["padding"] == 0
+    assert not read()[~inside].any()
+    assert "No noise" not in caplog.text
+
+
+def test_lists_for_channels_tell_jobs_apart_and_can_be_repeated():
+    save(np.stack([noisy((40, 40))] * 2))
+    given = {"axes": "cyx"}
+    bigdiffuse.run(job(input=given, padding=[0, False]))
+    for other in [False, 0], [0, "auto"]:
+        with pytest.raises(InputError, match="different job"):
+            bigdiffuse.run(job(input=given, padding=other))
+    section = bigdiffuse.run(automatic(input=given, time=[0, 1]), overwrite=True)["diffusion"]
+    bigdiffuse.run(automatic(None, given, {"path": "again.zarr"}, **section))
+    np.testing.assert_array_equal(read("again.zarr"), read())
+
+
+def test_extreme_padding_stays_out_of_a_staged_inputs_range(scheduler, monkeypatch):
+    monkeypatch.setattr("bigdiffuse.engine.plan.blocks.Layout.reads_directly", lambda *_: False)
+    values, inside = in_circle(noisy(SHAPE), -(2.0**100))
+    save(values, chunks=(8, 16, 16))
+    bigdiffuse.run(job(blocks(scheduler, halo_tolerance=0), padding=-(2.0**100), time=0.5))
+    expected = bigdiffuse.diffuse(values, mask=inside, time=0.5, threshold=0.05)
+    np.testing.assert_array_equal(read(), expected)

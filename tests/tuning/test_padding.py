@@ -16,7 +16,10 @@ HELD = {"time": 1, "noise_scale": 0.5, "feature_scale": 1}
 def test_it_is_the_opening_by_squares_for_any_boxes(shape):
     values = (np.random.default_rng(0).random((1, *shape)) > 0.88).astype(np.uint8)
     squares = (np.ones(each, bool) for each in ((1, 4, 4), (4, 1, 4), (4, 4, 1)))
-    expected = np.any([ndimage.binary_opening(values[0] == 0, each) for each in squares], axis=0)
+    around = np.pad(values[0] == 0, 3, constant_values=True)
+    fitting = (each for each in squares if np.all(np.less_equal(each.shape, shape)))
+    expected = np.any([ndimage.binary_opening(around, each) for each in fitting], axis=0)
+    expected = expected[3:-3, 3:-3, 3:-3]
     assert 0.2 < expected.mean() < (values == 0).mean()
     np.testing.assert_array_equal(padding_in(values, 0), expected)
 

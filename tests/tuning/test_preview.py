@@ -155,3 +155,9 @@ def test_before_and_after_share_their_greys():
     pixels = np.asarray(before_and_after(ramp, ramp - 0.5, (4, 1, 1)))[..., 0]
     before, after = pixels[len(pixels) // 4, 154], pixels[3 * len(pixels) // 4, 154]
     assert int(before) - int(after) == pytest.approx(128, abs=3)
+
+
+def test_flags_list_axes_in_the_files_order():
+    options = {"threshold": 0.05, "noise_scale": (0, 1, 2), "time": 0.1}
+    shown = preview_of(noisy_balls((8, 16, 16))[1], options, times=[0.1], axes="cxzy")
+    assert "--noise-scale 2,0,1" in shown.tiles[0].flags

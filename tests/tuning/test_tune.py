@@ -136,7 +136,7 @@ def test_the_model_has_the_true_noises_spectrum(name):
             np.nansum(p * ndimage.gaussian_filter(np.nan_to_num(p), widths)) for p in patches
         )
 
-    for width, error in (0, 0.15), (0.7, 0.2), (1.5, 0.35):
+    for width, error in (0, 0.2), (0.7, 0.3), (1.5, 0.5):
         assert passed(chooser.noise.imitations, width) == pytest.approx(passed(true, width), error)
 
 

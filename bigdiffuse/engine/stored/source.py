@@ -16,6 +16,7 @@ from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.engine.stored.staging import StagingTask, staging_piece
 from bigdiffuse.engine.stored.upkeep import damaged_blocks, mended_once, remove_store
 from bigdiffuse.engine.stored.workplace import Workplace
+from bigdiffuse.scheme.padding import REACH
 from bigdiffuse.scheme.values import ValueRange, working_dtype
 from bigdiffuse.storage.block_store import BlockStore
 from bigdiffuse.storage.journal import Journal
@@ -80,15 +81,18 @@ class StoredInput:
         if "mask" in self._pieces:
             self._stage("mask", None, journal / "mask", progress.part(0, 0.3))
             progress = progress.part(0.3, 1)
+        ranges, mend = None, partial(self._mend, "mask", None)
         if "input" in self._pieces:
-            find = partial(self._stage, "input", None, journal / "input", progress)
-        elif with_range:
+            stage = partial(self._stage, "input", None, journal / "input", progress)
+            ranges, progress = mended_once(stage, mend).values(), progress.part(1, 1)
+            mend = partial(self.mend, [Box.of_shape(self._layout.shape)])
+        if with_range and (ranges is None or self._image.padding is not None):
             grid, pool = self._layout.grid, self._place.pool
             task = partial(self.reader().ranges, grid)
             find = partial(pool.run, task, grid, journal / "ranges", progress)
-        else:
+            ranges = mended_once(find, mend).values()
+        if ranges is None:
             return
-        ranges = mended_once(find, lambda: self._mend("mask", None)).values()
         self.range = ValueRange.union(ValueRange(*each) for each in ranges)
         journal.put("range", astuple(self.range))
 
@@ -99,6 +103,8 @@ class StoredInput:
         return InputReader(image, self._marked(), slab, may_be_masked)
 
     def mend(self, boxes: list[Box]) -> None:
+        if self._image.padding is not None:
+            boxes = [box.grown(REACH) for box in boxes]
         self._mend("mask", boxes)
         self._mend("input", boxes)
 

@@ -79,6 +79,6 @@ class StagingTask:
             return None
         given, staged = self.images
         given.check_convertible(raw)
-        # Padding is told by its surroundings, which may not be staged yet. A wider range is safe.
+        # Padding is told by its surroundings, which may not be staged yet. So it counts here.
         found = ValueRange.of(replace(staged, padding=None).marked(raw, box))
         return astuple(replace(found, masked=found.masked or staged.padding is not None))

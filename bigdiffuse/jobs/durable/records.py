@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 import json
 import math
 from dataclasses import asdict
@@ -13,7 +14,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Volume, changed_file, inventory, read_record
 from bigdiffuse.jobs.plan.methods import method_digest, method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import DEFAULT_SCALES, SCALES, Parameters
+from bigdiffuse.scheme.parameters import DEFAULTS, SCALES, Parameters
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.web import WEB_PROTOCOLS
 from bigdiffuse.version import __version__
@@ -58,9 +59,15 @@ def job_identity(job: Job, series: Series) -> Json:
     settings = diffusion_section(list(series.parameters), series.volume)
     identity |= {f"diffusion.{key}": value for key, value in settings.items()}
     identity["diffusion.per_time_point"] = job.diffusion.per_time_point
-    identity[_TUNED] = ", ".join(sorted(series.wishes[0].free))
+    if isinstance(paddings := settings.get("padding"), list):
+        # False equals 0.
+        identity["diffusion.padding"] = ["none" if each is False else each for each in paddings]
+    tuned = [", ".join(sorted(wish.free)) for wish in series.wishes]
+    identity[_TUNED] = tuned if len(set(tuned)) > 1 else tuned[0]
     if isinstance(job, JobTunedElsewhere):
-        identity["the input that is tuned on"] = str(job.tuned_on.path)
+        theirs = json.dumps(job_identity(job.first, series.tuned_on(job)), sort_keys=True)
+        digest = hashlib.sha256(theirs.encode()).hexdigest()[:12]
+        identity["the input that is tuned on"] = f"{job.tuned_on.path} in the state {digest}"
     first = series.parameters[0]
     identity["the method's code"] = method_digest(first.method, first.dimension)
     # Empty keys are left out, so that a later version can add keys of its own.
@@ -105,8 +112,8 @@ def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[s
     if _TIME_STEP not in before:
         # Version 0.1 measured the step, also where this one would choose the fixed one.
         skipped.add(_TUNED)
-        for key in series.wishes[0].free & {*SCALES}:
-            if before[name := f"diffusion.{key}"] == DEFAULT_SCALES[key]:
+        for key in series.wishes[0].free & DEFAULTS.keys():
+            if before[name := f"diffusion.{key}"] == DEFAULTS[key]:
                 skipped.add(name)
         before = before | {_TIME_STEP: "measured" if job.diffusion.time_step else now[_TIME_STEP]}
     for section in _SECTIONS:
@@ -137,16 +144,20 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     for key in "time", "threshold", "padding", *SCALES:
         values = [getattr(parameters, key) for parameters in groups]
         values = [in_file_order(each, volume) for each in values] if key in SCALES else values
+        # A channel with time 0 never gets a threshold, and any number will do for it.
+        number = next((each for each in values if each != "auto"), "auto")
+        values = [number if each == "auto" else each for each in values]
         if any(each != values[0] for each in values):
             section[key] = [False if each is None else each for each in values]
-        elif key in SCALES:
-            section[key] = values[0] if len(set(values[0])) > 1 else values[0][0]
+        else:
+            is_even = key in SCALES and len(set(values[0])) == 1
+            section[key] = values[0][0] if is_even else values[0]
     return {key: value for key, value in section.items() if value is not None}
 
 
 def wished_section(series: Series) -> Json:
     """The `diffusion` section before anything is chosen."""
-    free = dict.fromkeys(sorted(series.wishes[0].free), "auto")
+    free = {key: "auto" for wish in series.wishes for key in sorted(wish.free)}
     return diffusion_section(list(series.parameters), series.volume) | free
 
 

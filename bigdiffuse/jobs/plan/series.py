@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
-from bigdiffuse.config import Job
+from bigdiffuse.config import Job, JobTunedElsewhere
 from bigdiffuse.engine.inputs import Halves, InputImage, MarkedImage
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import (
@@ -97,6 +97,20 @@ class Series:
             mask = open_mask(given.mask, volume) if given.mask else None
             no_data = _no_data(given.no_data, volume.voxels.dtype)
         return cls(volume, mask, half, no_data, channels, wishes)
+
+    def tuned_on(self, job: JobTunedElsewhere) -> Series:
+        """The series whose automatic values this one takes."""
+        try:
+            theirs = Series.open(job.first)
+        except InputError as error:
+            raise InputError(f"The batch is tuned on {job.tuned_on.path}: {error}") from None
+        kinds = {(s.groups, s.volume.spatial_axes, s.volume.voxels.dtype) for s in (self, theirs)}
+        if len(kinds) > 1:
+            raise InputError(
+                f"The batch is tuned on {job.tuned_on.path}, whose channels, axes or type differ "
+                "from this input's. Run it apart, or without diffusion.tune_once."
+            )
+        return theirs
 
     @cached_property
     def notices(self) -> tuple[str, ...]:

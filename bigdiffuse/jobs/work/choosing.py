@@ -27,7 +27,7 @@ logger = logging.getLogger("bigdiffuse")
 _TUNED = ("time", "threshold", *SCALES)
 _LOGGED = (*_TUNED, "padding", "rescale_trace", "time_step")
 # What the first input of a batch gave. A choice depends on nothing but its key.
-_shared: dict[str, Parameters] = {}
+_shared: dict[str, Choice] = {}
 
 
 def sharing_choice(job: Job, series: Series, index: int) -> range:
@@ -81,31 +81,21 @@ def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
     if not job.diffusion.tune_once:
         return chooser.choose()
     if not isinstance(job, JobTunedElsewhere):
-        choice = chooser.choose()
-        _shared[_key(job, series, index)] = choice.parameters
+        choice = _shared[_key(job, series, index)] = chooser.choose()
         return choice
-    first = Job(input=job.tuned_on, output=job.output, diffusion=job.diffusion)
-    theirs = _tuned_series(first, series)
-    if (key := _key(first, theirs, index)) not in _shared:
-        _shared[key] = chooser_for(first, theirs, index, chooser.report).choose().parameters
-    own, tuned = chooser.padding(), {name: getattr(_shared[key], name) for name in _TUNED}
-    return replace(own, parameters=own.parameters.with_values(**tuned))
-
-
-def _tuned_series(first: Job, series: Series) -> Series:
-    try:
-        theirs = Series.open(first)
-    except InputError as error:
-        raise InputError(f"The batch is tuned on {first.input.path}: {error}") from None
-    found, wanted = (
-        (s.groups, s.volume.spatial_axes, s.volume.voxels.dtype) for s in (series, theirs)
-    )
-    if found != wanted:
+    theirs = series.tuned_on(job)
+    if (key := _key(job.first, theirs, index)) not in _shared:
+        _shared[key] = chooser_for(job.first, theirs, index, chooser.report).choose()
+    if _shared[key].findings is None and chooser.chooses_filter and chooser.noise:
         raise InputError(
-            f"The batch is tuned on {first.input.path}, whose channels, axes or type differ from "
-            "this input's. Run it apart, or without diffusion.tune_once."
+            f"The batch is tuned on {job.tuned_on.path}, which shows no noise, while this input "
+            "does. Put a typical volume first, or run without diffusion.tune_once."
         )
-    return theirs
+    own, tuned = (
+        chooser.padding(),
+        {name: getattr(_shared[key].parameters, name) for name in _TUNED},
+    )
+    return replace(own, parameters=own.parameters.with_values(**tuned))
 
 
 def _key(job: Job, series: Series, index: int) -> str:
