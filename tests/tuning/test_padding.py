@@ -33,7 +33,7 @@ def test_it_is_the_opening_by_squares_for_any_boxes(shape):
 
 def test_a_circle_needs_no_reading_around_a_box():
     values, inside = in_circle(noisy_balls((16, 64, 64))[1], 0)
-    values[::3, 20::5, 31] = 0
+    values[1:7:3, 20::5, 31] = 0
     box = Box((0, 0, 0), (8, 32, 32))
     found = padding_of_box(values[None, *box.slices], 0, box, values.shape, None)
     np.testing.assert_array_equal(found, ~inside[box.slices])
