@@ -41,9 +41,13 @@ FIRST_RELEASE = "0b30a46"
 TWO_GIB = ["--workers", "2", "--memory", "2GiB"]
 
 
-def cube_of_768() -> tuple[Path, np.ndarray]:
+def sand_tile(options: Namespace) -> np.ndarray:
+    return (volumes.tiled_sand(options.samples, 400) * 200).astype(np.uint16)
+
+
+def cube_of_768(tile: np.ndarray | None = None) -> tuple[Path, np.ndarray]:
     """uint16 in raw chunks of 64^3, and its tile."""
-    tile = volumes.as_uint16(volumes.two_phases(256))
+    tile = volumes.as_uint16(volumes.two_phases(256)) if tile is None else tile
     options = {"chunks": (64,) * 3, "compressors": None}
     return volumes.write_tiled(WORK / "in.zarr", tile, (768,) * 3, **options), tile
 
@@ -74,9 +78,9 @@ def release(_: Namespace) -> dict:
     }
 
 
-def traffic(_: Namespace) -> dict:
-    """A run with no option, from 768^3 uint16 to OME-Zarr, in multiples of the input's bytes."""
-    source, output, peak = cube_of_768()[0], WORK / "out.ome.zarr", 0
+def traffic(options: Namespace) -> dict:
+    """No option, from 768^3 uint16 of sand to OME-Zarr, in multiples of the input's bytes."""
+    source, output, peak = cube_of_768(sand_tile(options))[0], WORK / "out.ome.zarr", 0
 
     def look_at_disk() -> bool:
         nonlocal peak
@@ -91,7 +95,11 @@ def traffic(_: Namespace) -> dict:
     record = record_of(output)
     counted = record["summary"]["bytes_read"] + record["summary"]["bytes_written"]
     shares = {"moved": run.moved / size, "in the summary": counted / size, "peak disk": peak / size}
-    return vars(run) | shares | {"plan": plan, "seam error": record["images"][0]["seam_error"]}
+    return (
+        vars(run)
+        | shares
+        | {"plan": plan, "chosen": record["diffusion"], "compute": record["compute"]}
+    )
 
 
 def workers(options: Namespace) -> dict:
@@ -147,7 +155,7 @@ def scaling(_: Namespace) -> dict:
 
 def large(options: Namespace) -> dict:
     """2048^3 uint16 of sand on two workers of 2 GiB, killed on the way. See large.png for seams."""
-    tile = (volumes.tiled_sand(options.samples, 400) * 200).astype(np.uint16)
+    tile = sand_tile(options)
     source = volumes.write_tiled(WORK / "in.zarr", tile, (2048,) * 3)
     words = [source, OUTPUT, *fixed(tile[:200, :200, :200], options.time), *TWO_GIB]
     plan, output = planned(words), Location.parse(OUTPUT)
