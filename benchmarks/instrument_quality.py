@@ -36,10 +36,10 @@ def with_real_background(samples: Path, seed: int) -> Case:
     import tifffile
 
     scan = tifffile.imread(samples / "volumes" / "cryoet_13pf_MT.tif").astype(np.float32)
-    # The microtubule runs from the one corner to the other, and leaves these two free.
-    sides = scan[:, :64, :40], scan[:, -64:, -24:]
+    # The two corners that hold no microtubule, protein or gold bead.
+    sides = scan[:, :38, :32], scan[:, -38:, 56:88]
     ice = np.concatenate([side - side.mean() for side in sides], axis=2)
-    clean = instruments.case("et-0.5", seed).clean[14:50]
+    clean = instruments.case("et-0.5", seed).clean[14:50, 13:51]
     clean = clean * np.sqrt(0.2 * ice.var() / clean.var())
     return Case(REAL, clean, clean + ice, (1.0, 1.0, 1.0), (), np.ones(ice.shape, bool))
 
@@ -119,7 +119,7 @@ def measure(case: Case, seed: int, rivals: list[str]) -> tuple[dict, dict[str, T
 
 def shortfalls(rows: dict[str, dict[str, float]]) -> list[str]:
     def loss(name: str) -> float:
-        return np.mean([row["best"] - row[name] for row in rows.values() if name in row])
+        return np.mean([row["best"] - row[name] for row in rows.values() if name in row] or [0])
 
     lead = {name: row["no option"] - row["Gaussian"] for name, row in rows.items()}
     targets = {

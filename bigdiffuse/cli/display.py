@@ -40,8 +40,8 @@ class Display(logging.Handler):
         if self._quiet:
             return
         now = time.monotonic()
-        # A step back is the next job of a batch.
-        if self._first is None or done < self._done:
+        # A step back is the next job of a batch. Tuning says nothing of the run's pace.
+        if self._first is None or done < self._done or (done == 0 and label != self._label):
             self._first = now, done
         gained = done - self._first[1]
         left = (

@@ -27,6 +27,7 @@ def expected(values, time=1.5):
     return bigdiffuse.diffuse(values, time=time, threshold=0.05)
 
 
+@pytest.mark.slow
 def test_a_run_in_an_object_store_resumes_and_equals_the_local_one(capsys, store):
     save(noisy(SHAPE), chunks=(10, 20, 32))
     store.put_folder(Path("in.zarr"), "in.zarr")
@@ -85,6 +86,7 @@ def test_a_restart_takes_nothing_from_the_run_before(scheduler, store, folder, m
 
 
 @pytest.mark.parametrize("code", ["AccessDenied", None])
+@pytest.mark.slow
 def test_an_output_that_cannot_be_removed_stays_whole(capsys, monkeypatch, store, code):
     monkeypatch.setattr("bigdiffuse.storage.retrying.PAUSES", ())
     values, output = save(noisy(SHAPE)), store.place("out.zarr")
@@ -127,6 +129,7 @@ def test_a_policy_for_one_prefix_is_enough(store, name):
     assert not outside
 
 
+@pytest.mark.slow
 def test_a_file_of_600_gib_is_published_and_the_old_one_stays_until_then(store):
     """The store only claims that size for the staged file, and takes note of the parts."""
     size, spans, name = 600 * 2**30, {}, "out.tif"

@@ -281,14 +281,15 @@ def test_in_an_object_store(scheduler, store):
 
 
 def test_an_automatic_threshold_takes_the_fixed_step_and_says_so(capsys):
-    values = save(noisy((30, 40, 40)))
+    values = save(noisy((60, 60)))
     assert main(["run", "in.zarr", "out.zarr"]) == 0
     assert "time_step: fixed}" in capsys.readouterr().err
     section = zarr.open_array("out.zarr").attrs["bigdiffuse"]["diffusion"]
     assert section["time_step"] == "fixed"
-    np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, time_step="fixed"))
+    np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, **bigdiffuse.tune(values)))
     assert main(["run", "in.zarr", "out.zarr", "--time-step", "measured", "--overwrite"]) == 0
-    np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values))
+    measured = bigdiffuse.tune(values, time_step="measured")
+    np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, **measured))
     assert bigdiffuse.run(job(), overwrite=True)["diffusion"]["time_step"] == "measured"
     assert names() == ["in.zarr", "out.zarr"]
 

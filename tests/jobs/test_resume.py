@@ -183,6 +183,7 @@ def test_a_run_of_a_later_format_is_left_alone(scheduler):
     assert (scratch() / "image-0/generation-1").exists()
 
 
+@pytest.mark.slow
 def test_another_runs_scratch_is_never_taken_for_this_ones(scheduler):
     save(noisy(SHAPE))
     settings = job(blocks(scheduler, scratch="work"), threshold=0.5)
@@ -196,6 +197,7 @@ def test_another_runs_scratch_is_never_taken_for_this_ones(scheduler):
     np.testing.assert_array_equal(read(), undisturbed(settings))
 
 
+@pytest.mark.slow
 def test_scratch_can_be_moved(scheduler, caplog):
     save(noisy(SHAPE))
     settings = job(blocks(scheduler, scratch="larger"))
@@ -276,7 +278,12 @@ def status(capsys):
 
 @pytest.mark.parametrize(
     ("number", "exit_status"),
-    [(signal.SIGTERM, 75), (signal.SIGUSR1, 75), (signal.SIGINT, 130), (signal.SIGKILL, -9)],
+    [
+        (signal.SIGTERM, 75),
+        pytest.param(signal.SIGUSR1, 75, marks=pytest.mark.slow),
+        pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow),
+        pytest.param(signal.SIGKILL, -9, marks=pytest.mark.slow),
+    ],
 )
 def test_signals_the_lock_and_status(capsys, scheduler, number, exit_status):
     save(noisy(SHAPE))

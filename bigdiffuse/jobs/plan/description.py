@@ -16,7 +16,7 @@ from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.sizes import in_bytes, in_core_hours, in_time
 
 PLAN_FORMAT = 1
-_IF_TIME_IS_2 = " if the time is 2; tuning often chooses 4 to 16, and the work grows with it"
+_IF_TIME_IS_2 = " if the time is 2; tuning mostly chooses 1 to 16, and the work grows with it"
 
 
 def core_hours(plan: Plan, rounds: int) -> float:
