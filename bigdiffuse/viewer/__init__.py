@@ -1,0 +1,1 @@
+"""The napari plugin. It shows and starts what the layers below compute."""
