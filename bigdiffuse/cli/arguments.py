@@ -47,6 +47,7 @@ SWITCHES = (
     ("--tune-once", "diffusion.tune_once", "give a whole batch the settings of its first volume"),
 )
 _PLAIN = ["--set", "--overwrite", "--restart", "--index", "--quiet", "--json", "--picture"]
+_PLAIN += ["--page"]
 
 _EXIT_STATUS = """exit status:
   0 done; 2 the configuration or input is at fault; 75 stopped early, run again to continue;
@@ -105,6 +106,10 @@ def _parser() -> argparse.ArgumentParser:
     status = command("status", "tell how far the run of an output is")
     status.add_argument("output", metavar="OUTPUT", help="the output, or the run's configuration")
     status.add_argument("--json", action="store_true", help="print the status as JSON")
+    report = command("report", "write a page that shows what a finished run did")
+    report.add_argument("output", metavar="OUTPUT", help="the output, or the run's configuration")
+    report.add_argument("--page", metavar="FILE.html", help="default: OUTPUT.report.html")
+    report.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     return top
 
 

@@ -119,4 +119,13 @@ def _status(arguments: Namespace, _: Display) -> int:
     return 0
 
 
-COMMANDS = {"run": _run, "plan": _plan, "preview": _preview, "status": _status}
+def _report(arguments: Namespace, _: Display) -> int:
+    from bigdiffuse.jobs.reporting import write_report
+
+    given = arguments.output
+    subject = load(given) if _is_configuration(given) else Location.parse(given)
+    _print(str(write_report(subject, arguments.page)))
+    return 0
+
+
+COMMANDS = {"run": _run, "plan": _plan, "preview": _preview, "status": _status, "report": _report}
