@@ -9,6 +9,7 @@ from bigdiffuse.version import __version__
 if TYPE_CHECKING:
     from bigdiffuse.api.building_blocks import diffusion_tensor, linear_diffusion, structure_tensor
     from bigdiffuse.api.nonlinear import diffuse
+    from bigdiffuse.api.orientation import Orientation, orientation
     from bigdiffuse.api.tuning import tune
     from bigdiffuse.engine.report import Report, Round
     from bigdiffuse.jobs.batch import run
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 __all__ = [
     "BigdiffuseError",
     "InputError",
+    "Orientation",
     "Report",
     "Round",
     "RunError",
@@ -24,6 +26,7 @@ __all__ = [
     "diffuse",
     "diffusion_tensor",
     "linear_diffusion",
+    "orientation",
     "run",
     "structure_tensor",
     "tune",
@@ -31,11 +34,13 @@ __all__ = [
 
 # Loaded on first use, so that the command line starts quickly.
 _MODULES = {
+    "Orientation": "api.orientation",
     "Report": "engine.report",
     "Round": "engine.report",
     "diffuse": "api.nonlinear",
     "diffusion_tensor": "api.building_blocks",
     "linear_diffusion": "api.building_blocks",
+    "orientation": "api.orientation",
     "run": "jobs.batch",
     "structure_tensor": "api.building_blocks",
     "tune": "api.tuning",

@@ -152,9 +152,9 @@ class ArrayImage:
         )
 
     def _in_callers_layout(self, values: AnyArray) -> AnyArray:
-        values = _without_axis(values, 1) if self.dimension == 2 else values
+        values = without_axis(values, 1) if self.dimension == 2 else values
         if self._channel_axis is None:
-            return _without_axis(values, 0)
+            return without_axis(values, 0)
         return np.moveaxis(values, 0, self._channel_axis)
 
     def _as_given(self, values: AnyArray) -> AnyArray:
@@ -184,7 +184,7 @@ def _with_axis(array: AnyArray, axis: int) -> AnyArray:
     return array.map_blocks(expand, new_axis=axis, meta=expand(array._meta))
 
 
-def _without_axis(array: AnyArray, axis: int) -> AnyArray:
+def without_axis(array: AnyArray, axis: int) -> AnyArray:
     squeeze = partial(np.squeeze, axis=axis)
     if not is_dask(array):
         return squeeze(array)

@@ -19,6 +19,7 @@ from bigdiffuse.engine.in_memory import swept_in_memory
 from bigdiffuse.engine.report import Report, Round
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import COMPONENTS
+from bigdiffuse.scheme.maps import structure_parameters
 from bigdiffuse.scheme.parameters import (
     MOST_STEPS,
     EigenvalueFunction,
@@ -63,16 +64,14 @@ def structure_tensor(
         [[0.0, 0.0], [0.0, 9.0]]
     """
     source = ArrayImage(image, channel_axis, mask)
-    parameters = checked_parameters(
+    parameters = structure_parameters(
         source.dimension,
-        method="isotropic",
-        time=0,
-        threshold=1,
         noise_scale=noise_scale,
         feature_scale=feature_scale,
         spacing=spacing,
         adimensionize=adimensionize,
         rescale_trace=rescale_trace,
+        time_step="measured",
     )
     values = source.marked()
     setup = Setup(parameters, source.shape, source.channels, source.dtype, range_of(values))
@@ -87,15 +86,20 @@ def structure_tensor(
     trace = None
     if parameters.rescale_trace:
         trace = float(components[: source.dimension].sum(axis=0).max()) or None
-    slope = (setup.values.high - setup.values.low) / parameters.length_unit
-    fits = trace or setup.values.is_flat or 1 / _FLOAT32_RANGE < slope < _FLOAT32_RANGE
-    dtype = source.result_dtype if fits else np.dtype(np.float64)
+    dtype = source.result_dtype if trace else tensor_dtype(setup, source)
     components = (components / np.float64(setup.checked_tensor_unit(trace))).astype(dtype)
     tensors = to_matrices(components[:, 0] if source.dimension == 2 else components)
     tensors = tensors.rechunk({-2: -1, -1: -1}) if source.lazy else tensors
     scale = setup.rescaling_factor(trace)
     report = Report((Round(scale, 0.0, 0),), 0.0, rescale_trace=parameters.rescale_trace)
     return (tensors, report) if return_report else tensors
+
+
+def tensor_dtype(setup: Setup, source: ArrayImage) -> np.dtype:
+    """The result's type, unless a structure tensor in the image's own units needs float64."""
+    slope = (setup.values.high - setup.values.low) / setup.parameters.length_unit
+    fits = setup.values.is_flat or 1 / _FLOAT32_RANGE < slope < _FLOAT32_RANGE
+    return source.result_dtype if fits else np.dtype(np.float64)
 
 
 def diffusion_tensor(

@@ -6,9 +6,11 @@ import argparse
 import difflib
 import re
 from collections.abc import Sequence
+from typing import Any
 
 from bigdiffuse.version import __version__
 
+_MAPS = "direction, normal, linearity, planarity, anisotropy, eigenvalues, colour"
 # Flag, configuration key, and help. Values are read like those of --set.
 SETTINGS = (
     ("--method", "diffusion.method", "cEED (default), EED, cCED, CED, isotropic or FILE.py:NAME"),
@@ -41,11 +43,21 @@ SETTINGS = (
     ("--scratch", "compute.scratch", "a folder for the state (default: beside the output)"),
     ("--halo-tolerance", "compute.halo_tolerance", "0 is bit-identical for any blocks"),
 )
+_MAP_SETTINGS = (
+    ("--maps", "orientation.maps", f"default: direction,anisotropy; or any of {_MAPS}"),
+    ("--stride", "orientation.stride", "keep every so many voxels, such as 4 or 2,4,4 (default 1)"),
+    ("--noise-scale", "orientation.noise_scale", "smoothing before the gradient (default 0.5)"),
+    ("--feature-scale", "orientation.feature_scale", "averaging of orientation (default 2)"),
+)
 SWITCHES = (
     ("--rescale-trace", "diffusion.rescale_trace", "make the threshold relative, as ITK does"),
     ("--adimensionize", "diffusion.adimensionize", "count lengths in the finest voxel side"),
     ("--tune-once", "diffusion.tune_once", "give a whole batch the settings of its first volume"),
 )
+_MAP_SWITCHES = (
+    ("--adimensionize", "orientation.adimensionize", "count lengths in the finest voxel side"),
+)
+_ONLY_FOR_FILTERING = ("diffusion.", "output.snapshots", "compute.halo_tolerance")
 _PLAIN = ["--set", "--overwrite", "--restart", "--index", "--quiet", "--json", "--picture"]
 _PLAIN += ["--page"]
 
@@ -54,12 +66,20 @@ _EXIT_STATUS = """exit status:
   130 interrupted; 1 anything else"""
 
 
+def flags_of(command: str) -> tuple[tuple[str, str, str], ...]:
+    """Those that stand for configuration keys."""
+    if command != "orient":
+        return SETTINGS + SWITCHES
+    shared = (each for each in SETTINGS if not each[1].startswith(_ONLY_FOR_FILTERING))
+    return *_MAP_SETTINGS, *_MAP_SWITCHES, *shared
+
+
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     top = _parser()
     arguments, rest = top.parse_known_args(argv)
     for word in (word.partition("=")[0] for word in rest if word.startswith("-")):
         close = difflib.get_close_matches(
-            word, [flag for flag, *_ in SETTINGS + SWITCHES] + _PLAIN, 1
+            word, [flag for flag, *_ in flags_of(arguments.command)] + _PLAIN, 1
         )
         hint = f" Did you mean {close[0]}?" if close and close[0] != word else ""
         top.error(f"{arguments.command} has no option {word}.{hint}")
@@ -73,12 +93,13 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 def with_flags(message: str, arguments: argparse.Namespace) -> str:
     """Messages name configuration keys. Add the flags that stand for them."""
-    for flag, key, _ in SETTINGS:
+    settings = [each for each in flags_of(arguments.command) if each not in SWITCHES]
+    for flag, key, _ in settings:
         if getattr(arguments, key, None) is not None:
             message = message.replace(f"--set {key}:", f"{flag}:")
     named = [
         f"{key} is {flag}"
-        for flag, key, _ in SETTINGS
+        for flag, key, _ in settings
         if re.search(rf"(?<![\w.]){re.escape(key)}\b", message) and flag not in message
     ]
     direct = arguments.command == "preview" or (hasattr(arguments, "source") and arguments.output)
@@ -103,6 +124,10 @@ def _parser() -> argparse.ArgumentParser:
     plan = _add_job(command("plan", "show what a run would do and need, and write nothing"))
     plan.add_argument("--json", action="store_true", help="print the plan as JSON")
     _add_preview(_add_job(command("preview", "compare settings on a small region, in a picture")))
+    orient = command("orient", "map the direction of fibres and sheets, or continue doing so")
+    _add_job(orient, "orient").add_argument(
+        "--plan", action="store_true", help="only show what it would do and need"
+    )
     status = command("status", "tell how far the run of an output is")
     status.add_argument("output", metavar="OUTPUT", help="the output, or the run's configuration")
     status.add_argument("--json", action="store_true", help="print the status as JSON")
@@ -113,7 +138,7 @@ def _parser() -> argparse.ArgumentParser:
     return top
 
 
-def _add_job(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
+def _add_job(command: argparse.ArgumentParser, name: str = "run") -> argparse.ArgumentParser:
     command.add_argument("source", metavar="CONFIG.yaml | INPUT")
     command.add_argument(
         "output", metavar="OUTPUT", nargs="?", help="its ending is its format; FOLDER/ gets slices"
@@ -124,16 +149,13 @@ def _add_job(command: argparse.ArgumentParser) -> argparse.ArgumentParser:
     add("--restart", action="store_true", help="discard an unfinished run and begin again")
     add("--index", type=int, metavar="N", help="only this job of a batch, counted from 0")
     add("--quiet", action="store_true", help="print only warnings and errors")
-    groups = {
-        name: command.add_argument_group(name)
-        for name in ("diffusion", "input", "output", "compute")
-    }
-    for flag, key, text in SETTINGS:
-        groups[key.partition(".")[0]].add_argument(flag, dest=key, metavar="X", help=text)
-    for flag, key, text in SWITCHES:
-        groups["diffusion"].add_argument(
-            flag, dest=key, action=argparse.BooleanOptionalAction, help=text
-        )
+    sections = dict.fromkeys(key.partition(".")[0] for _, key, _ in flags_of(name))
+    groups = {section: command.add_argument_group(section) for section in sections}
+    for each in flags_of(name):
+        flag, key, text = each
+        is_switch = each in SWITCHES + _MAP_SWITCHES
+        kind: Any = {"action": argparse.BooleanOptionalAction} if is_switch else {"metavar": "X"}
+        groups[key.partition(".")[0]].add_argument(flag, dest=key, help=text, **kind)
     return command
 
 

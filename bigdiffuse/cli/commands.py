@@ -8,7 +8,7 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from bigdiffuse.cli.arguments import SETTINGS, SWITCHES
+from bigdiffuse.cli.arguments import flags_of
 from bigdiffuse.cli.display import Display
 from bigdiffuse.clusters import size_cluster
 from bigdiffuse.config import Batch, load
@@ -24,8 +24,14 @@ _TEXT_KEYS = (
     *("input.dataset", "input.scene", "input.mask.path", "input.dtype"),
     *("input.other_half.path", "output.dtype", "compute.scratch"),
 )
-_LIST_KEYS = ("input.spacing", "input.shape", "input.channels", "output.snapshots")
-_AXES_KEYS = ("diffusion.noise_scale", "diffusion.feature_scale", "compute.block")
+_LIST_KEYS = (
+    *("input.spacing", "input.shape", "input.channels"),
+    *("output.snapshots", "orientation.maps"),
+)
+_AXES_KEYS = (
+    *("diffusion.noise_scale", "diffusion.feature_scale", "compute.block"),
+    *("orientation.noise_scale", "orientation.feature_scale", "orientation.stride"),
+)
 
 
 def _is_configuration(path: str) -> bool:
@@ -41,8 +47,9 @@ def _override(key: str, value: str | bool) -> str:
 
 
 def _batch(arguments: Namespace) -> Batch:
-    given = {key: getattr(arguments, key) for _, key, _ in SETTINGS + SWITCHES}
+    given = {key: getattr(arguments, key) for _, key, _ in flags_of(arguments.command)}
     overrides = [_override(key, value) for key, value in given.items() if value is not None]
+    overrides = ["orientation=null"] * (arguments.command == "orient") + overrides
     source, output = arguments.source, arguments.output
     if output is not None and _is_configuration(source):
         raise InputError(f"Give a configuration or an output, not both. Use --set output={output}")
@@ -87,7 +94,7 @@ def _plan(arguments: Namespace, _: Display) -> int:
             if not batch.is_batch:
                 raise
             plans.append({"input": {"path": str(job.input.path)}, "error": str(error)})
-    if arguments.json:
+    if getattr(arguments, "json", False):
         _print(json.dumps({"jobs": plans} if batch.is_batch else plans[0], indent=1))
     else:
         _print(
@@ -96,10 +103,16 @@ def _plan(arguments: Namespace, _: Display) -> int:
     return InputError.exit_status if any("error" in plan for plan in plans) else 0
 
 
+def _orient(arguments: Namespace, display: Display) -> int:
+    return (_plan if arguments.plan else _run)(arguments, display)
+
+
 def _preview(arguments: Namespace, display: Display) -> int:
     from bigdiffuse.jobs.previewing import PreviewOptions, write_preview
 
     batch = _batch(arguments)
+    if batch.jobs[0].orientation:
+        raise InputError("A preview compares filters, but this job makes orientation maps.")
     options = PreviewOptions(**{key: getattr(arguments, key) for key in PreviewOptions._fields})
     _print(write_preview(batch, options, display.progress))
     return 0
@@ -128,4 +141,11 @@ def _report(arguments: Namespace, _: Display) -> int:
     return 0
 
 
-COMMANDS = {"run": _run, "plan": _plan, "preview": _preview, "status": _status, "report": _report}
+COMMANDS = {
+    "run": _run,
+    "plan": _plan,
+    "preview": _preview,
+    "orient": _orient,
+    "status": _status,
+    "report": _report,
+}

@@ -9,7 +9,9 @@ from bigdiffuse.config.schema import (
     JobTunedElsewhere,
     Mask,
     Output,
+    colour_location,
     snapshot_location,
+    statistics_locations,
 )
 
 __all__ = [
@@ -21,6 +23,8 @@ __all__ = [
     "JobTunedElsewhere",
     "Mask",
     "Output",
+    "colour_location",
     "load",
     "snapshot_location",
+    "statistics_locations",
 ]

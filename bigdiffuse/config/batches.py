@@ -14,9 +14,10 @@ from pathlib import Path
 from bigdiffuse.config import scalars
 from bigdiffuse.config.paths import locate, location_at, options_of, template_names
 from bigdiffuse.config.scenes import for_each_scene
-from bigdiffuse.config.schema import Job, snapshot_location
+from bigdiffuse.config.schema import Job, written_places
 from bigdiffuse.config.tree import Origin, Section
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.maps import MAPS
 from bigdiffuse.storage import Location, redact
 
 log = logging.getLogger("bigdiffuse")
@@ -130,7 +131,9 @@ def _own_outputs(jobs: dict[Location, list[Section]]) -> set[Location]:
         for settings in group:
             names = template_names(source, _ANY_INDEX, settings)
             if output := location_at(settings, "output", "path", names=names):
-                for place in _with_snapshots(output, _snapshot_times(settings)):
+                for place in written_places(
+                    output, _snapshot_times(settings), _possible_maps(settings)
+                ):
                     writers[_identity(place)].add(source)
     indexed = [
         re.escape(name).replace(_ANY_INDEX, r"\d+") for name in writers if _ANY_INDEX in name
@@ -152,8 +155,8 @@ def _snapshot_times(settings: Section) -> Sequence[float]:
         return ()
 
 
-def _with_snapshots(output: Location, times: Sequence[float]) -> list[Location]:
-    return [output, *(snapshot_location(output, time) for time in times)]
+def _possible_maps(settings: Section) -> Sequence[str]:
+    return () if settings.get("orientation") is None else MAPS
 
 
 def _identity(place: Location) -> str:
@@ -168,7 +171,7 @@ def refuse_collisions(jobs: Sequence[Job]) -> None:
     """Refuse a batch in which one job would write where another reads or writes."""
     outputs: dict[str, int] = {}
     for index, job in enumerate(jobs):
-        for place in _with_snapshots(job.output.path, job.output.snapshots):
+        for place in job.places:
             if (other := outputs.setdefault(_identity(place), index)) != index:
                 raise InputError(
                     f"Jobs {other} ({jobs[other].input.path}) and {index} ({job.input.path}) both "

@@ -26,13 +26,14 @@ ALIASES = {
 MOVED_TO_INPUT = ("spacing", "mask")
 
 KEYS = {
-    "": ("version", "input", "inputs", "output", "diffusion", "compute", "jobs"),
+    "": ("version", "input", "inputs", "output", "diffusion", "orientation", "compute", "jobs"),
     "jobs": tuple(schema.Job.model_fields),
     "input": tuple(schema.Input.model_fields),
     "mask": tuple(schema.Mask.model_fields),
     "other_half": tuple(schema.Mask.model_fields),
     "output": tuple(schema.Output.model_fields),
     "diffusion": (*schema.Diffusion.model_fields, *MOVED_TO_INPUT),
+    "orientation": tuple(schema.Orientation.model_fields),
     "compute": tuple(schema.Compute.model_fields),
     "tls": tuple(schema.Tls.model_fields),
 }
@@ -69,6 +70,9 @@ def normalise(section: Section, name: str = "") -> Section:
             raise origin.error(f"`{typed}` and `{first}` both set {key}. Keep one.")
         if key == "jobs" and not name:
             result.put(key, _jobs(value, origin), origin)
+        elif key == "orientation" and value is None:
+            # Were it dropped like other empty keys, the job would filter instead.
+            result.put(key, Section(origin), origin)
         elif key in KEYS and key != "jobs" and value is not None:
             result.put(key, _subsection(key, value, origin), origin)
         elif value is not None or key not in KEYS["jobs"]:
@@ -77,7 +81,8 @@ def normalise(section: Section, name: str = "") -> Section:
 
 
 def _spellings(name: str) -> dict[str, str]:
-    aliases = ALIASES if name == "diffusion" else {}
+    has_scales = name in ("diffusion", "orientation")
+    aliases = {typed: key for typed, key in ALIASES.items() if has_scales and key in KEYS[name]}
     return {folded(typed): key for typed, key in ({k: k for k in KEYS[name]} | aliases).items()}
 
 

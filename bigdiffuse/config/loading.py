@@ -97,7 +97,17 @@ def _job(settings: Section, index: int, is_batch: bool) -> Job:
         file, _, function = method.rpartition(":")
         place = locate(file, settings.origin_of("diffusion", "method"), "diffusion.method", {})
         settings["diffusion"]["method"] = f"{place}:{function}"
-    return _validate(Job, settings)
+    job = _validate(Job, settings)
+    if job.orientation and job.diffusion.model_fields_set:
+        raise settings.origin_of("diffusion").error(
+            "A job either filters or makes orientation maps, so `diffusion` cannot go with "
+            "`orientation`. To do both, filter first, and give that output as the input."
+        )
+    if job.orientation and job.output.snapshots:
+        raise settings.origin_of("output", "snapshots").error(
+            "output.snapshots does not apply to orientation maps. Remove it."
+        )
+    return job
 
 
 def _compute(whole: Section) -> Compute:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -13,6 +13,7 @@ from bigdiffuse import formats
 from bigdiffuse.clusters.settings import QUEUE_SYSTEMS, STARTED_KINDS, ClusterSettings, TlsFiles
 from bigdiffuse.config import scalars
 from bigdiffuse.config.scalars import choice, integer, list_of, one_or_list
+from bigdiffuse.scheme.maps import MAPS
 from bigdiffuse.scheme.parameters import TIME_STEPS
 from bigdiffuse.storage import Location
 
@@ -28,8 +29,22 @@ _QUEUE_KEYS = ("queue", "account", "jobs", "walltime", "prologue", "directives",
 
 def snapshot_location(output: Location, time: float) -> Location:
     """Name the snapshot of an output: `a.ome.zarr` at time 0.5 is `a_t0.5.ome.zarr`."""
-    label = repr(float(time)).removesuffix(".0")
-    return output.parent / _ENDING.sub(rf"_t{label}\g<0>", output.name, count=1)
+    return _labelled(output, f"t{repr(float(time)).removesuffix('.0')}")
+
+
+def colour_location(output: Location) -> Location:
+    """Name the colour map that goes with other maps."""
+    return _labelled(output, "colour")
+
+
+def statistics_locations(output: Location) -> tuple[Location, ...]:
+    """The histogram of directions, the mean orientation tensor, and their plot."""
+    endings = "directions.csv", "tensor.csv", "directions.png"
+    return tuple(output.parent / f"{output.name}.{ending}" for ending in endings)
+
+
+def _labelled(output: Location, label: str) -> Location:
+    return output.parent / _ENDING.sub(rf"_{label}\g<0>", output.name, count=1)
 
 
 def _method(value: Any) -> Any:
@@ -117,6 +132,7 @@ Count = Annotated[int, _Read(integer(1))]
 Shape = Annotated[tuple[int, ...], _Read(list_of(integer(1)))]
 Sides = Annotated[int | tuple[int, ...], _Read(one_or_list(integer(1)))]
 Scale = Annotated[float | Literal["auto"] | tuple, _Read(_scale)]
+Width = Annotated[float | tuple[float, ...], _Read(one_or_list(scalars.number))]
 Padding = Annotated[float | Literal["auto", False] | tuple, _Read(one_or_list(_padding))]
 Tunable = Annotated[
     float | Literal["auto"] | tuple[float, ...],
@@ -197,10 +213,37 @@ class Diffusion(Model):
         return self
 
 
+class Orientation(Model):
+    maps: Annotated[tuple[str, ...], _Read(list_of(choice(*MAPS, color="colour")))] = (
+        "direction",
+        "anisotropy",
+    )
+    stride: Sides = 1
+    noise_scale: Width = 0.5
+    feature_scale: Width = 2.0
+    adimensionize: Flag = True
+
+
 class Job(Model):
     input: Input
     output: Output
     diffusion: Diffusion = Diffusion()
+    # With this section, the job makes orientation maps instead of filtering.
+    orientation: Orientation | None = None
+
+    @property
+    def places(self) -> list[Location]:
+        """The output, and all that is written beside it."""
+        output, maps = self.output, self.orientation.maps if self.orientation else ()
+        return written_places(output.path, output.snapshots, maps)
+
+
+def written_places(
+    output: Location, snapshots: Sequence[float], maps: Sequence[str]
+) -> list[Location]:
+    places = [output, *(snapshot_location(output, time) for time in snapshots)]
+    places += statistics_locations(output) if maps else ()
+    return places + [colour_location(output)] * ({"colour"} < set(maps))
 
 
 class JobTunedElsewhere(Job):

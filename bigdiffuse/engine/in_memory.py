@@ -49,9 +49,13 @@ def swept_in_memory(
     def fill(part: Box) -> None:
         result[part][:] = sweep(patch, part, Workspace())
 
-    with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(fill, split_among(setup.image, threads)))
+    in_parts(fill, setup.image, threads)
     return result.values
+
+
+def in_parts(work: Callable[[Box], None], image: Box, threads: int) -> None:
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(work, split_among(image, threads)))
 
 
 class MemoryState:

@@ -1,4 +1,4 @@
-"""exp and pow on lanes, to float32 precision. The library's versions are scalar calls."""
+"""exp, pow and angles on lanes, to float32 precision. The library's versions are scalar calls."""
 
 import math
 
@@ -10,6 +10,7 @@ from bigdiffuse.kernels.lanes import (
     from_bit_patterns,
     maximum,
     minimum,
+    sqrt,
     to_floats,
 )
 
@@ -42,3 +43,18 @@ def log2(x: Lanes) -> Lanes:
     t2 = t * t
     atanh = t * fma(fma(fma(t2, 1 / 7, 1 / 5), t2, 1 / 3), t2, 1.0)
     return fma(atanh, 2 * LOG2_E, to_floats(n))
+
+
+@inlined
+def nearest_whole(x: Lanes) -> Lanes:
+    return (x + _ROUNDER) - _ROUNDER
+
+
+@inlined
+def angle(y: Lanes, x: Lanes) -> Lanes:
+    """atan2(y, x) for x >= 0: four times the series for a quarter of the angle."""
+    half = y / maximum(sqrt(fma(x, x, y * y)) + x, 1e-18)
+    t = half / (sqrt(fma(half, half, 1.0)) + 1)
+    t2 = t * t
+    series = fma(fma(fma(t2, 1 / 13, -1 / 11), t2, 1 / 9), t2, -1 / 7)
+    return fma(fma(fma(series, t2, 1 / 5), t2, -1 / 3), t2, 1.0) * t * 4

@@ -33,6 +33,12 @@ LONGEST_OFFSET = 400
 
 METHODS = ("EED", "cEED", "isotropic", "CED", "cCED")
 
+# The first row of each orientation map. Those of three have one for z, also in 2D.
+DIRECTION, NORMAL, EIGENVALUES, COLOUR, LINEARITY, PLANARITY, ANISOTROPY = 0, 3, 6, 9, 12, 13, 14
+MAP_ROWS = 15
+# Underflow can leave a fainter tensor with a negative eigenvalue. The largest are near 1e30.
+FAINTEST_TRACE = 1e-32
+
 
 def plane_stride(voxels: int) -> int:
     """A distance between planes of this many voxels that puts them on different cache sets."""

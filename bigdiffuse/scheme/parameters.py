@@ -169,11 +169,11 @@ def checked_parameters(
         method=_method(method),
         time="auto" if _is_auto(time) else number("time", time, least=0),
         threshold=threshold,
-        noise_scale=_per_axis("noise_scale", noise_scale, dimension, least=0),
-        feature_scale=_per_axis("feature_scale", feature_scale, dimension, least=0),
+        noise_scale=per_axis("noise_scale", noise_scale, dimension, least=0),
+        feature_scale=per_axis("feature_scale", feature_scale, dimension, least=0),
         exponent=number("exponent", exponent, above=0, most=LARGEST_EXPONENT),
         alpha=number("alpha", alpha, least=SMALLEST_ALPHA, most=1),
-        spacing=_per_axis("spacing", spacing, dimension, least=1e-30, most=1e30),
+        spacing=per_axis("spacing", spacing, dimension, least=1e-30, most=1e30),
         adimensionize=adimensionize,
         rescale_trace=bool(rescale_trace),
         steps_per_update=step_count("steps_per_update", steps_per_update),
@@ -231,7 +231,7 @@ def _flag(name: str, value: Any) -> bool:
     return bool(value)
 
 
-def _per_axis(name: str, value: Any, dimension: int, **limits: float) -> tuple[float, ...]:
+def per_axis(name: str, value: Any, dimension: int, **limits: float) -> tuple[float, ...]:
     # Sets and mappings can be iterated too, but not in the order of the axes.
     ordered = np.iterable(value) and not isinstance(value, str | bytes | Set | Mapping)
     values = list(value) if ordered else [value] * dimension

@@ -11,7 +11,7 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
-from bigdiffuse.kernels.layout import COMPONENTS, LANES
+from bigdiffuse.kernels.layout import COMPONENTS, FAINTEST_TRACE, LANES
 from bigdiffuse.scheme import halos
 from bigdiffuse.scheme.evolution import Evolution
 from bigdiffuse.scheme.faces import Face, FaceSample
@@ -30,8 +30,6 @@ T = TypeVar("T")
 
 # Below this, halving a core saves almost no memory: the halo is all that is left.
 _THINNEST_TILE = 16
-# Underflow can leave a fainter tensor with a negative eigenvalue. The largest are near 1e30.
-_FAINTEST_TRACE = 1e-32
 
 
 @dataclass(frozen=True)
@@ -101,7 +99,7 @@ class StructureSweep:
         result = Patch(np.empty((count, *core.shape), np.float32), core)
         for batch, tensors in structure_tensors(patch, core, self.setup, space):
             result[batch][:] = tensors[..., : batch.shape[2]].transpose(2, 0, 1, 3)
-        faint = result.values[: self.setup.dimension].sum(axis=0) < _FAINTEST_TRACE
+        faint = result.values[: self.setup.dimension].sum(axis=0) < FAINTEST_TRACE
         np.copyto(result.values, 0, where=faint | np.isnan(patch[core][0]))
         return result.values
 

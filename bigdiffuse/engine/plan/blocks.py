@@ -87,6 +87,10 @@ class Layout:
     # More than one only for local parameters.
     rounds_per_sweep: int = 1
 
+    _HALO_ADVICE = (
+        "smaller scales, fewer steps_per_update, a larger alpha or a larger compute.halo_tolerance"
+    )
+
     @cached_property
     def grid(self) -> Grid:
         return Grid(self.shape, self.block)
@@ -94,6 +98,11 @@ class Layout:
     @cached_property
     def rounds(self) -> int:
         return max(1, costs.expected_rounds(self.parameters))
+
+    @property
+    def result_grid(self) -> Grid:
+        """What the blocks are in a result."""
+        return self.grid
 
     @property
     def is_one_pass(self) -> bool:
@@ -148,8 +157,7 @@ class Layout:
                 f"Blocks of {self.shown(self.block)} with a halo of {self.shown(halo)} need "
                 f"{in_bytes(needed / _USABLE_SHARE)} on each worker, but a worker has "
                 f"{in_bytes(workers.memory)}. Raise compute.memory or lower compute.block. The "
-                "halo shrinks with smaller scales, fewer steps_per_update, a larger alpha or a "
-                "larger compute.halo_tolerance."
+                f"halo shrinks with {self._HALO_ADVICE}."
             )
         # Spare room goes to the bundles of an unusually varied block.
         tile = min(room, 2 * math.prod(field))
@@ -214,7 +222,7 @@ class Layout:
     def _with_best_block(self, unit: Index | None) -> Layout:
         if unit is None:
             return self
-        for each_unit in dict.fromkeys([unit, (32, 32, 32)]):
+        for each_unit in dict.fromkeys(self._units(unit)):
             options = [replace(self, block=block) for block in self._blocks(each_unit)]
             best, least = None, math.inf
             for seconds, _, option in sorted((o.seconds(), o.block, o) for o in options):
@@ -225,6 +233,10 @@ class Layout:
             if best:
                 return best
         return min(options, key=lambda option: math.prod(option.block))
+
+    def _units(self, of_results: Index) -> list[Index]:
+        """What a block is a multiple of: best the first, and the last if memory is short."""
+        return [of_results, (32, 32, 32)]
 
     @cached_property
     def _filters(self) -> Filters:
@@ -307,9 +319,13 @@ class Layout:
         # map_overlap joins a block's pieces in two passes.
         joined = 2 * block if math.prod(window) > 1 else 0
         reading = block // 2 + (ends.decoding_bytes if self.reads_directly(ends.chunk) else 0)
-        # The results, and of one its rounded form, its encoded chunks and their shard.
-        writing = self._block_values * (ends.results * self.itemsize + 3 * ends.result_itemsize)
-        return self._read_bytes(window, halo) + max(reading, joined + writing)
+        return self._read_bytes(window, halo) + max(reading, joined + self._writing_bytes)
+
+    @property
+    def _writing_bytes(self) -> int:
+        """The results, and of one its rounded form, its encoded chunks and their shard."""
+        ends = self.ends
+        return self._block_values * (ends.results * self.itemsize + 3 * ends.result_itemsize)
 
     def _window(self, halo: Index, room: int) -> Index:
         """As many blocks as memory allows, while every worker still gets enough windows."""

@@ -24,7 +24,10 @@ DECODING, SCRATCH_WRITE = 0.4, 3
 _OPERATOR_SECONDS = {2: 50e-9, 3: 150e-9}
 # Without a survey, a round builds its operator once.
 _BUILT_ONCE = 0.7
+_MAP_SECONDS = {2: 15e-9, 3: 30e-9}
 _MOVING_SECONDS = 12e-9
+# Compressing and storing a byte of an output, in reads of a value.
+_WRITING = 0.25
 _BLOCK_SECONDS = 0.02
 # Below what the driver and its scheduler can do, so that they are not the limit.
 _TASKS_PER_SECOND = 200
@@ -59,3 +62,9 @@ def in_memory_bytes(voxels: int, channels: int, itemsize: int, dimension: int) -
 def in_memory_seconds(voxels: int, dimension: int) -> float:
     """For one round."""
     return _BUILT_ONCE * voxels * _OPERATOR_SECONDS[dimension]
+
+
+def map_seconds(voxels: float, values_read: float, bytes_written: float, dimension: int) -> float:
+    """For a block of orientation maps, whose Gaussians pass over this many voxels."""
+    moving = (values_read + bytes_written * _WRITING) * _MOVING_SECONDS
+    return voxels * _MAP_SECONDS[dimension] + moving + _BLOCK_SECONDS

@@ -63,14 +63,14 @@ class TaskPool:
 
         Only the keys in `stored` count as done.
         """
-        results = {key: stored.get(_name(key)) for key in keys}
-        waiting = [key for key in results if _name(key) not in stored]
+        results = {key: stored.get(key_name(key)) for key in keys}
+        waiting = [key for key in results if key_name(key) not in stored]
         unsaved: dict[str, Any] = {}
         left, saved_at = len(waiting), 0.0
         try:
             for finished in self._completed(task_for, iter(group(waiting))):
                 results |= finished
-                unsaved |= {_name(key): value for key, value in finished.items()}
+                unsaved |= {key_name(key): value for key, value in finished.items()}
                 left -= len(finished)
                 if journal and unsaved and time.monotonic() - saved_at > _JOURNAL_SECONDS:
                     journal.add_results(unsaved)
@@ -132,5 +132,5 @@ def _kind(task: Task) -> str:
     return getattr(task, "kind", None) or getattr(task, "func", type(task)).__name__
 
 
-def _name(key: Index) -> str:
+def key_name(key: Index) -> str:
     return ",".join(map(str, key))

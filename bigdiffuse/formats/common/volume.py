@@ -73,6 +73,8 @@ class Volume:
     display_ranges: tuple[Limits | None, ...] | None = None
     # Low values are shown bright. The voxels are the stored ones all the same.
     white_is_zero: bool = False
+    # If not, a pyramid's levels take every other voxel in place of their mean.
+    can_be_averaged: bool = True
 
     @property
     def spatial_axes(self) -> str:

@@ -29,6 +29,7 @@ class Level:
     path: str
     # How many voxels of the level before become one, along each of the five axes.
     steps: Index
+    averaged: bool = True
 
     def finer_box(self, box: Box) -> Box:
         return Box(*(tuple(map(operator.mul, end, self.steps)) for end in (box.start, box.stop)))
@@ -46,7 +47,10 @@ class LevelWriter:
         """Write a box of the first level, and its means in the others. All are whole objects."""
         written = self._write(self.levels[0], box, values)
         for level in self.levels[1:]:
-            box, values = level.coarser_box(box), pyramid.halved(values, level.steps)
+            box, values = (
+                level.coarser_box(box),
+                pyramid.halved(values, level.steps, level.averaged),
+            )
             written |= self._write(level, box, values)
         return written
 

@@ -13,6 +13,8 @@ from bigdiffuse.formats.common.stored import FOREIGN, UNNAMED, Axis, Stored
 from bigdiffuse.formats.common.volume import Volume
 
 _TYPES = {"t": "time", "c": "channel", "z": "space", "y": "space", "x": "space"}
+_MEAN = "Each voxel is the mean of those that it covers, without NaN."
+_NEAREST = "Each voxel is the first of those that it covers."
 
 
 def section(group_attributes: Mapping[str, Any]) -> Mapping[str, Any]:
@@ -129,7 +131,7 @@ def describe(
     volume: Volume, names: str, reductions: Sequence[Sequence[int]], version: str
 ) -> dict[str, Any]:
     """The attributes of an image whose levels are reduced by the given factors along `names`."""
-    axes = attributes.axes_of(volume, names)
+    axes, averaged = attributes.axes_of(volume, names), volume.can_be_averaged
     multiscale = {
         "name": volume.metadata.get("name") or "image",
         "axes": [
@@ -138,11 +140,11 @@ def describe(
             for axis in axes
         ],
         "datasets": [
-            {"path": str(number), "coordinateTransformations": _transforms(axes, factors)}
+            {"path": str(number), "coordinateTransformations": _transforms(axes, factors, averaged)}
             for number, factors in enumerate(reductions)
         ],
-        "type": "mean",
-        "metadata": {"description": "Each voxel is the mean of those that it covers, without NaN."},
+        "type": "mean" if averaged else "nearest",
+        "metadata": {"description": _MEAN if averaged else _NEAREST},
     }
     ome = {"multiscales": [multiscale], "omero": _omero(volume)}
     if version == "0.4":
@@ -151,10 +153,14 @@ def describe(
     return {"ome": {"version": version} | ome}
 
 
-def _transforms(axes: Sequence[Axis], factors: Sequence[int]) -> list[dict[str, Any]]:
+def _transforms(
+    axes: Sequence[Axis], factors: Sequence[int], averaged: bool
+) -> list[dict[str, Any]]:
     steps = np.array([axis.spacing or 1.0 for axis in axes])
     # Coordinates are those of voxel centres, which move as voxels merge.
-    shift = np.array([axis.origin for axis in axes]) + steps * (np.array(factors) - 1) / 2
+    shift = (
+        np.array([axis.origin for axis in axes]) + steps * (np.array(factors) - 1) / 2 * averaged
+    )
     return [
         {"type": "scale", "scale": (steps * factors).tolist()},
         {"type": "translation", "translation": shift.tolist()},

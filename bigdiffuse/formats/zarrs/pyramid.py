@@ -42,10 +42,11 @@ def reduced_shape(shape: tuple[int, ...], factors: tuple[int, ...]) -> tuple[int
 
 @dataclass(frozen=True)
 class Halved:
-    """The mean of `finer` over pairs along each axis whose factor is 2."""
+    """See `halved`."""
 
     finer: Voxels
     factors: tuple[int, ...]
+    averaged: bool = True
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,7 +68,9 @@ class Halved:
             piece = pieces.box(index) & box
             start, stop = (np.multiply(end, self.factors) for end in (piece.start, piece.stop))
             covered = Box(tuple(start.tolist()), tuple(stop.tolist()))
-            result[piece.relative_to(box).slices] = halved(self.finer.read(covered), self.factors)
+            result[piece.relative_to(box).slices] = halved(
+                self.finer.read(covered), self.factors, self.averaged
+            )
         return result
 
 
@@ -80,8 +83,10 @@ def finer_piece(chunks: Index, factors: Index, shape: Index) -> Index:
     return tuple(piece)
 
 
-def halved(values: np.ndarray, factors: Index) -> np.ndarray:
-    """The mean over pairs along each axis whose factor is 2, in the values' own type."""
+def halved(values: np.ndarray, factors: Index, averaged: bool = True) -> np.ndarray:
+    """The mean, or else the first, of each pair along the axes whose factor is 2."""
+    if not averaged:
+        return values[tuple(slice(None, None, factor) for factor in factors)]
     result = np.empty(reduced_shape(values.shape, factors), values.dtype)
     whole, axis = Box.of_shape(result.shape), 2 if result.shape[2] > 1 else 3
     # In slabs, whose float copies stay in cache.

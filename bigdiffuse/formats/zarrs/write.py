@@ -109,7 +109,8 @@ def _levels(volume: Volume, plan: OutputPlan) -> list[Level]:
         options = plan.covered[number] if number < len(plan.covered) else plan.options
         chunking = Chunking.of(volume, shape, plan.axes, plan.dtype, options)
         steps = tuple(a // b for a, b in zip(factors, before, strict=True))
-        levels.append(Level(chunking, f"{number}/" if plan.format == "ome-zarr" else "", steps))
+        path = f"{number}/" if plan.format == "ome-zarr" else ""
+        levels.append(Level(chunking, path, steps, volume.can_be_averaged))
         before = factors
     return levels
 
@@ -134,7 +135,7 @@ def write(
             voxels: Voxels = volume.voxels
             if number:
                 finer = StagedLevel.of(target, levels[number - 1], level.finer_box(box), written)
-                voxels = pyramid.Halved(finer, level.steps)
+                voxels = pyramid.Halved(finer, level.steps, level.averaged)
             tasks.append(_CopyBox(voxels, LevelWriter(target, (level,)), box))
         written |= run(f"level-{number}", tasks)
     receipts.check_listing(target, written)

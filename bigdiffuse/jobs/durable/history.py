@@ -48,7 +48,7 @@ class History:
     def is_finished(self) -> bool:
         """Whether this job's outputs are there. Raises if anything else is in the way."""
         record = stored_record(self.plan.output)
-        if record and not self.may.repeats(record) and all(map(self._is_ours, self.plan.targets)):
+        if record and not self.may.repeats(record) and all(map(self._is_whole, self.plan.targets)):
             return True
         if not self.may.overwrite and record and (changed := self._differences_from(record)):
             raise InputError(
@@ -129,6 +129,9 @@ class History:
     def _is_ours(self, target: Target) -> bool:
         record = stored_record(target.location)
         return record is not None and not self._differences_from(record)
+
+    def _is_whole(self, target: Target) -> bool:
+        return self._is_ours(target) and all(file.exists() for file in target.statistics)
 
     def _differences_from(self, record: Json) -> list[str]:
         changed = self._job_changes(record["job"])

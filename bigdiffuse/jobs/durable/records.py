@@ -56,8 +56,19 @@ def job_identity(job: Job, series: Series) -> Json:
     ):
         identity |= _described(section, given, series.volumes[section]) if given else {}
     identity |= {f"output.{key}": value for key, value in job.output if key not in _NOT_COMPARED}
+    if series.maps:
+        identity |= {
+            f"orientation.{key}": value for key, value in orientation_section(series).items()
+        }
+    else:
+        identity |= _filter_identity(job, series)
+    # Empty keys are left out, so that a later version can add keys of its own.
+    return json.loads(json.dumps({k: v for k, v in identity.items() if v not in (None, "", ())}))
+
+
+def _filter_identity(job: Job, series: Series) -> Json:
     settings = diffusion_section(list(series.parameters), series.volume)
-    identity |= {f"diffusion.{key}": value for key, value in settings.items()}
+    identity = {f"diffusion.{key}": value for key, value in settings.items()}
     identity["diffusion.per_time_point"] = job.diffusion.per_time_point
     if isinstance(paddings := settings.get("padding"), list):
         # False equals 0.
@@ -70,12 +81,15 @@ def job_identity(job: Job, series: Series) -> Json:
         identity["the input that is tuned on"] = f"{job.tuned_on.path} in the state {digest}"
     first = series.parameters[0]
     identity["the method's code"] = method_digest(first.method, first.dimension)
-    # Empty keys are left out, so that a later version can add keys of its own.
-    return json.loads(json.dumps({k: v for k, v in identity.items() if v not in (None, "", ())}))
+    return identity
+
+
+def is_of_first_version(identity: Json) -> bool:
+    return _TIME_STEP not in identity and _MAPS not in identity
 
 
 _NOT_COMPARED = ("path", "mask", "other_half", "storage_options")
-_TIME_STEP, _TUNED = "diffusion.time_step", "what is tuned"
+_TIME_STEP, _TUNED, _MAPS = "diffusion.time_step", "what is tuned", "orientation.maps"
 _SECTIONS = ("input", "input.mask", "input.other_half")
 _EACH, _UNSEEN = "stamps", "changes can go unseen"
 
@@ -109,7 +123,9 @@ def differences(before: Json, now: Json) -> list[str]:
 def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[str]:
     """How two identities differ, with the name of a file that has changed."""
     skipped, files = set[str](), []
-    if _TIME_STEP not in before:
+    if (_MAPS in before) != (_MAPS in now):
+        return ["it made orientation maps" if _MAPS in before else "it filtered the volume"]
+    if is_of_first_version(before):
         # Version 0.1 measured the step, also where this one would choose the fixed one.
         skipped.add(_TUNED)
         for key in series.wishes[0].free & DEFAULTS.keys():
@@ -161,6 +177,19 @@ def wished_section(series: Series) -> Json:
     return diffusion_section(list(series.parameters), series.volume) | free
 
 
+def orientation_section(series: Series) -> Json:
+    assert series.maps
+    lengths = diffusion_section(list(series.parameters), series.volume)
+    stride = in_file_order(series.maps.stride, series.volume)
+    own = {"maps": list(series.maps.names), "stride": stride if len(set(stride)) > 1 else stride[0]}
+    return own | {key: lengths[key] for key in (*SCALES, "adimensionize")}
+
+
+def orientation_text(section: Json) -> str:
+    text = "{names}; noise scale {noise_scale}, feature scale {feature_scale}, stride {stride}"
+    return text.format(**section, names=", ".join(section["maps"]))
+
+
 def filter_text(section: Json) -> str:
     """A `diffusion` section in a line. A threshold means nothing without its kind."""
     kind = "relative to the strongest edge" if section["rescale_trace"] else "absolute"
@@ -196,22 +225,22 @@ def make_record(
     compute: Json,
 ) -> Json:
     images = [
-        {
-            "time_point": index // series.groups,
-            "channel_group": index % series.groups,
-            "parameters": diffusion_section([parameters], series.volume),
-            **outcomes[index],
-        }
+        {"time_point": index // series.groups, "channel_group": index % series.groups}
+        | ({} if series.maps else {"parameters": diffusion_section([parameters], series.volume)})
+        | outcomes[index]
         for index, parameters in enumerate(chosen)
     ]
     groups = chosen[: series.groups]
-    one_choice = all(p == groups[i % series.groups] for i, p in enumerate(chosen))
+    if series.maps:
+        settings = {"orientation": orientation_section(series)}
+    elif all(p == groups[i % series.groups] for i, p in enumerate(chosen)):
+        settings = {"diffusion": diffusion_section(groups, series.volume)}
+    else:
+        settings = {"diffusion": wished_section(series)}
     return {
         "format": RECORD_FORMAT,
         "version": __version__,
-        "diffusion": diffusion_section(groups, series.volume)
-        if one_choice
-        else wished_section(series),
+        **settings,
         "compute": compute,
         "images": images,
         "job": identity,

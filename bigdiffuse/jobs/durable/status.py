@@ -6,7 +6,7 @@ import time
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable import chronicle
-from bigdiffuse.jobs.durable.records import Json, filter_text, stored_record
+from bigdiffuse.jobs.durable.records import Json, filter_text, orientation_text, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.sizes import in_time
 from bigdiffuse.storage import Location
@@ -37,6 +37,7 @@ def status_of(output: Location, may_be_missing: bool = False) -> Json:
         }
     if record := stored_record(output):
         kept = {key: record.get(key) for key in ("version", "diffusion", "images", "summary")}
+        kept |= {"orientation": record["orientation"]} if "orientation" in record else {}
         return common | {"status": "finished", "done": 1.0} | kept
     if may_be_missing:
         return common | {"status": "not started", "done": 0.0}
@@ -60,6 +61,8 @@ def status_text(status: Json) -> str:
 
 
 def _headline(status: Json) -> str:
+    if "orientation" in status:
+        return f"is finished: {orientation_text(status['orientation'])}."
     if status["status"] == "finished":
         return f"is finished: {filter_text(status['diffusion'])}."
     if status["status"] == "not started":

@@ -8,7 +8,13 @@ from dataclasses import replace
 from bigdiffuse.clusters import job_script
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable.records import Json, filter_text, wished_section
+from bigdiffuse.jobs.durable.records import (
+    Json,
+    filter_text,
+    orientation_section,
+    orientation_text,
+    wished_section,
+)
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.plan.outputs import refuse_existing
 from bigdiffuse.jobs.plan.planning import Plan
@@ -25,6 +31,8 @@ def core_hours(plan: Plan, rounds: int) -> float:
     if plan.mode == "blocks":
         alone = replace(layout, workers=replace(layout.workers, count=1, slots=1))
         seconds = alone.seconds() / layout.rounds
+        if plan.series.maps:
+            return seconds * len(plan.series) / 3600
     else:
         seconds = costs.in_memory_seconds(math.prod(layout.shape), layout.parameters.dimension)
     # Reading and writing cost about as much as half a round.
@@ -53,10 +61,12 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
             "path": str(plan.output),
             "format": written.format,
             "dtype": str(plan.dtype),
-            "snapshots": [str(target.location) for target in plan.targets[:-1]],
+            "snapshots": [
+                str(target.location) for target in plan.targets if target.time is not None
+            ],
             "must_fit_in_memory": written.whole_in_memory,
         },
-        "diffusion": wished_section(plan.series),
+        **(_about_maps(plan) if plan.series.maps else {"diffusion": wished_section(plan.series)}),
         "images": len(plan.series),
         "mode": plan.mode,
         "cluster": plan.compute.cluster_settings().kind,
@@ -82,6 +92,16 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
         "notices": [] if brief else list(plan.notices),
         "obstacles": [] if brief else _obstacles(plan, overwrite),
         "job_script": None if brief else job_script(plan.compute.cluster_settings()),
+    }
+
+
+def _about_maps(plan: Plan) -> Json:
+    main = plan.targets[-1]
+    beside = [*(target.location for target in plan.targets[:-1]), *main.statistics]
+    return {
+        "orientation": orientation_section(plan.series),
+        "channels": list(main.volume.channel_names or ()),
+        "beside_output": list(map(str, beside)),
     }
 
 
@@ -119,8 +139,27 @@ def _scratch(plan: Json) -> str:
     if not plan["scratch_bytes"]:
         return "none"
     notes = ["the input is copied, since its chunks do not suit the blocks"] * plan["stages_input"]
+    notes += ["each block's histogram waits there"] * ("orientation" in plan)
     notes += ["blocks cannot write this output themselves"] * (not plan["writes_directly"])
     return "; ".join([f"{in_bytes(plan['scratch_bytes'])} in {plan['scratch']}", *notes])
+
+
+def _filter_rows(plan: Json) -> dict[str, str]:
+    return {
+        "Snapshots": ", ".join(plan["output"]["snapshots"]),
+        "Filter": filter_text(plan["diffusion"]),
+        "Rounds": f"about {plan['rounds']}"
+        + (f", for each of {plan['images']} images" if plan["images"] > 1 else "")
+        + (_IF_TIME_IS_2 if plan["diffusion"]["time"] == "auto" else ""),
+    }
+
+
+def _map_rows(plan: Json) -> dict[str, str]:
+    return {
+        "Maps": orientation_text(plan["orientation"]),
+        "Channels": ", ".join(plan["channels"]),
+        "Beside it": ", ".join(place.rpartition("/")[2] for place in plan["beside_output"]),
+    }
 
 
 def as_text(plan: Json) -> str:
@@ -132,12 +171,8 @@ def as_text(plan: Json) -> str:
         f"{_sides(given['spacing'])} {given['unit'] or ''}",
         "Output": f"{written['path']} ({written['format']}, {written['dtype']}"
         f"{whole * written['must_fit_in_memory']}), up to {in_bytes(plan['output_bytes'])}",
-        "Snapshots": ", ".join(written["snapshots"]),
-        "Filter": filter_text(plan["diffusion"]),
-        "Rounds": f"about {plan['rounds']}"
-        + (f", for each of {plan['images']} images" if plan["images"] > 1 else "")
-        + (_IF_TIME_IS_2 if plan["diffusion"]["time"] == "auto" else ""),
     }
+    rows |= _map_rows(plan) if "orientation" in plan else _filter_rows(plan)
     if plan["mode"] == "memory":
         rows["Workers"] = f"{workers} threads of this process"
         rows["Blocks"] = "1, with no halo: the volume fits in memory"
@@ -155,7 +190,7 @@ def as_text(plan: Json) -> str:
             f"up to {in_bytes(plan['memory_per_worker'])} per worker, "
             f"of {in_bytes(plan['memory_limit'])}"
         )
-        rows["Sweeps"] = _sweeps(plan) if plan["mode"] == "blocks" else ""
+        rows["Sweeps"] = _sweeps(plan) if plan["mode"] == "blocks" and "diffusion" in plan else ""
         rows["Scratch"] = _scratch(plan)
     rows["Files"] = (
         f"up to {plan['output_files']:,} in the output and {plan['scratch_files']:,} more while it "

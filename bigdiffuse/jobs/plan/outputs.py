@@ -8,11 +8,12 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 from bigdiffuse.boxes import Index
-from bigdiffuse.config import Job, snapshot_location
+from bigdiffuse.config import Job, colour_location, snapshot_location, statistics_locations
 from bigdiffuse.engine.rounds import FINAL, result_name
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import (
     OutputPlan,
+    Volume,
     WriteOptions,
     is_volume,
     open_volume,
@@ -21,37 +22,54 @@ from bigdiffuse.formats import (
 )
 from bigdiffuse.jobs.durable.records import sidecar_of, stored_record
 from bigdiffuse.jobs.durable.run_folder import run_folder_of
+from bigdiffuse.jobs.plan.map_volumes import map_volume
 from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.scheme.maps import Maps
 from bigdiffuse.storage import Location
 
 
 @dataclass(frozen=True)
 class Target:
-    """The output, or one of its snapshots."""
+    """The output, or a volume that goes with it: a snapshot, or a colour map."""
 
     location: Location
+    # Among the results of an image.
+    result: str
+    # All but its voxels, and how many of its channels each image gives.
+    volume: Volume
+    channels: int
     plan: OutputPlan
-    # For a snapshot: its time.
-    time: float | None
     given: WriteOptions
-
-    @property
-    def result(self) -> str:
-        return FINAL if self.time is None else result_name(self.time)
+    # For a snapshot: its time.
+    time: float | None = None
+    # For orientation maps: their names, and the small files that are published with them.
+    maps: tuple[str, ...] = ()
+    statistics: tuple[Location, ...] = ()
 
     @property
     def entries(self) -> list[Location]:
         """Everything that is published, in that order: the volume's main entry is last."""
         own = [self.location.parent / name for name in self.plan.names]
-        return own if self.plan.parallel else [sidecar_of(self.location), *own]
+        return [*self.statistics, *[sidecar_of(self.location)] * (not self.plan.parallel), *own]
+
+    @property
+    def result_bytes(self) -> int:
+        return math.prod(self.volume.voxels.shape) * self.plan.dtype.itemsize
 
 
 def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
-    """The snapshots, and last the output itself."""
+    """Those that go with the output, and last the output itself."""
     output = job.output
     options = WriteOptions(**{f.name: getattr(output, f.name) for f in fields(WriteOptions)})
     dtype = None if output.dtype is None else np.dtype(output.dtype)
-    places: dict[float | None, Location] = {}
+    if series.maps:
+        return _map_targets(output.path, series, series.maps, options, dtype)
+
+    def target(place: Location, result: str, time: float | None) -> Target:
+        plan = plan_output(series.volume, place, options, dtype)
+        return Target(place, result, series.volume, series.channels, plan, options, time)
+
+    snapshots = []
     for time in sorted(set(output.snapshots)):
         ends = (math.inf if "time" in w.free else w.parameters.time for w in series.wishes)
         if any(end == "auto" or not 0 <= time <= end for end in ends):
@@ -59,19 +77,41 @@ def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
                 f"output.snapshots has {time:g}, but each must lie between 0 and diffusion.time, "
                 "which must be a number."
             )
-        places[time] = snapshot_location(output.path, time)
-    places[None] = output.path
-    return tuple(
-        Target(place, plan_output(series.volume, place, options, dtype), time, options)
-        for time, place in places.items()
-    )
+        snapshots.append(target(snapshot_location(output.path, time), result_name(time), time))
+    return *snapshots, target(output.path, FINAL, None)
 
 
-def for_blocks(targets: tuple[Target, ...], series: Series, block: Index) -> tuple[Target, ...]:
-    """The targets as blocks of this shape write them, if they can."""
-    last = targets[-1]
-    plan = plan_for_blocks(series.volume, last.plan, last.given, block, series.channels)
-    return tuple(replace(each, plan=replace(plan, names=each.plan.names)) for each in targets)
+def _map_targets(
+    output: Location, series: Series, maps: Maps, options: WriteOptions, dtype: np.dtype | None
+) -> tuple[Target, ...]:
+    def target(
+        place: Location, result: str, names: tuple[str, ...], dtype: np.dtype | None
+    ) -> Target:
+        volume = map_volume(series, maps, names, dtype)
+        try:
+            plan = plan_output(volume, place, options, volume.voxels.dtype)
+        except InputError as error:
+            count = volume.length("c")
+            raise InputError(
+                f"The maps ({', '.join(names)}) are {count} channel{'s' * (count > 1)} of "
+                f"{volume.voxels.dtype}. {error}"
+            ) from None
+        return Target(place, result, volume, maps.channels(names), plan, options, maps=names)
+
+    numeric = tuple(name for name in maps.names if name != "colour")
+    main = target(output, FINAL, numeric or maps.names, dtype)
+    main = replace(main, statistics=statistics_locations(output))
+    if main.maps == maps.names:
+        return (main,)
+    return target(colour_location(output), "colour", ("colour",), None), main
+
+
+def for_blocks(targets: tuple[Target, ...], block: Index) -> tuple[Target, ...]:
+    """The targets as blocks of this shape write them, if they can write all."""
+    plans = [plan_for_blocks(t.volume, t.plan, t.given, block, t.channels) for t in targets]
+    if not all(plan.covered for plan in plans):
+        return targets
+    return tuple(replace(each, plan=plan) for each, plan in zip(targets, plans, strict=True))
 
 
 def refuse_overlaps(series: Series, targets: tuple[Target, ...], scratch: Location | None) -> None:
@@ -104,6 +144,10 @@ def refuse_existing(target: Target, overwrite: bool) -> None:
             )
         if not overwrite:
             raise InputError(f"{main} exists. Choose another output, or add --overwrite.")
+    for file in filter(Location.exists, target.statistics):
+        if file.is_folder() or not overwrite:
+            remedy = "remove it" if file.is_folder() else "add --overwrite"
+            raise InputError(f"{file} exists. Choose another output, or {remedy}.")
     for companion in filter(Location.exists, companions):
         if not (main.exists() and companion in open_volume(main).sources):
             raise InputError(

@@ -6,7 +6,7 @@ import math
 import shutil
 from collections import Counter
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Literal
 
@@ -18,14 +18,17 @@ from bigdiffuse.config import Compute, Job
 from bigdiffuse.engine.inputs import Source
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Ends, Layout, Workers
+from bigdiffuse.engine.plan.map_blocks import MapLayout
 from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_piece
 from bigdiffuse.errors import InputError
+from bigdiffuse.jobs.durable.records import is_of_first_version
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series, explained_by, in_zyx_order
 from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.strips import strip_memory
+from bigdiffuse.scheme.tallies import Tally
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.sizes import in_bytes
 from bigdiffuse.storage import Location
@@ -63,8 +66,8 @@ class Plan:
     def targets(self) -> tuple[Target, ...]:
         if self.mode == "memory" or not self.direct:
             return self.plain_targets
-        block = self.layout.block if self.mode == "blocks" else self.layout.shape
-        return for_blocks(self.plain_targets, self.series, block)
+        block = self.layout.result_grid.cell if self.mode == "blocks" else self.layout.shape
+        return for_blocks(self.plain_targets, block)
 
     @property
     def writes_directly(self) -> bool:
@@ -74,7 +77,7 @@ class Plan:
     def sink_grid(self) -> Grid:
         """The blocks in which results are stored."""
         whole = self.mode == "images" and self.writes_directly
-        return Grid(self.layout.shape, self.layout.shape) if whole else self.layout.grid
+        return Grid(self.layout.shape, self.layout.shape) if whole else self.layout.result_grid
 
     @property
     def staged_sources(self) -> list[Source]:
@@ -111,7 +114,7 @@ class Plan:
 
     @property
     def result_bytes(self) -> int:
-        return math.prod(self.series.volume.voxels.shape) * self.dtype.itemsize * len(self.targets)
+        return sum(target.result_bytes for target in self.targets)
 
     @property
     def output_bytes(self) -> int:
@@ -124,7 +127,12 @@ class Plan:
         staged = sum(source.channels * source.dtype.itemsize for source in self.staged_sources)
         generations = self._generations * self.layout.channels * self.layout.itemsize
         results = 0 if self.writes_directly else self.result_bytes
-        return results + math.prod(self.series.shape) * (staged + generations)
+        return results + self._tally_bytes + math.prod(self.series.shape) * (staged + generations)
+
+    @property
+    def _tally_bytes(self) -> int:
+        maps, blocks = self.series.maps, len(self.layout.grid) * len(self.series)
+        return blocks * Tally.empty(maps.dimension).sums.nbytes if maps else 0
 
     @property
     def _generations(self) -> int:
@@ -143,6 +151,7 @@ class Plan:
         if self.mode == "memory":
             return 0
         results = 0 if self.writes_directly else len(self.series) * len(self.targets)
+        results += len(self.series) * bool(self.series.maps)
         journal = 1 if self.layout.is_one_pass else 3
         others = self._generations + len(self.staged_sources) + journal
         return (results + others) * (nested_count(self.sink_grid.counts) + 4) + 3 * len(self.series)
@@ -194,7 +203,7 @@ class Plan:
     def resuming(self, state: RunState) -> Plan:
         """The plan that continues an unfinished run, with that run's blocks."""
         series = self.series
-        if "diffusion.time_step" not in state.job:
+        if is_of_first_version(state.job):
             series = replace(series, wishes=tuple(w.as_in_first_version() for w in series.wishes))
         layout = replace(
             self.layout,
@@ -269,7 +278,7 @@ def _plan_for(series: Series, job: Job, compute: Compute, resources: Resources) 
     workers = Workers(resources.workers, resources.memory, threads, resources.slots)
     itemsize = working_dtype(series.volume.voxels.dtype).itemsize
     block = _given_block(compute, series)
-    layout = Layout(
+    layout = (partial(MapLayout, maps=series.maps) if series.maps else Layout)(
         max(series.parameters, key=costs.expected_rounds),
         series.shape,
         series.channels,
@@ -280,7 +289,9 @@ def _plan_for(series: Series, job: Job, compute: Compute, resources: Resources) 
         _ends(series, targets),
     )
     plan = Plan(job, compute, resources, series, targets, layout, "memory")
-    if block or not plan._fits("memory"):
+    if series.maps:
+        plan = plan._in_blocks()
+    elif block or not plan._fits("memory"):
         in_images = not block and len(series) > 1 and plan._fits("images")
         in_images = in_images and plan._images_are_faster()
         plan = replace(plan, mode="images") if in_images else plan._in_blocks()
@@ -307,4 +318,12 @@ def _given_block(compute: Compute, series: Series) -> Index | None:
         raise InputError(
             f"compute.block has {len(sides)} values, but the input has {dimension} spatial axes."
         )
-    return tuple(map(min, in_3d(in_zyx_order(sides, series.volume), 1), series.shape))
+    block = tuple(map(min, in_3d(in_zyx_order(sides, series.volume), 1), series.shape))
+    stride = series.maps.stride if series.maps else (1, 1, 1)
+    if any(
+        side % step and side < n for side, step, n in zip(block, stride, series.shape, strict=True)
+    ):
+        raise InputError(
+            "compute.block must be a multiple of orientation.stride. Change or remove it."
+        )
+    return block

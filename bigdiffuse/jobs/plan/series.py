@@ -25,6 +25,7 @@ from bigdiffuse.formats import (
 from bigdiffuse.jobs.plan.masks import mask_notices
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.volumes import open_input, open_mask
+from bigdiffuse.scheme.maps import Maps, structure_parameters
 from bigdiffuse.scheme.parameters import SCALES, Parameters, Wish, checked_wish
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.storage import Location
@@ -83,6 +84,8 @@ class Series:
     channels: int
     # One for each group of channels.
     wishes: tuple[Wish, ...]
+    # What is made of each image, if it is not filtered.
+    maps: Maps | None = None
 
     @classmethod
     def open(cls, job: Job) -> Series:
@@ -96,7 +99,8 @@ class Series:
             wishes = tuple(_wish(job, volume, group, groups) for group in range(groups))
             mask = open_mask(given.mask, volume) if given.mask else None
             no_data = _no_data(given.no_data, volume.voxels.dtype)
-        return cls(volume, mask, half, no_data, channels, wishes)
+            maps = _maps(job, volume)
+        return cls(volume, mask, half, no_data, channels, wishes, maps)
 
     def tuned_on(self, job: JobTunedElsewhere) -> Series:
         """The series whose automatic values this one takes."""
@@ -174,7 +178,17 @@ def explained_by(volume: Volume) -> Iterator[None]:
         raise
 
 
+def _maps(job: Job, volume: Volume) -> Maps | None:
+    if (given := job.orientation) is None:
+        return None
+    return Maps.checked(len(volume.spatial_axes), given.maps, in_zyx_order(given.stride, volume))
+
+
 def _wish(job: Job, volume: Volume, group: int, groups: int) -> Wish:
+    if given := job.orientation:
+        scales = {key: in_zyx_order(getattr(given, key), volume) for key in SCALES}
+        lengths = {"spacing": volume.geometry.spacing, "adimensionize": given.adimensionize}
+        return Wish(structure_parameters(len(volume.spatial_axes), **scales, **lengths))
     keys = Parameters.__dataclass_fields__
     options = {key: value for key, value in job.diffusion if key in keys and value is not None}
     options["method"] = load_method(options["method"])

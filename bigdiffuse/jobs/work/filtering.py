@@ -19,6 +19,7 @@ from bigdiffuse.engine.whole_image import WholeImage
 from bigdiffuse.formats import block_writer
 from bigdiffuse.jobs.durable.records import Json, outcome_of, stored_outcome
 from bigdiffuse.jobs.durable.run_folder import Attempt
+from bigdiffuse.jobs.plan.outputs import Target
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.work.results import ImageReader, OutputSink, ResultStores
 from bigdiffuse.scheme.parameters import Parameters
@@ -61,6 +62,9 @@ class Work:
     def results(self) -> list[str]:
         return [target.result for target in self.plan.targets]
 
+    def target(self, result: str) -> Target:
+        return self.plan.targets[self.results.index(result)]
+
     def image(self, index: int) -> InputImage:
         image = self.plan.series.image(index, self.plan.dtype)
         return replace(image, padding=self.parameters[index].padding)
@@ -71,21 +75,30 @@ class Work:
         return self.progress.part(index / count, (index + 1) / count, label)
 
     def stores(self, result: str) -> ResultStores:
-        layout, scratch = self.plan.layout, self.attempt.scratch
-        return ResultStores(scratch, result, layout.grid, layout.channels, self.plan.dtype)
+        target, grid = self.target(result), self.plan.layout.result_grid
+        return ResultStores(self.attempt.scratch, result, grid, target.channels, target.plan.dtype)
 
     def sink(self, index: int, result: str) -> Sink:
-        plan, series = self.plan, self.plan.series
+        plan, target = self.plan, self.target(result)
         if not plan.writes_directly:
             (store := self.stores(result).of(index)).create()
             return store.write
-        target = plan.targets[self.results.index(result)]
         writer = block_writer(
-            series.volume, self.attempt.staged / target.location.name, target.plan
+            target.volume, self.attempt.staged / target.location.name, target.plan
         )
-        time_point, group = divmod(index, series.groups)
+        time_point, group = divmod(index, plan.series.groups)
         return OutputSink(
-            writer, plan.sink_grid, time_point, group * series.channels, self.attempt.id
+            writer, plan.sink_grid, time_point, group * target.channels, self.attempt.id
+        )
+
+    def workplace(self, index: int) -> Workplace:
+        name = f"image-{index}"
+        return Workplace(
+            self.pool,
+            self.journal / name,
+            lambda: self.attempt.scratch / name,
+            lambda result: self.sink(index, result),
+            self.attempt.end_writers,
         )
 
 
@@ -113,11 +126,17 @@ class OnWorkers:
         """All finished work is stored already."""
 
 
-class ByBlocks(OnWorkers):
+class _Swept(Protocol):
+    def receipts(self, name: str) -> dict[Index, Any]: ...
+
+    def remake(self, name: str, blocks: list[Index]) -> dict[Index, Any]: ...
+
+
+class ImageByImage(OnWorkers):
     """One image after the other, each swept by the whole cluster."""
 
-    def run(self) -> list[Json]:
-        return [self._outcome(index) for index in range(len(self._work.parameters))]
+    def _state(self, index: int) -> _Swept:
+        raise NotImplementedError
 
     def receipts(self, result: str) -> BlockReceipts:
         images = range(len(self._work.parameters))
@@ -130,6 +149,11 @@ class ByBlocks(OnWorkers):
             remade |= {(index, *block): receipt for block, receipt in found.items()}
         return remade
 
+
+class ByBlocks(ImageByImage):
+    def run(self) -> list[Json]:
+        return [self._outcome(index) for index in range(len(self._work.parameters))]
+
     def _outcome(self, index: int) -> Json:
         journal = self._work.journal / f"image-{index}"
         if (outcome := journal.get("rounds")) is None:
@@ -139,16 +163,9 @@ class ByBlocks(OnWorkers):
         return stored_outcome(outcome)
 
     def _state(self, index: int) -> StoreState:
-        work, name = self._work, f"image-{index}"
-        place = Workplace(
-            work.pool,
-            work.journal / name,
-            lambda: work.attempt.scratch / name,
-            lambda result: work.sink(index, result),
-            work.attempt.end_writers,
-        )
+        work = self._work
         layout = replace(work.plan.layout, parameters=work.parameters[index])
-        progress = work.image_progress(index)
+        place, progress = work.workplace(index), work.image_progress(index)
         return StoreState(work.image(index), layout, place, work.plan.snapshots, progress)
 
 

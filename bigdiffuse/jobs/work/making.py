@@ -14,6 +14,7 @@ from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.jobs.work.filtering import ByBlocks, ByImages, Filtering, Work
 from bigdiffuse.jobs.work.in_process import InProcess
+from bigdiffuse.jobs.work.orienting import MapsByBlocks
 from bigdiffuse.jobs.work.writing import write_staged
 
 logger = logging.getLogger("bigdiffuse")
@@ -28,7 +29,8 @@ _WAYS: dict[str, Callable[[Work], Filtering]] = {
 def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> None:
     plan, targets = work.plan, work.plan.targets
     share = 0.99 if plan.writes_directly else 0.93
-    filtering = _WAYS[plan.mode](replace(work, progress=work.progress.part(0, share)))
+    way = MapsByBlocks if plan.series.maps else _WAYS[plan.mode]
+    filtering = way(replace(work, progress=work.progress.part(0, share)))
     try:
         outcomes = filtering.run()
         worst = max(outcomes, key=lambda each: each.get("limited_share", 0))
@@ -50,7 +52,7 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
 
 def _compute_keys(plan: Plan) -> Json:
     """The `compute` keys that, with the parameters, repeat the result bit for bit."""
-    if plan.mode != "blocks":
+    if plan.mode != "blocks" or plan.series.maps:
         return {"halo_tolerance": 0}
     layout = plan.layout
     keys: Json = {"block": in_file_order(layout.block, plan.series.volume)}

@@ -39,13 +39,16 @@ def write_staged(
     work: Work, target: Target, filtering: Filtering, record: Callable[[], Json], progress: Progress
 ) -> None:
     series, place = work.plan.series, work.attempt.staged / target.location.name
-    shown = with_contrast_limits(series.volume, target.plan, series.no_data)
+    shown = target.volume
+    if not target.maps:
+        shown = with_contrast_limits(shown, target.plan, series.no_data)
 
     def own_record() -> Json:
-        return record() | ({} if target.time is None else {"snapshot": target.time})
+        own: Json = {"channels": shown.channel_names} if target.maps else {}
+        return record() | own | ({} if target.time is None else {"snapshot": target.time})
 
     def volume(reader: ImageReader) -> Volume:
-        voxels = ResultVoxels(series.volume.voxels.shape, work.plan.dtype, series.channels, reader)
+        voxels = ResultVoxels(shown.voxels.shape, target.plan.dtype, target.channels, reader)
         return replace(shown, voxels=voxels)
 
     def write_files() -> None:
@@ -102,7 +105,7 @@ def _write_files(work: Work, volume: Volume, target: Target, place: Location) ->
     """Libraries write local files, and in place. So they get a folder that nobody else uses."""
     # Slabs thinner than a scratch chunk read that chunk again and again.
     slab = 3 * min(32, volume.length("z")) * volume.length("y") * volume.length("x")
-    wanted = max(_WRITER_BYTES, slab * work.plan.layout.channels * volume.voxels.dtype.itemsize)
+    wanted = max(_WRITER_BYTES, slab * target.channels * volume.voxels.dtype.itemsize)
     memory = max(min(wanted, work.plan.resources.memory // 2), target.plan.memory)
     tied = place if place.is_local else work.attempt.scratch
     near = own_folder(tied) if tied.is_local else Location(tempfile.gettempdir())
@@ -120,7 +123,7 @@ class _Watched:
 
     def __init__(self, reader: ImageReader, work: Work, progress: Progress) -> None:
         self._reader, self._check, self._progress = reader, work.pool.check, progress
-        self._done, self._total = 0, len(work.parameters) * math.prod(work.plan.layout.shape)
+        self._done, self._total = 0, len(work.parameters) * math.prod(work.plan.sink_grid.shape)
 
     def read(self, image: int, box: Box) -> np.ndarray:
         self._check()

@@ -1,0 +1,141 @@
+"""The direction of fibres and the normal of sheets, at each voxel of an array."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from bigdiffuse.api.arrays import AnyArray, ArrayImage, without_axis
+from bigdiffuse.api.building_blocks import tensor_dtype
+from bigdiffuse.clusters import usable_cores
+from bigdiffuse.engine.in_memory import in_parts
+from bigdiffuse.scheme.maps import MEASURES, NUMERIC_MAPS, Maps, structure_parameters
+from bigdiffuse.scheme.orientation import Orienting
+from bigdiffuse.scheme.parameters import step_count
+from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.values import ValueRange
+from bigdiffuse.scheme.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Orientation(Mapping[str, AnyArray]):
+    """The maps, as attributes and by name. Those that were not asked for are None.
+
+    With the structure tensor's eigenvalues l1 <= l2 <= l3:
+
+    Attributes:
+        direction: (..., d), the unit eigenvector of l1, which runs along fibres.
+        normal: (..., d), that of the largest eigenvalue, which crosses sheets.
+        linearity: (l2 - l1) / l3, which is 1 in a perfect fibre.
+        planarity: (l3 - l2) / l3, which is 1 in a perfect sheet.
+        anisotropy: 1 - l1 / l3, their sum. In 2D all three are 1 - l1 / l2.
+        eigenvalues: (..., d), ascending.
+        colour: (..., 3), the direction as RGB bytes, as bright as the linearity.
+    """
+
+    direction: AnyArray = None
+    normal: AnyArray = None
+    linearity: AnyArray = None
+    planarity: AnyArray = None
+    anisotropy: AnyArray = None
+    eigenvalues: AnyArray = None
+    colour: AnyArray = None
+
+    def __getitem__(self, name: str) -> AnyArray:
+        if vars(self)[name] is None:
+            raise KeyError(name)
+        return vars(self)[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, values in vars(self).items() if values is not None)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+
+def orientation(
+    image: AnyArray,
+    *,
+    noise_scale: float | Sequence[float] = 0.5,
+    feature_scale: float | Sequence[float] = 2.0,
+    spacing: float | Sequence[float] | None = None,
+    channel_axis: int | None = None,
+    mask: AnyArray | None = None,
+    adimensionize: bool = True,
+    maps: str | Sequence[str] = NUMERIC_MAPS,
+    stride: int | Sequence[int] = 1,
+    threads: int | None = None,
+) -> Orientation:
+    """The eigenvectors and eigenvalues of `structure_tensor`, and measures of shape from those.
+
+    Args:
+        image: A NumPy or Dask array with 2 or 3 spatial axes. Dask gives lazy maps.
+        noise_scale: The smoothing before the gradient, in the finest voxel side. About half a
+            fibre's radius is right.
+        feature_scale: The width over which orientation is averaged, in the same unit. It should
+            span a fibre.
+        spacing: The voxel size along each spatial axis, in array order.
+        channel_axis: The axis of channels, which share one tensor.
+        mask: False where voxels take no part. NaN and infinite ones take none either.
+        adimensionize: False counts the scales, and the gradients, in the spacing's own unit.
+        maps: The names of the maps to make. All but "colour" by default.
+        stride: Keep only every so many voxels, starting with the first.
+        threads: For NumPy arrays. All cores by default.
+
+    Returns:
+        The maps. Vectors are in physical space and array order, with their largest component
+        positive. Every map is 0 at voxels that take no part, and where the image is flat.
+
+    Examples:
+        >>> import numpy as np, bigdiffuse
+        >>> y, x = np.indices((64, 64))
+        >>> maps = bigdiffuse.orientation(np.sin((3 * y - 4 * x) / 20))
+        >>> [round(float(each), 2) for each in (*maps.direction[32, 32], maps.anisotropy[32, 32])]
+        [0.8, 0.6, 1.0]
+    """
+    source = ArrayImage(image, channel_axis, mask)
+    parameters = structure_parameters(
+        source.dimension,
+        noise_scale=noise_scale,
+        feature_scale=feature_scale,
+        spacing=spacing,
+        adimensionize=adimensionize,
+    )
+    wanted = Maps.checked(source.dimension, maps, stride)
+    threads = usable_cores() if threads is None else step_count("threads", threads)
+    orienting = Orienting(
+        Setup(parameters, source.shape, source.channels, source.dtype, None), wanted
+    )
+    found = _lazily(source, orienting) if source.lazy else _in_memory(source, orienting, threads)
+    return Orientation(**{name: _for_caller(name, found[name], source) for name in wanted.names})
+
+
+def _in_memory(source: ArrayImage, orienting: Orienting, threads: int) -> dict[str, np.ndarray]:
+    values, maps = np.ascontiguousarray(source.marked(), source.dtype), orienting.maps
+    setup = replace(orienting.setup, range=ValueRange.of(values))
+    dtypes: dict[str, Any] = {"eigenvalues": tensor_dtype(setup, source), "colour": np.uint8}
+    shape = maps.thinned_shape(source.shape)
+    results = {
+        name: np.empty((maps.channels([name]), *shape), dtypes.get(name, source.result_dtype))
+        for name in maps.names
+    }
+    patches = {name: Patch.whole(result) for name, result in results.items()}
+    fill = partial(Orienting(setup, maps).fill, patches, Patch.whole(values))
+    in_parts(lambda part: fill(part, Workspace()), setup.image, threads)
+    return results
+
+
+def _lazily(source: ArrayImage, orienting: Orienting) -> dict[str, AnyArray]:
+    from bigdiffuse.engine.lazy_maps import lazy_maps
+
+    return lazy_maps(source.marked(), orienting, source.result_dtype)
+
+
+def _for_caller(name: str, values: AnyArray, source: ArrayImage) -> AnyArray:
+    values = without_axis(values, 1) if source.dimension == 2 else values
+    return without_axis(values, 0) if name in MEASURES else np.moveaxis(values, 0, -1)
