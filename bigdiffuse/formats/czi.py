@@ -28,6 +28,8 @@ _IMAGE = "Metadata/Information/Image"
 _Scene = tuple[tuple[str, int], ...]
 # The tiles, in y and x, of each plane (t, c, z).
 _Planes = dict[Index, list[Box]]
+# Each channel with each type of pixel that it has.
+_Types = set[tuple[int, str]]
 
 
 @dataclass(frozen=True)
@@ -40,6 +42,8 @@ class _Array:
     shape: tuple[int, ...]
     dtype: np.dtype
     chunks: tuple[int, ...]
+    # For each channel. The library would convert all scenes to the type of the first.
+    pixel_types: tuple[str, ...]
 
     def read(self, box: Box) -> np.ndarray:
         others = dict(self.scene)
@@ -48,14 +52,15 @@ class _Array:
         def read_plane(index: Index, within: Box) -> np.ndarray:
             t, c, z, y, x = map(int, np.add(self.corner, (*index, *within.start[:2])))
             region = (x, y, within.shape[1], within.shape[0])
-            values = file.read(region, others | {"T": t, "C": c, "Z": z}, scene)
+            plane = others | {"T": t, "C": c, "Z": z}
+            values = file.read(region, plane, scene, pixel_type=self.pixel_types[index[1]])
             return values[..., ::-1][..., within.slices[2]] if within.start[2:] else values[..., 0]
 
         with czi.open_czi(str(self.location.local_path)) as file:
             return gathered(box, 3, self.dtype, read_plane)
 
 
-def _survey(file: Any) -> tuple[dict[_Scene, _Planes], dict[_Scene, set[str]]]:
+def _survey(file: Any) -> tuple[dict[_Scene, _Planes], dict[_Scene, _Types]]:
     """The planes and pixel types of each scene, without the coarser levels."""
     scenes: dict[_Scene, _Planes] = defaultdict(lambda: defaultdict(list))
     types = defaultdict(set)
@@ -65,7 +70,7 @@ def _survey(file: Any) -> tuple[dict[_Scene, _Planes], dict[_Scene, set[str]]]:
         plane = tuple(place.pop(name, 0) for name in "TCZ")
         scene = tuple(sorted(place.items(), key=lambda pair: (pair[0] != "S", pair[0])))
         scenes[scene][plane].append(Box((area.y, area.x), (area.y + area.h, area.x + area.w)))
-        types[scene].add(block.pixelType.name)
+        types[scene].add((plane[1], block.pixelType.name))
         return True
 
     file.enumerate_subblocks_subset(note, only_layer0=True)
@@ -82,10 +87,11 @@ def read(location: Location, options: ReadOptions) -> Stored:
     outer = _complete_range(planes, location, notices)
     tiles = next(iter(planes.values()))
     area = _stitched_area(tiles, location, notices)
-    dtype, samples = _pixel_type(types[scene], outer.shape[1], location)
+    kinds = tuple(name for _, name in sorted(types[scene]))
+    dtype, samples = _pixel_type(kinds, outer.shape[1], location)
     tile = tuple(map(max, zip(*(each.shape for each in tiles), strict=True)))
     shape, chunks = (*outer.shape, *area.shape, *samples), (1, 1, 1, *tile, *samples)
-    array = _Array(location, scene, (*outer.start, *area.start), shape, dtype, chunks)
+    array = _Array(location, scene, (*outer.start, *area.start), shape, dtype, chunks, kinds)
     axes = _axes(xml) + [Axis("c")] * len(samples)
     stored = Stored(array, axes, "czi", (location,), vector_pixels=bool(samples), notices=notices)
     if not samples:
@@ -142,6 +148,11 @@ def _complete_range(planes: _Planes, location: Location, notices: list[str]) -> 
 
 
 def _stitched_area(tiles: list[Box], location: Location, notices: list[str]) -> Box:
+    if len(set(tiles)) < len(tiles):
+        raise InputError(
+            f"{location} has tiles that lie exactly on each other, so they make no mosaic. "
+            "Split its tiles into files in ZEN."
+        )
     corners = np.array([(tile.start, tile.stop) for tile in tiles])
     rows, columns = np.unique(corners[..., 0]), np.unique(corners[..., 1])
     covered = np.zeros((len(rows) - 1, len(columns) - 1), bool)
@@ -156,15 +167,18 @@ def _stitched_area(tiles: list[Box], location: Location, notices: list[str]) -> 
     return Box((int(rows[0]), int(columns[0])), (int(rows[-1]), int(columns[-1])))
 
 
-def _pixel_type(names: set[str], channels: int, location: Location) -> tuple[np.dtype, Index]:
+def _pixel_type(
+    kinds: tuple[str, ...], channels: int, location: Location
+) -> tuple[np.dtype, Index]:
     """The type, and the length of an axis of colours if there is one."""
-    if names <= _DTYPES.keys():
+    names = set(kinds)
+    if len(kinds) == channels and names <= _DTYPES.keys():
         return np.result_type(*(_DTYPES[name] for name in names)), ()
     if channels == 1 and len(names) == 1 and names <= _COLOUR_DTYPES.keys():
         return np.dtype(_COLOUR_DTYPES[min(names)]), (3,)
     raise InputError(
         f"{location} has {channels} channel(s) of {', '.join(sorted(names))} pixels, but only grey "
-        "channels, or one in colour, are read. Split or convert them in ZEN."
+        "channels of one type each, or one in colour, are read. Split or convert them in ZEN."
     )
 
 

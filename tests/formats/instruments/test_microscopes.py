@@ -67,6 +67,22 @@ def test_czi_mosaic_with_a_hole(tmp_path):
     assert_notes(assert_reads(tmp_path / "a.czi", expected, "yx"), "input.no_data: 0")
 
 
+def test_czi_scenes_and_channels_have_their_own_types(tmp_path):
+    small, large = VALUES[0, 0, 0].astype("uint8"), VALUES[0, 0, 0] * 400
+    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+        for scene, planes in enumerate([(small, large), (large, small)]):
+            for channel, plane in enumerate(planes, 1):
+                file.write(plane, (50 * scene, 0), {"C": channel}, scene=scene)
+    assert_reads(tmp_path / "a.czi", np.stack([large, small]), "cyx", scene="1")
+
+
+def test_czi_tiles_that_hide_each_other(tmp_path):
+    with czi.create_czi(str(tmp_path / "a.czi")) as file:
+        for plane in VALUES[0, 0]:
+            file.write(plane)
+    assert_refused(tmp_path / "a.czi", "on each other")
+
+
 def lif_image(name, values, codes, padding=0):
     """`codes` has Leica's number for each axis, and 0 for that of the channels."""
     x = codes.index(1)
