@@ -32,12 +32,22 @@ TIME_TAGS = (
     *("TemporalPositionIdentifier", "TemporalPositionIndex", "TriggerTime"),
     *("NominalPercentageOfCardiacPhase", "FrameReferenceTime", "AcquisitionNumber"),
 )
+# Each has an entry for every frame of a file, and counts something other than slices.
+OTHER_VECTORS = (
+    *("EnergyWindowVector", "DetectorVector", "PhaseVector", "RotationVector", "RRIntervalVector"),
+    *("TimeSlotVector", "AngularViewVector", "TimeSliceVector"),
+    *("FramePrimaryAngleVector", "FrameSecondaryAngleVector"),
+)
+# Among a frame's tags if its position is its own, and not just that of its file.
+OWN_POSITION = "PlanePositionSequence"
 _KEPT = (
     *("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "SOPInstanceUID", "ImageType"),
     *("InstanceNumber", "ImagePositionPatient", "ImageOrientationPatient", "SliceLocation"),
     *("PixelSpacing", "ImagerPixelSpacing", "SpacingBetweenSlices", "SliceThickness", "FrameTime"),
     *("FrameTimeVector", "GridFrameOffsetVector", "PhotometricInterpretation"),
     *("RescaleSlope", "RescaleIntercept", "DoseGridScaling", "WindowCenter", "WindowWidth"),
+    *("SliceVector", "SliceLocationVector"),
+    *OTHER_VECTORS,
     *CHANNEL_TAGS,
     *TIME_TAGS,
 )
@@ -128,11 +138,14 @@ def _grouped_tags(groups: Any, number: int) -> dict[str, Any]:
     for element in groups[number] if groups else ():
         if element.VR == "SQ" and element.value and not element.is_private:
             tags |= _tags(element.value[0])
+            tags |= {OWN_POSITION: True} if element.keyword == OWN_POSITION else {}
     return tags
 
 
 def _layout(dataset: Any, tag: str) -> Layout:
+    bits, high = dataset.get("BitsStored") or dataset.BitsAllocated, dataset.get("HighBit") or 0
     unread = {
+        "its values in the upper bits of each word": bits <= high < dataset.BitsAllocated,
         "a colour palette": dataset.get("PhotometricInterpretation") == "PALETTE COLOR",
         "a table of values in place of a slope": "ModalityLUTSequence" in dataset,
         "its slices side by side, as a Siemens mosaic": "MOSAIC"
@@ -145,7 +158,7 @@ def _layout(dataset: Any, tag: str) -> Layout:
     dtype = np.dtype(f"{order}{kind}{max(1, dataset.BitsAllocated // 8)}")
     samples = dataset.get("SamplesPerPixel") or 1
     shape = (dataset.Rows, dataset.Columns, samples)[: 2 + (samples > 1)]
-    return Layout(shape, dtype, dataset.get("BitsStored") or dataset.BitsAllocated, obstacle)
+    return Layout(shape, dtype, bits, obstacle)
 
 
 def _plain_start(dataset: Any, tag: str, layout: Layout, count: int, file: Location) -> int | None:

@@ -10,7 +10,14 @@ import numpy as np
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import space
 from bigdiffuse.formats.common.stored import Axis
-from bigdiffuse.formats.dicom.frames import CHANNEL_TAGS, CONVERT, TIME_TAGS, Frame
+from bigdiffuse.formats.dicom.frames import (
+    CHANNEL_TAGS,
+    CONVERT,
+    OTHER_VECTORS,
+    OWN_POSITION,
+    TIME_TAGS,
+    Frame,
+)
 
 _POSITION, _ORIENTATION = "ImagePositionPatient", "ImageOrientationPatient"
 # How far a slice may lie from its place on an even grid, as a share of the step.
@@ -26,6 +33,8 @@ class Placed:
     # t, c, z, y and x.
     axes: list[Axis]
     direction: np.ndarray | None
+    # What makes its frames a series of 2D images, if they are one.
+    flat_by: str | None
 
 
 def place(frames: list[Frame], source: str, notices: list[str]) -> Placed:
@@ -35,7 +44,7 @@ def place(frames: list[Frame], source: str, notices: list[str]) -> Placed:
     normal = np.cross(rows, columns)
     pixel = first.numbers("PixelSpacing") or first.numbers("ImagerPixelSpacing") or (0.0, 0.0)
     points = _points(frames, normal)
-    time = Axis("t")
+    time, flat_by = Axis("t"), None
     if points is not None:
         stacks = _stacks(frames, points @ normal, source)
         own = points[stacks[0][0]]
@@ -43,13 +52,15 @@ def place(frames: list[Frame], source: str, notices: list[str]) -> Placed:
         _check_same_places(points, stacks, own, pixel, source)
         ordered = [frames[n] for channels in stacks for stack in channels for n in stack]
         counts, origin = (len(stacks), len(stacks[0]), len(own)), own[0]
+        flat_by = "their common position" if len(own) == 1 < len(stacks) else None
     else:
         ordered = _by_number(frames, source, notices)
         origin = np.array(ordered[0].numbers(_POSITION) or (0.0, 0.0, 0.0))
         step = normal * abs(first.value("SpacingBetweenSlices") or first.value("SliceThickness"))
-        is_movie = "FrameTime" in first.tags or "FrameTimeVector" in first.tags
-        counts = (len(frames), 1, 1) if is_movie else (1, 1, len(frames))
-        time = Axis("t", first.value("FrameTime"), unit="millisecond") if is_movie else time
+        flat_by = _not_slices(first, source) if len(frames) > 1 else None
+        counts = (len(frames), 1, 1) if flat_by else (1, 1, len(frames))
+        if interval := first.value("FrameTime"):
+            time = Axis("t", interval, unit="millisecond")
     steps = np.array([rows * pixel[-1], columns * pixel[0], step]).T
     frame = space.Frame.of_steps(steps, origin)
     axes = frame.axes("xyz", ["millimeter"] * 3)
@@ -57,7 +68,22 @@ def place(frames: list[Frame], source: str, notices: list[str]) -> Placed:
         axis.spacing = stated
     is_oriented = _ORIENTATION in first.tags and counts[2] > 1 and frame.spacing.all()
     direction = frame.orientation("xyz") if is_oriented else None
-    return Placed(ordered, counts, [time, Axis("c"), *axes], direction)
+    return Placed(ordered, counts, [time, Axis("c"), *axes], direction, flat_by)
+
+
+def _not_slices(frame: Frame, source: str) -> str | None:
+    """What says that frames without positions of their own do not lie along z."""
+    varying = [tag for tag in (*OTHER_VECTORS, "SliceVector") if len(set(frame.numbers(tag))) > 1]
+    if varying[1:] and "SliceVector" in varying:
+        raise InputError(
+            f"The frames of {source} are counted by slices and by {varying[0]}, which is not read. "
+            "Export each of its volumes by itself."
+        )
+    if varying:
+        return None if varying == ["SliceVector"] else f"their {varying[0]}"
+    if OWN_POSITION in frame.tags:
+        return "their common position"
+    return "their frame times" if {"FrameTime", "FrameTimeVector"} & frame.tags.keys() else None
 
 
 def _check_alike(frames: list[Frame], source: str) -> None:
@@ -90,6 +116,10 @@ def _check_alike(frames: list[Frame], source: str) -> None:
 def _points(frames: list[Frame], normal: np.ndarray) -> np.ndarray | None:
     """The position of each frame's first pixel, unless the files give none."""
     offsets = frames[0].numbers("GridFrameOffsetVector")
+    locations = frames[0].numbers("SliceLocationVector")
+    if len(set(locations)) > 1 and len(locations) == len(frames):
+        corner = frames[0].numbers(_POSITION) or normal * locations[0]
+        return np.add(corner, np.outer(np.subtract(locations, locations[0]), normal))
     is_enhanced = {"TemporalPositionIndex", "EffectiveEchoTime"} & frames[0].tags.keys()
     # A plain file of many frames has the position of the first alone.
     is_plain_stack = any(frame.number for frame in frames) and not (offsets or is_enhanced)
@@ -171,6 +201,12 @@ def _check_same_places(
 def _by_number(frames: list[Frame], source: str, notices: list[str]) -> list[Frame]:
     numbers = sorted({frame.file: frame.value("InstanceNumber") for frame in frames}.values())
     if len(numbers) > 1:
+        for tag in "TemporalPositionIdentifier", *CHANNEL_TAGS:
+            if len({frame.value(tag) for frame in frames}) > 1:
+                raise InputError(
+                    f"The files of {source} differ in {tag}, and do not all state their "
+                    f"positions, so they cannot be sorted into stacks. For one stack, {_PICK}."
+                )
         if set(np.diff(numbers)) != {1} or any(frame.number for frame in frames):
             raise InputError(
                 f"The files of {source} do not all state their positions, and are no unbroken run "

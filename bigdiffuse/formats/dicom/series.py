@@ -71,6 +71,12 @@ def read(location: Location, options: ReadOptions) -> Stored:
     _adopt_display(stored, frames[0], placed.counts[1])
     if array.dtype.name != layout.dtype.name:
         notices.append(f"{source} has a slope or intercept, so its values are {array.dtype}.")
+    if placed.flat_by and options.axes is None:
+        axes = "z" + "c" * (placed.counts[1] > 1) + "yx" + "c" * is_colour
+        notices.append(
+            f"By {placed.flat_by}, the frames of {source} are no slices, and are filtered in 2D. "
+            f"If they are slices, set input.axes: {axes}."
+        )
     if len(frames) == 1 and is_file(location):
         notices.append(f"{location} is one slice. For its whole series, give its folder as input.")
     return squeezed(stored)

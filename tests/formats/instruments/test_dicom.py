@@ -145,6 +145,7 @@ def test_files_without_a_preamble(tmp_path):
         (lambda f: os.truncate(f / "IM5", 200), "IM5.*truncated"),
         (lambda f: os.truncate(f / "IM5", 500), "IM5.*truncated"),
         (lambda f: write_series(f, ImageType=["ORIGINAL", "MOSAIC"]), "mosaic.*dcm2niix"),
+        (lambda f: write_series(f, VALUES << 4, BitsStored=12, HighBit=15), "upper bits"),
     ],
 )
 def test_what_is_no_even_stack_is_refused(tmp_path, damage, message):
@@ -191,13 +192,14 @@ def test_without_positions_the_numbers_count(tmp_path):
     assert_refused(tmp_path, "no unbroken run")
 
 
-def test_files_of_many_frames(tmp_path):
-    def group(sequence, **tags):
-        outer, inner = Dataset(), Dataset()
-        inner.update(tags)
-        setattr(outer, sequence, [inner])
-        return outer
+def group(sequence, **tags):
+    outer, inner = Dataset(), Dataset()
+    inner.update(tags)
+    setattr(outer, sequence, [inner])
+    return outer
 
+
+def test_files_of_many_frames(tmp_path):
     enhanced = dataset_of(
         VALUES,
         SharedFunctionalGroupsSequence=[group("PixelMeasuresSequence", PixelSpacing=[2, 3])],
@@ -230,3 +232,43 @@ def test_a_jpeg_of_each_slice_is_not_the_volume(tmp_path):
     for z, plane in enumerate(VALUES):
         Image.fromarray(plane.astype("uint8")).save(tmp_path / f"{z}.jpg")
     assert_reads(write_series(tmp_path), VALUES, "zyx")
+
+
+@pytest.mark.parametrize("tag", ["AngularViewVector", "TimeSliceVector", "EnergyWindowVector"])
+def test_frames_that_are_views_or_times_are_not_z(tmp_path, tag):
+    dataset = dataset_of(VALUES, SliceThickness=3, DetectorVector=[1] * 5, **{tag: [1, 2, 3, 4, 5]})
+    assert_notes(assert_reads(save(dataset, tmp_path / "a.dcm"), VALUES, "tyx"), tag)
+    dataset.SliceVector = [1, 2, 1, 2, 1]
+    assert_refused(save(dataset, tmp_path / "a.dcm"), f"slices and by {tag}")
+    setattr(dataset, tag, [1] * 5)
+    dataset.SliceVector = [1, 2, 3, 4, 5]
+    assert_reads(save(dataset, tmp_path / "a.dcm"), VALUES, "zyx", (3, 0.5, 0.25), MM)
+
+
+def test_frames_go_by_their_slice_locations(tmp_path):
+    dataset = dataset_of(VALUES, SliceThickness=1, SliceLocationVector=[8, 6, 4, 2, 0])
+    assert_reads(save(dataset, tmp_path / "a.dcm"), VALUES[::-1], "zyx", (2, 0.5, 0.25), MM)
+    dataset.SliceLocationVector = [0, 2, 4, 6, 12]
+    assert_refused(save(dataset, tmp_path / "a.dcm"), "unevenly spaced")
+
+
+def test_images_at_one_place_are_no_volume_and_say_so(tmp_path):
+    groups = [group("PlanePositionSequence", ImagePositionPatient=[1, 2, 3]) for _ in VALUES]
+    enhanced = dataset_of(VALUES, SliceThickness=3, PerFrameFunctionalGroupsSequence=groups)
+    assert_notes(assert_reads(save(enhanced, tmp_path / "a.dcm"), VALUES, "tyx"), "in 2D")
+
+    def counted(dataset, z):
+        dataset.AcquisitionNumber = z
+
+    folder = write_series(tmp_path / "b", step=(0, 0, 0), change=counted)
+    assert_notes(assert_reads(folder, VALUES, "tyx"), "input.axes: zyx")
+    assert not any("2D" in notice for notice in load(folder, axes="zyx").notices)
+
+
+@pytest.mark.parametrize("tag", ["TemporalPositionIdentifier", "EchoNumbers"])
+def test_times_and_echoes_without_positions_are_not_z(tmp_path, tag):
+    def change(dataset, z):
+        del dataset.ImagePositionPatient
+        setattr(dataset, tag, z % 2)
+
+    assert_refused(write_series(tmp_path, change=change), f"differ in {tag}")
