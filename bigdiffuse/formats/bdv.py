@@ -24,6 +24,8 @@ from bigdiffuse.storage import Location
 
 _CELLS = re.compile(r"t(\d+)/s(\d+)/(\d+)/cells")
 _SEQUENCE = "SequenceDescription"
+# Registering views to each other stretches them a little.
+_MOST_STRETCH = 1.1
 
 
 @dataclass(frozen=True)
@@ -65,6 +67,11 @@ def read(location: Location, options: ReadOptions) -> Stored:
         stored = _from_n5(data, times, chosen)
     else:
         stored = _from_hdf5(data, times, chosen, int(cells[3]) if cells else 0)
+    if xml is not None and _is_reshaped(xml, times[0], chosen[0]):
+        stored.notices.append(
+            f"The registration in {header} stretches or shears the voxels, and is not applied. If "
+            "it holds their true size, state that in input.spacing."
+        )
     stored.sources += (header,) if header else ()
     stored.metadata |= {"voxel_sources": stored.sources[: -1 if header else None]}
     stored.metadata["dataset"] = cells[0] if cells else ""
@@ -142,6 +149,17 @@ def _times(xml: Any) -> list[int]:
     return sorted(
         {t for a, b, step in runs for t in range(int(a), int(b or a) + 1, int(step or 1))}
     )
+
+
+def _is_reshaped(xml: Any, time: int, setup: _Setup) -> bool:
+    """Some writers state the voxels' proportions, or a light sheet's skew, only as a transform."""
+    view = f"ViewRegistration[@timepoint='{time}'][@setup='{setup.number}']"
+    matrix = np.eye(3)
+    for affine in xml.iterfind(f"ViewRegistrations/{view}/ViewTransform/affine"):
+        matrix = matrix @ np.array(affine.text.split(), float).reshape(3, 4)[:, :3]
+    steps = [step or 1.0 for step in setup.steps[::-1]] or 1.0
+    # What is left beyond the voxel size must be a rotation and an even scaling.
+    return not np.allclose(matrix, np.eye(3)) and np.linalg.cond(matrix / steps) > _MOST_STRETCH
 
 
 def _choose(setups: list[_Setup], location: Location, asked: str | None) -> list[_Setup]:

@@ -130,3 +130,54 @@ def test_an_unknown_filter_is_named(tmp_path):
     path = store(tmp_path / "a.h5", compression=32999, allow_unknown_filter=True)
     with pytest.raises(InputError, match="filter 32999"):
         load(path)
+
+
+@pytest.mark.parametrize(
+    "axes", ["theta:y:x", "time, y, x", np.bytes_("theta:y:x"), np.bytes_("tyx"), "TYX", [b"t:y:x"]]
+)
+def test_axes_that_are_named_in_one_text(tmp_path, axes):
+    with h5py.File(store(tmp_path / "a.h5"), "r+") as file:
+        file["data"].attrs["axes"] = axes
+    assert load(tmp_path / "a.h5").axes == "tyx"
+
+
+@pytest.mark.parametrize(("name", "axes"), [("time", "tyx"), ("depth", "zyx")])
+def test_axes_that_are_named_by_their_scales(tmp_path, name, axes):
+    with h5py.File(store(tmp_path / "a.h5"), "r+") as file:
+        file[name] = np.arange(6)
+        file[name].make_scale()
+        file["data"].dims[0].attach_scale(file[name])
+    assert load(tmp_path / "a.h5").axes == axes
+    with h5py.File(tmp_path / "a.h5", "r+") as file:
+        file["data"].dims[1].attach_scale(file[name])
+    assert load(tmp_path / "a.h5").axes == "zyx"
+
+
+@pytest.mark.parametrize(
+    ("name", "own", "axes"),
+    [
+        ("rotation_angle", {}, "tyx"),
+        ("energy", {"axes": "energy"}, "tyx"),
+        ("energy", {"energy_indices": 0}, "tyx"),
+        ("energy", {}, "zyx"),
+    ],
+)
+def test_nexus_that_names_only_some_axes(tmp_path, name, own, axes):
+    with h5py.File(store(tmp_path / "a.nxs", name="entry/data"), "r+") as file:
+        file["entry"].attrs.update(own | {"signal": "data"})
+        file[f"entry/{name}"] = np.arange(6)
+    assert load(tmp_path / "a.nxs").axes == axes
+
+
+@pytest.mark.parametrize("chunks", [None, (2, 8, 10)])
+def test_a_dataset_that_was_not_written_to_its_end(tmp_path, chunks):
+    def is_told():
+        return any("never written" in notice for notice in load(tmp_path / "a.h5").notices)
+
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        data = file.create_dataset("data", VALUES.shape, "u2", chunks=chunks)
+        if chunks:
+            data[:4] = 1
+    assert is_told()
+    store(tmp_path / "a.h5", chunks=chunks)
+    assert not is_told()

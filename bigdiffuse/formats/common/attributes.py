@@ -68,6 +68,7 @@ def restore(stored: Stored, description: Mapping[str, Any]) -> bool:
 
 
 def axis_letter(name: object) -> str:
+    name = name.get("name") if isinstance(name, Mapping) else name
     word = name.decode() if isinstance(name, bytes) else str(name)
     word = _LONG_NAMES.get(word.lower(), word.lower())
     if word in tuple("tczyx"):
@@ -82,8 +83,8 @@ def adopt_conventions(
     """Take axis names and a voxel size from the attributes that other tools write."""
     count = len(stored.axes)
     for key in ("_ARRAY_DIMENSIONS", "axis_names", "axes"):
-        if names is None and isinstance(attributes.get(key), str | list | np.ndarray):
-            names = list(attributes[key])
+        if names is None and isinstance(attributes.get(key), str | bytes | list | np.ndarray):
+            names = _names_in(attributes[key])
     if names is not None and len(names) == count:
         letters = [axis_letter(name) for name in names]
         # The last two axes are an image, whatever they measure.
@@ -94,6 +95,17 @@ def adopt_conventions(
         if len(values) in (2, 3) and all(isinstance(v, int | float | np.number) for v in values):
             _adopt_spacing(stored, key, [float(value) for value in values], attributes)
             return
+
+
+def _names_in(value: Any) -> list[object]:
+    """From a list, or from a text such as "tyx" or Data Exchange's "theta:y:x"."""
+    if isinstance(value, np.ndarray):
+        value = value.item() if value.size == 1 else value.tolist()
+    text = value.decode(errors="replace") if isinstance(value, bytes) else value
+    if not isinstance(text, str):
+        return list(np.atleast_1d(np.array(text, object)))
+    words = re.split(r"\s*[:,]\s*|\s+", text.strip())
+    return list(words if words[1:] else text)
 
 
 def _adopt_spacing(

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-import math
+import operator
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -10,6 +10,7 @@ from typing import Any
 
 import h5py
 
+from bigdiffuse.boxes import Grid, Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.binary import data_file
 from bigdiffuse.storage import Location
@@ -137,7 +138,7 @@ def checked_sources(
                     f"The virtual dataset {dataset.name} of {owner} draws on {path} in {source}, "
                     f"which {lack}. Copy the complete file, or wait until it has been written."
                 )
-            if part.chunks and part.id.get_num_chunks() < _chunk_count(part):
+            if unwritten_share(part, part.shape):
                 notices.append(f"Parts of {path} in {source} were never written, and read as fill.")
             files += checked_sources(source, part, notices, depth + 1)
     covered = sum(_selected(mapping.vspace) or dataset.size for mapping in mappings)
@@ -157,8 +158,20 @@ def _source_file(owner: Location, name: str) -> Location:
     return data_file(owner, posixpath.basename(name) if has_moved else name)
 
 
-def _chunk_count(dataset: Any) -> int:
-    return math.prod(-(-n // chunk) for n, chunk in zip(dataset.shape, dataset.chunks, strict=True))
+def unwritten_share(dataset: Any, size: Index) -> float:
+    """How much of a dataset's first `size` voxels has no storage, and reads as the fill value."""
+    if dataset.is_virtual or dataset.external or not dataset.size:
+        return 0.0
+    if not dataset.chunks:
+        return float(not dataset.id.get_storage_size())
+    whole, wanted = (len(Grid(shape, dataset.chunks)) for shape in (dataset.shape, size))
+    found = dataset.id.get_num_chunks()
+    if wanted < whole and 0 < found < whole:
+        # Chunks of mere padding must not stand in for missing ones.
+        corners: list[Index] = []
+        dataset.id.chunk_iter(lambda chunk: corners.append(chunk.chunk_offset))
+        found = sum(all(map(operator.lt, corner, size)) for corner in corners)
+    return max(0.0, 1 - found / wanted)
 
 
 def _is_open_ended(space: Any) -> bool:

@@ -58,15 +58,9 @@ def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> Non
     """Take over the axes of a group's signal, where the dataset's own attributes gave none."""
     if _signal_name(group, location) != name:
         return
-    listed = _words(group.attrs.get("axes", follow(group, name, location).attrs.get("axes", ())))
-    names = [part.strip() for word in listed for part in re.split("[:,]", word)]
-    if len(names) != len(stored.axes):
-        return
+    names = _axis_names(group, follow(group, name, location), location)
     for number, label in enumerate(names):
-        try:
-            scale = None if label == "." else follow(group, label, location)
-        except BrokenLink:
-            scale = None
+        scale = _scale(group, label, location)
         axis = stored.axes[number]
         unit = units.unit_name(_word(scale, "units")) if scale is not None else None
         letter = attributes.axis_letter(label)
@@ -80,6 +74,30 @@ def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> Non
         axis.name = letter if axis.name == UNNAMED else axis.name
         if axis.spacing is None and letter != FOREIGN and isinstance(scale, h5py.Dataset):
             _adopt_scale(axis, scale, unit, stored)
+
+
+def _scale(group: Any, label: str, location: Location) -> Any:
+    try:
+        return None if label == "." else follow(group, label, location)
+    except BrokenLink:
+        return None
+
+
+def _axis_names(group: Any, signal: Any, location: Location) -> list[str]:
+    """One for each axis, with a dot for none. Many files name only the axis that was scanned."""
+    listed = _words(group.attrs.get("axes", signal.attrs.get("axes", ())))
+    given = [part.strip() for word in listed for part in re.split("[:,]", word)]
+    if len(given) == signal.ndim:
+        return given
+    names = ["."] * signal.ndim
+    # NXtomo puts its angles beside the projections, and needs no attribute for them.
+    for label in "rotation_angle", *given[:1]:
+        if getattr(_scale(group, label, location), "shape", None) == signal.shape[:1]:
+            names[0] = label
+    for key in (key for key in group.attrs if key.endswith("_indices")):
+        if (own := _words(group.attrs[key])) in ([str(n)] for n in range(signal.ndim)):
+            names[int(own[0])] = key.removesuffix("_indices")
+    return names
 
 
 def _adopt_scale(axis: Axis, scale: Any, unit: str | None, stored: Stored) -> None:

@@ -18,7 +18,14 @@ from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.space import Frame
 from bigdiffuse.formats.common.stored import Axis, Stored, choose_dataset, unnamed_axes
 from bigdiffuse.formats.hdf5 import nexus
-from bigdiffuse.formats.hdf5.files import BrokenLink, checked_sources, contents, follow, opened
+from bigdiffuse.formats.hdf5.files import (
+    BrokenLink,
+    checked_sources,
+    contents,
+    follow,
+    opened,
+    unwritten_share,
+)
 from bigdiffuse.storage import Location
 
 ITK_GROUP = "ITKImage/"
@@ -84,6 +91,11 @@ def read(location: Location, options: ReadOptions) -> Stored:
         name, notices = _choose(file, location, options.dataset), list[str]()
         dataset = follow(file, name, location)
         files = checked_sources(location, dataset, notices)
+        if unwritten_share(dataset, dataset.shape):
+            notices.append(
+                f"Parts of {name} in {location} were never written, and read as "
+                f"{dataset.fillvalue}. Unless they are empty background, export it again."
+            )
         chunks = dataset.chunks or row_chunks(dataset.shape, is_local=location.is_local)
         parts = tuple(files[1:]) if dataset.is_virtual else ()
         stored = Stored(
@@ -112,10 +124,25 @@ def _adopt_geometry(stored: Stored, dataset: Any) -> None:
         stored.direction = frame.orientation(names)
         return
     labels = [dimension.label for dimension in dataset.dims]
+    scales = [_scale_name(dimension) for dimension in dataset.dims]
+    # The axes of a cube can share one scale, whose name then says nothing.
+    labels = [
+        label or scale * (scales.count(scale) == 1)
+        for label, scale in zip(labels, scales, strict=True)
+    ]
     if "axistags" in own:
         # ilastik's convention.
         labels = [axis["key"] for axis in json.loads(own["axistags"])["axes"]]
     attributes.adopt_conventions(stored, own, labels if any(labels) else None)
+
+
+def _scale_name(dimension: Any) -> str:
+    """netCDF names an axis by the scale that is attached to it."""
+    try:
+        return posixpath.basename(dimension[0].name) if len(dimension) else ""
+    except (RuntimeError, KeyError, OSError, TypeError):
+        # A dataset that was copied to another file keeps references that lead nowhere.
+        return ""
 
 
 def is_volume(location: Location) -> bool:

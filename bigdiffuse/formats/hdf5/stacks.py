@@ -2,19 +2,18 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from bigdiffuse.boxes import Box, Grid, Index
+from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.binary import row_chunks
 from bigdiffuse.formats.common.stacking import gathered
 from bigdiffuse.formats.common.stored import Axis, Stored
-from bigdiffuse.formats.hdf5.files import checked_sources, follow, opened
+from bigdiffuse.formats.hdf5.files import checked_sources, follow, opened, unwritten_share
 from bigdiffuse.storage import Location
 
 
@@ -39,7 +38,7 @@ def stacked(
     file: Any, location: Location, names: Sequence[Sequence[str]], size: Index | None, format: str
 ) -> Stored:
     """With the axes t, c, z, y, x. What lies beyond `size` is padding."""
-    sources, notices, dtypes, unwritten = [location], list[str](), set(), []
+    sources, notices, dtypes, unwritten = [location], list[str](), set(), {}
     for name in (name for row in names for name in row):
         dataset = follow(file, name, location)
         if dataset is None:
@@ -53,11 +52,12 @@ def stacked(
         sources += checked_sources(location, dataset, notices)
         dtypes.add(dataset.dtype)
         chunks = dataset.chunks or row_chunks(size, is_local=location.is_local)
-        if dataset.chunks and dataset.id.get_num_chunks() < math.prod(Grid(size, chunks).counts):
-            unwritten.append(name)
-    if unwritten:
+        unwritten[name] = unwritten_share(dataset, size)
+    if min(unwritten.values()) == 1:
+        raise InputError(f"{location} has metadata but no voxels. Copy or export it again.")
+    if partial := next(filter(unwritten.get, unwritten), None):
         notices.append(
-            f"Parts of {unwritten[0]} in {location} were never written, and read as 0. Unless "
+            f"Parts of {partial} in {location} were never written, and read as 0. Unless "
             "they are empty background, export it again."
         )
     shape = (len(names), len(names[0]), *(size or ()))

@@ -8,7 +8,7 @@ import pytest
 from bigdiffuse.formats import is_volume
 from tests.formats.instruments.support import assert_notes, assert_reads, assert_refused
 from tests.formats.instruments.test_stores import write_n5
-from tests.formats.support import noise, place
+from tests.formats.support import load, noise, place
 
 VALUES = noise((2, 2, 5, 10, 12)) * 500
 MICRONS = "micrometer"
@@ -131,3 +131,41 @@ def test_bigdataviewer_with_other_loaders(tmp_path):
     assert_refused(write_xml(path, "czi"), "resave it")
     path.write_text("<other/>")
     assert_refused(path, "not BigDataViewer's")
+
+
+def test_stacks_without_any_data_are_refused(imaris):
+    with h5py.File(imaris, "r+") as file:
+        for t, c in np.ndindex(2, 2):
+            group = file[f"DataSet/ResolutionLevel 0/TimePoint {t}/Channel {c}"]
+            del group["Data"]
+            group.create_dataset("Data", (8, 16, 16), "u2", chunks=(4, 8, 8) if c else None)
+    assert_refused(imaris, "no voxels")
+
+
+def test_chunks_of_padding_do_not_hide_a_missing_one(imaris):
+    with h5py.File(imaris, "r+") as file:
+        group = file["DataSet/ResolutionLevel 0/TimePoint 0/Channel 0"]
+        del group["Data"]
+        group.create_dataset("Data", (16, 16, 16), "u2", chunks=(4, 8, 8))[4:] = 1
+    assert_notes(load(imaris), "never written")
+
+
+@pytest.mark.parametrize(
+    ("affines", "is_told"),
+    [
+        (["1.25 0 0 9 0 1 0 9 0 0 5 9"], False),
+        (["0 0 1 0 0 1 0 0 -1 0 0 0", "1.25 0 0 0 0 1 0 0 0 0 5 0"], False),
+        (["1 0 0 0 0 1 0 0 0 0 1 0"], False),
+        (["1.25 0 0 0 0 1 0 0 0 0 15 0"], True),
+        (["1 0 0 0 0 1 0.4 0 0 0 1 0", "1.25 0 0 0 0 1 0 0 0 0 5 0"], True),
+    ],
+)
+def test_bigdataviewer_tells_of_a_registration_that_reshapes_voxels(bdv, affines, is_told):
+    steps = "".join(f"<ViewTransform><affine>{each}</affine></ViewTransform>" for each in affines)
+    own = f'<ViewRegistration timepoint="3" setup="0">{steps}</ViewRegistration>'
+    text = bdv.read_text("utf-8").replace(
+        "</SpimData>", f"<ViewRegistrations>{own}</ViewRegistrations></SpimData>"
+    )
+    bdv.write_text(text, "utf-8")
+    volume = assert_reads(bdv, VALUES, "tczyx", (2, 0.4, 0.5), MICRONS, scene="0")
+    assert any("registration" in notice for notice in volume.notices) == is_told
