@@ -11,13 +11,14 @@ import numpy as np
 from bigdiffuse.boxes import Grid
 from bigdiffuse.formats.common.attributes import axis_letter
 from bigdiffuse.formats.common.options import ReadOptions
-from bigdiffuse.formats.common.stored import Axis, Stored, choose_dataset, unnamed_axes
+from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, choose_dataset, unnamed_axes
 from bigdiffuse.formats.common.tensorstores import check_chunks, json_in, open_array
 from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.storage import Location
 
 _ATTRIBUTES = "attributes.json"
 _DEEPEST = 8
+_IMAGEJ_COUNTS = {"t": "numFrames", "z": "numSlices", "c": "numChannels"}
 
 
 def _attributes(folder: Location) -> dict[str, Any]:
@@ -56,9 +57,47 @@ def read(location: Location, options: ReadOptions) -> Stored:
     folder, notices = location / path if path else location, list[str]()
     folder = folder if "blockSize" in _attributes(folder) else folder / "s0"
     array = array_in(folder, notices)
-    axes = _axes(folder, len(array.shape))
+    axes = (
+        _ome_axes(folder, len(array.shape))
+        or _imagej_axes(folder, array.shape)
+        or _axes(folder, len(array.shape))
+    )
     metadata = {"voxel_sources": (folder,), "dataset": path}
     return Stored(array, axes, "n5", (location,), notices=notices, metadata=metadata)
+
+
+def _ome_axes(folder: Location, count: int) -> list[Axis] | None:
+    """Fiji can give an N5 the attributes of OME-Zarr, with x first or last."""
+    for image in _attributes(folder.parent).get("multiscales") or ():
+        entries = [entry for entry in image.get("axes") or () if isinstance(entry, dict)]
+        levels = [d for d in image.get("datasets", ()) if str(d["path"]).strip("/") == folder.name]
+        if len(entries) != count or not levels:
+            continue
+        axes = [Axis(axis_letter(entry), unit=entry.get("unit")) for entry in entries]
+        for owner in levels[0], image:
+            for transform in owner.get("coordinateTransformations") or ():
+                for axis, scale in zip(axes, transform.get("scale", ()), strict=False):
+                    axis.spacing, axis.origin = scale * (axis.spacing or 1), scale * axis.origin
+                for axis, shift in zip(axes, transform.get("translation", ()), strict=False):
+                    axis.origin += shift
+        return axes[::-1] if axes[0].name == "x" else axes
+    return None
+
+
+def _imagej_axes(folder: Location, shape: tuple[int, ...]) -> list[Axis] | None:
+    """ImageJ's order is x, y, c, z, t, without the axes of length 1."""
+    own = _attributes(folder)
+    if "pixelWidth" not in own:
+        return None
+    counts = {name: own.get(key, 1) for name, key in _IMAGEJ_COUNTS.items()}
+    names = [name for name, count in counts.items() if count > 1 or len(shape) == 5]
+    if tuple(counts[name] for name in names) != shape[:-2]:
+        names = [UNNAMED] * (len(shape) - 2)
+    sizes = {"z": "pixelDepth", UNNAMED: "pixelDepth", "y": "pixelHeight", "x": "pixelWidth"}
+    return [
+        Axis(name, own.get(sizes[name]), unit=own.get("pixelUnit")) if name in sizes else Axis(name)
+        for name in (*names, "y", "x")
+    ]
 
 
 def _axes(folder: Location, count: int) -> list[Axis]:

@@ -128,3 +128,25 @@ def test_a_zipped_group_is_read_by_another_process(tmp_path):
     )
     printed = subprocess.check_output([sys.executable, "-c", code], input=pickle.dumps(voxels))
     assert int(printed) == VALUES.sum()
+
+
+@pytest.mark.parametrize(
+    ("key", "axes"), [("Slices", "zyx"), ("Frames", "tyx"), ("Channels", "cyx")]
+)
+def test_n5_with_imagej_attributes(tmp_path, key, axes):
+    own = {"numChannels": 1, "numSlices": 1, "numFrames": 1, f"num{key}": 6, "pixelUnit": "nm"}
+    path = write_n5(tmp_path / "a.n5", pixelWidth=4, pixelHeight=5, pixelDepth=40, **own)
+    assert_reads(path, VALUES, axes, (40, 5, 4)[axes[0] != "z" :], NM)
+
+
+@pytest.mark.parametrize("order", [1, -1])
+@pytest.mark.parametrize("axes", ["zyx", "tyx"])
+def test_n5_with_the_attributes_of_ome_zarr(tmp_path, axes, order):
+    write_n5(tmp_path / "a.n5/s0")
+    scale = {"type": "scale", "scale": [40, 5, 4][::order]}
+    image = {
+        "axes": [{"name": a, "unit": "second" if a == "t" else NM} for a in axes[::order]],
+        "datasets": [{"path": "s0", "coordinateTransformations": [scale]}],
+    }
+    (tmp_path / "a.n5/attributes.json").write_text(json.dumps({"multiscales": [image]}))
+    assert_reads(tmp_path / "a.n5", VALUES, axes, (40, 5, 4)[axes[0] != "z" :], NM)
