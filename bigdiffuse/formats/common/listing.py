@@ -56,6 +56,8 @@ def _inventory(volume: Volume) -> Inventory:
         "bytes": str(size),
         "file stamps": f"{groups.total() % 2**96:024x}",
     }
+    if order := volume.metadata.get("slice order"):
+        fingerprint["slice order"] = order
     stamps = named if count <= _MOST_STAMPS else groups
     return Inventory(fingerprint, {key: _short(stamps[key]) for key in sorted(stamps)}, is_certain)
 

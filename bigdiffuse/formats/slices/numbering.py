@@ -21,9 +21,11 @@ _SCENE = "scene"
 _MEANINGS = {
     **dict.fromkeys(("z", "slice", "plane", "section"), "z"),
     **dict.fromkeys(("c", "ch", "chn", "chan", "channel", "w"), "c"),
-    **dict.fromkeys(("t", "tp", "tl", "tm", "time", "timepoint"), "t"),
+    **dict.fromkeys(("t", "tp", "tl", "tm", "time", "timepoint", "sk"), "t"),
     **dict.fromkeys(("s", "series", "scene", "pos", "position", "xy", "m", "tile", "well"), _SCENE),
 }
+# Micro-Manager 1.4 counts time points before the channel's name, and slices after it.
+_MICRO_MANAGER = re.compile(r"img_\d{9}_.*_\d{3}")
 _AXIS_WORDS = {"t": "time point", "c": "channel", "z": "slice"}
 # More files than this, counted by c or w alone, are not channels.
 _MOST_CHANNELS = 8
@@ -38,6 +40,8 @@ class _Column:
     # An axis, _SCENE, or "" if the name does not say.
     meaning: str
     values: tuple[Decimal, ...]
+    # What stands before it, in lower case.
+    word: str
 
     @property
     def levels(self) -> list[Decimal]:
@@ -65,6 +69,8 @@ class Arrangement:
     counts: tuple[int, ...]
     # Between the numbers along the last axis.
     step: float = 1
+    # A word that speaks against slices, before the one number that is taken to count them.
+    overruled: str = ""
 
 
 def _split(name: str) -> tuple[str, str]:
@@ -106,14 +112,17 @@ def _columns(names: Sequence[str]) -> list[_Column]:
     rows = [_NUMBER.findall(stem) for stem in stems]
     for place, match in enumerate(_NUMBER.finditer(stems[0])):
         before = stems[0][: match.start()]
-        word = None if _CLOCK.search(before) else _WORD.search(before)
-        meaning = _MEANINGS.get((word[1] or word[2]).lower(), "") if word else ""
-        readings = _readings([row[place] for row in rows])
-        columns += [_Column(place, meaning, each) for each in readings if len(set(each)) > 1]
+        found = None if _CLOCK.search(before) else _WORD.search(before)
+        word = (found[1] or found[2]).lower() if found else ""
+        if _MICRO_MANAGER.fullmatch(stems[0]):
+            word = {0: "time", len(rows[0]) - 1: "slice"}.get(place, "channel")
+        meaning = _MEANINGS.get(word, "")
+        readings = _readings([row[place] for row in rows], may_count=meaning != "z")
+        columns += [_Column(place, meaning, each, word) for each in readings if len(set(each)) > 1]
     return columns
 
 
-def _readings(texts: list[str]) -> Iterator[tuple[Decimal, ...]]:
+def _readings(texts: list[str], *, may_count: bool) -> Iterator[tuple[Decimal, ...]]:
     """A hyphen or a dot may be part of a number, or stand between two."""
     is_signed = len({text.startswith("-") for text in texts}) > 1
     texts = texts if is_signed else [text.lstrip("+-") for text in texts]
@@ -123,8 +132,13 @@ def _readings(texts: list[str]) -> Iterator[tuple[Decimal, ...]]:
         whole = [tuple(map(Decimal, column)) for column in zip(*parts, strict=True)]
         varying = [sorted(set(column)) for column in whole if len(set(column)) > 1]
         steps = {b - a for levels in varying for a, b in itertools.pairwise(levels)}
+        # In 001.372, 002.904, a counter stands before a stamp.
+        is_counted = may_count and len(set(whole[0])) == max(whole[0]) - min(whole[0]) + 1 == len(
+            texts
+        )
+        is_whole = is_counted or (len(varying) == 1 and len(steps) == 1)
         # As decimals, 1.1 and 1.10 would be one.
-        if lengths != {2} or (len(varying) == 1 and len(steps) == 1) or _collide(texts):
+        if lengths != {2} or is_whole or _collide(texts):
             yield from whole
             return
     if max(lengths) <= 2:
@@ -158,7 +172,10 @@ def arrange(names: list[str], folder: object, notices: list[str]) -> Arrangement
             f"pick a complete part {_PICK}."
         )
     ordered = [placed[key] for key in sorted(placed)]
-    return Arrangement(ordered, tuple(columns), tuple(map(len, levels)), step)
+    lone = columns.get("") if len(columns) == 1 else None
+    # Slices are often counted by s.
+    overruled = lone.word if lone and lone.meaning and lone.word != "s" else ""
+    return Arrangement(ordered, tuple(columns), tuple(map(len, levels)), step, overruled)
 
 
 def _counters(columns: list[_Column], count: int) -> dict[str, _Column]:
@@ -176,7 +193,8 @@ def _counters(columns: list[_Column], count: int) -> dict[str, _Column]:
         only = unique[0]
         if "z" in named:
             return {"z": only}
-        is_named = only.meaning in named and (only.meaning != "c" or count <= _MOST_CHANNELS)
+        is_vague = only.word in ("c", "w") and count > _MOST_CHANNELS
+        is_named = only.meaning in named and not is_vague
         return {only.meaning if is_named else "": only}
     if "z" in named and named["z"].is_unique and set(repeating) == {"t"}:
         # The time at which each slice was taken.
@@ -209,6 +227,17 @@ def _even_step(
     if step > 1 and digit == 1:
         notices.append(f"The {word}s of {folder} are numbered in steps of {step}.")
     return float(step) if digit == 1 else 1.0
+
+
+def follows_digits(names: Sequence[str]) -> bool:
+    """Whether the names are in the order of their narrowest run of digits that never repeats."""
+    if len({re.sub("[0-9]+", "#", name) for name in names}) == len(names):
+        # They are no numbered series, and go by their letters.
+        return True
+    columns = zip(*(map(int, re.findall("[0-9]+", name)) for name in names), strict=False)
+    unique = [list(column) for column in columns if len(set(column)) == len(names)]
+    counter = min(unique, key=lambda column: max(column) - min(column), default=[])
+    return counter == sorted(counter)
 
 
 def some(names: Sequence[str]) -> str:

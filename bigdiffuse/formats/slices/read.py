@@ -15,7 +15,7 @@ from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.common.voxels import blaming
 from bigdiffuse.formats.slices import stacks
 from bigdiffuse.formats.slices.files import DAMAGED, USUAL_ENDINGS, open_slice
-from bigdiffuse.formats.slices.numbering import Arrangement
+from bigdiffuse.formats.slices.numbering import Arrangement, follows_digits
 from bigdiffuse.formats.slices.series import find
 from bigdiffuse.formats.slices.skyscan import adopt_log
 from bigdiffuse.storage import Location
@@ -71,12 +71,21 @@ def read(location: Location, options: ReadOptions) -> Stored:
             f"By their names, the files of {location} lie along {series.axes[0]}, and are filtered "
             f"in 2D. If they are slices, set input.axes: z{stored.names[1:]}."
         )
+    if options.axes is None and series.overruled:
+        notices.append(
+            f"The files of {location} are counted by {series.overruled!r}, and are taken as slices "
+            f"all the same. To filter each in 2D, set input.axes: t{stored.names[1:]}."
+        )
+    metadata = stored.metadata | {"voxel_sources": files}
+    if len(series.axes) == 1 and not follows_digits(series.names):
+        # Version 0.1 stacked these files otherwise, so its runs must not be continued.
+        metadata["slice order"] = "by signs, decimals or z"
     return replace(
         stored,
         format="slices",
         sources=(folder,) if folder == location else files,
         notices=notices + stored.notices,
-        metadata=stored.metadata | {"voxel_sources": files},
+        metadata=metadata,
     )
 
 

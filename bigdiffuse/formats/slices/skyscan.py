@@ -50,7 +50,13 @@ def adopt_log(stored: Stored, folder: Location, series: Arrangement) -> None:
     for axis in stored.axes:
         if axis.name in steps:
             axis.spacing, axis.unit = steps[axis.name], "micrometer"
-    stored.notices.append(f"The pixel size, {pixel:g} um, is that in {name}.")
+    apart = f" Slices are taken to lie {steps['z']:g} um apart." * (steps["z"] != pixel)
+    stored.notices.append(f"The pixel size, {pixel:g} um, is that in {name}.{apart}")
+    if "rotation step (deg)" in fields and _PIXEL_SIZES[0] not in fields:
+        stored.notices.append(
+            f"{name} tells of no reconstruction, so these images may be projections. To filter "
+            "each in 2D, set input.axes: tyx."
+        )
     if (count := fields.get("sections count", 0)) > len(series.names):
         stored.notices.append(
             f"{name} counts {count:g} slices, but {len(series.names)} are read. Check that the "

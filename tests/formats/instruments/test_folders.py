@@ -8,7 +8,7 @@ import pytest
 import tifffile
 from PIL import Image
 
-from bigdiffuse.formats import is_volume
+from bigdiffuse.formats import inventory, is_volume
 from tests.formats.instruments.support import assert_notes, assert_reads, assert_refused
 from tests.formats.support import load, noise, place
 
@@ -153,3 +153,48 @@ def test_a_skyscan_log(tmp_path):
     )
     volume = assert_reads(tmp_path, VALUES, "zyx", (14.00164, 7.00082, 7.00082), "micrometer")
     assert_notes(volume, "counts 13 slices, but 12")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "counts", "axes"),
+    [
+        ("lambda_ch{:02}.tif", (12,), "cyx"),
+        ("img_{:09}_Default_000.tif", (12,), "tyx"),
+        ("img_000000000_Default_{:03}.tif", (12,), "zyx"),
+        ("img_{:09}_GFP_{:03}.tif", (3, 4), "tzyx"),
+        ("r01c01f01p01-ch1sk{}fk1fl1.tif", (12,), "tyx"),
+    ],
+)
+def test_names_that_instruments_give(tmp_path, pattern, counts, axes):
+    assert_reads(write(tmp_path, named(pattern, *counts)), VALUES.reshape(*counts, 16, 24), axes)
+
+
+@pytest.mark.parametrize("word", ["pos", "tile_", "well", "c", "w"])
+def test_a_word_that_is_overruled_gets_a_notice(tmp_path, word):
+    write(tmp_path, named(f"a_{word}{{}}.tif", 12))
+    assert_notes(assert_reads(tmp_path, VALUES, "zyx"), "input.axes: tyx")
+    assert not any("tyx" in notice for notice in load(tmp_path, axes="zyx").notices)
+
+
+def test_a_counter_before_a_dot_and_a_stamp(tmp_path):
+    names = [f"a_{n:03}.{n * n * 37 % 1000:03}.tif" for n in range(12)]
+    assert_reads(write(tmp_path, names), VALUES, "zyx")
+
+
+def test_the_fingerprint_shows_an_order_that_plain_digits_would_not_give(tmp_path):
+    """Version 0.1 went by digits alone, and copies of files can all have one size and date."""
+    write(tmp_path, [f"z{0.35 * n:.2f}.tif" for n in range(12)])
+    write(tmp_path, named("a{}.tif", 12))
+    assert "slice order" in inventory(load(tmp_path / "z*")).fingerprint
+    write(tmp_path, ["ba2.tif", "bb1.tif"])
+    for pattern in "a*", "b*":
+        assert "slice order" not in inventory(load(tmp_path / pattern)).fingerprint
+
+
+def test_skyscan_projections_get_a_notice(tmp_path):
+    write(tmp_path, named("bone_{:04}.tif", 12))
+    log = "Image Pixel Size (um)=3.5\nRotation Step (deg)=0.4\n"
+    (tmp_path / "bone_.log").write_text(log)
+    assert_notes(load(tmp_path), "projections")
+    (tmp_path / "bone_.log").write_text(f"{log}Pixel Size (um)=7\n")
+    assert not any("projections" in notice for notice in load(tmp_path).notices)
