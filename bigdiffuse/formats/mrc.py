@@ -217,6 +217,9 @@ def _header(volume: Volume, plan: OutputPlan) -> Any:
     header.mx, header.my, header.mz = volume.shape_in("xyz")
     header.ispg = 0 if "z" not in plan.axes else 401 if volume.length("t") > 1 else 1
     frame = Frame.of_volume(volume, "xyz", "angstrom")
+    if "z" not in plan.axes:
+        # As in IMOD's own stacks, a section is as thick as a pixel is wide.
+        frame.spacing[2] = frame.spacing[0]
     header["cella"] = tuple(frame.spacing * volume.shape_in("xyz"))
     header["cellb"] = (90, 90, 90)
     header["origin"] = tuple(frame.origin)

@@ -156,6 +156,8 @@ def test_the_extended_header_is_kept(tmp_path, order, name):
         for key in "exttyp", "extra2", "machst":
             assert new.header[key].tobytes() == old.header[key].tobytes()
     assert load(tmp_path / name).axes == "tyx"
+    save(load(path, spacing=[2.5, 2.5]), tmp_path / "c.st")
+    assert load(tmp_path / "c.st", axes="zyx").geometry.spacing == (2.5, 2.5, 2.5)
     assert "extended header" in said(save(load(path), tmp_path / "b.tif"))
 
 

@@ -20,6 +20,8 @@ _SIGNED_SHIFT = 32768
 _COLOUR_MAP_TAG = 320
 # Our addition to a description, which has no place for these.
 _NAMES_KEY = "bigdiffuse_channels"
+# Not in any description: ImageJ takes it from the colour table.
+_IS_INVERTED = "is inverted"
 _POLYNOMIALS = range(4)
 # The other calibration functions, by ImageJ's number for them.
 _FUNCTIONS: dict[int, Callable[..., np.ndarray]] = {
@@ -31,6 +33,20 @@ _FUNCTIONS: dict[int, Callable[..., np.ndarray]] = {
     13: lambda x, a, b, c: a * (1 - np.exp(-b * x)) + c,
 }
 _OPTICAL_DENSITY = 21
+
+
+def _fields(tiff: Any) -> dict[str, Any]:
+    if not tiff.imagej_metadata:
+        return {}
+    page, table = tiff.pages.first, _own_table(tiff.pages.first)
+    is_reversed = table is not None and display.ramp_colour(table[:, ::-1]) == display.WHITE
+    return tiff.imagej_metadata | {_IS_INVERTED: page.photometric == 0 or is_reversed}
+
+
+def _own_table(page: Any) -> np.ndarray | None:
+    if page.colormap is None or page.colormap.shape != (3, 256):
+        return None
+    return (page.colormap >> 8 if page.colormap.max() > 255 else page.colormap).astype(np.uint8)
 
 
 def _is_calibrated(fields: Mapping[str, Any], dtype: np.dtype) -> bool:
@@ -48,7 +64,7 @@ def _calibrated(fields: Mapping[str, Any], values: np.ndarray) -> np.ndarray | N
             function = _FUNCTIONS[number]
             y = function(x, *given[: function.__code__.co_argcount - 1])
         elif number == _OPTICAL_DENSITY:
-            y = np.log10(255 / np.maximum(x, 0.5))
+            y = np.log10(255 / np.maximum(255 - x if fields[_IS_INVERTED] else x, 0.5))
         else:
             return None
         return (np.maximum(y, 0) if fields.get("zeroclip") else y).astype(np.float32)
@@ -60,7 +76,7 @@ def _looked_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
 
 def true_values(array: Voxels, tiff: Any) -> Voxels:
     """The array as ImageJ's calibration function makes it."""
-    fields = tiff.imagej_metadata or {}
+    fields = _fields(tiff)
     if not _is_calibrated(fields, array.dtype):
         return array
     levels = np.arange(256**array.dtype.itemsize)
@@ -76,11 +92,9 @@ def true_values(array: Voxels, tiff: Any) -> Voxels:
 
 def adopt_display(stored: Stored, tiff: Any, page: Any) -> None:
     """Take over polarity, colours and display ranges. Any TIFF can have the first two."""
-    fields = tiff.imagej_metadata or {}
+    fields = _fields(tiff)
     stored.white_is_zero |= page.photometric == 0
-    tables = fields.get("LUTs")
-    if tables is None and page.colormap is not None and page.colormap.shape == (3, 256):
-        tables = page.colormap >> 8 if page.colormap.max() > 255 else page.colormap
+    tables = fields.get("LUTs", _own_table(page))
     if tables is not None:
         _adopt_tables(stored, np.array(tables, np.uint8).reshape(-1, 3, 256))
     if _NAMES_KEY in fields:

@@ -100,6 +100,12 @@ def test_calibrated_values_are_those_of_imagej(tmp_path, imagej):
         values = np.arange(0, 240, 20, dtype).reshape(2, 6)
         tifffile.imwrite(inputs[-1], values, imagej=True, metadata=fields | {"vunit": "HU"})
         save(load(inputs[-1]), tmp_path / "out" / inputs[-1].name)
+    grey, fields = values.astype("uint8"), {"cf": 21, "vunit": "OD"}
+    falling = np.tile(np.arange(256, dtype="uint16")[::-1] << 8, (3, 1))
+    for key, value in ("photometric", "miniswhite"), ("colormap", falling):
+        inputs.append(tmp_path / f"{key}.tif")
+        tifffile.imwrite(inputs[-1], grey, imagej=True, metadata=fields, **{key: value})
+        save(load(inputs[-1]), tmp_path / "out" / inputs[-1].name)
     seen = imagej(*inputs, *(tmp_path / "out" / path.name for path in inputs))
     for path, each in zip(inputs * 2, seen, strict=True):
         assert numbers(each["row"]) == pytest.approx(voxels_of(load(path))[0], rel=1e-5), path
