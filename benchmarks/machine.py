@@ -12,7 +12,7 @@ import bigdiffuse
 from bigdiffuse.clusters import ClusterSettings, start_cluster
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.stored.tasks import TaskPool
-from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
+from bigdiffuse.kernels import gaussians, gradients, orientation, stencils, steps, tensors
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.journal import Journal
 
@@ -50,8 +50,9 @@ def vector_shares() -> dict[str, float]:
     bigdiffuse.diffuse(values, threshold=0.05)
     bigdiffuse.diffuse(values[0], threshold=0.05, mask=values[1] > 0.1)
     bigdiffuse.diffuse(values, method=np.sqrt, time=0.1)
+    bigdiffuse.orientation(values)
     shares = {}
-    for module in gradients, gaussians, tensors, stencils, steps:
+    for module in gradients, gaussians, tensors, stencils, steps, orientation:
         for name, kernel in vars(module).items():
             if hasattr(getattr(kernel, "_cache", None), "_name") and kernel.signatures:
                 # Code from the cache cannot be inspected.

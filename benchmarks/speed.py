@@ -33,6 +33,7 @@ from benchmarks.commands import (
 )
 from benchmarks.itk_setup import run_itk
 from benchmarks.machine import copy_bandwidth, scheduler_rate, vector_shares
+from benchmarks.orientation import orient, orientation
 from benchmarks.processes import watch
 from benchmarks.speed_chart import draw_chart
 
@@ -126,6 +127,7 @@ PARTS = {
     for f in (
         *(machine, back_ends, in_memory, out_of_core, scale.release, scale.traffic, scale.workers),
         *(scale.lazy, scale.scaling, scale.large, scale.slices, scale.terabyte, demo),
+        *(orientation, orient),
     )
 }
 

@@ -52,6 +52,35 @@ def structure_tensor(channels, valid, h, noise_scale=0.5, feature_scale=2.0):
     return smooth(products, widths) / weight[..., None, None]
 
 
+def orientation(tensors):
+    """The maps of structure tensors, with vectors of either sign."""
+    values, vectors = np.linalg.eigh(np.asarray(tensors, float))
+    least, second, second_largest, most = (values[..., i] for i in (0, 1, -2, -1))
+    return {
+        "direction": vectors[..., 0],
+        "normal": vectors[..., -1],
+        "linearity": (second - least) / most,
+        "planarity": (most - second_largest) / most,
+        "anisotropy": 1 - least / most,
+        "eigenvalues": values,
+    }
+
+
+def direction_histogram(directions, step, weights=None):
+    """[elevation, azimuth] of directions[n, (z, y, x)], in bins centred on whole steps."""
+    z, y, x = np.asarray(directions, float).T
+    azimuth = np.rint(np.degrees(np.arctan2(y, x)) / step).astype(int) % (360 // step)
+    elevation = np.rint(np.degrees(np.arctan2(z, np.hypot(x, y))) / step).astype(int)
+    opposite, azimuth = np.divmod(azimuth, 180 // step)
+    counts = np.zeros((180 // step + 1, 180 // step))
+    np.add.at(
+        counts,
+        (np.where(opposite, -elevation, elevation) + 90 // step, azimuth),
+        1 if weights is None else weights,
+    )
+    return counts
+
+
 def diffusivities(values, method, threshold, exponent=2.0, alpha=0.01):
     def edge(s):
         with np.errstate(divide="ignore", over="ignore"):

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 import tifffile
 
-from bigdiffuse.api import building_blocks, nonlinear
+from bigdiffuse.api import building_blocks, nonlinear, orientation
 from bigdiffuse.cli.main import main
 from bigdiffuse.config import load
 from tests.jobs.support import noisy, read
@@ -45,7 +45,7 @@ def test_configurations_load(text):
     assert load("job.yaml").jobs
 
 
-@pytest.mark.parametrize("module", [nonlinear, building_blocks])
+@pytest.mark.parametrize("module", [nonlinear, building_blocks, orientation])
 def test_docstring_examples_hold(module):
     failed, attempted = doctest.testmod(module)
     assert attempted

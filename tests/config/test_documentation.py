@@ -14,6 +14,7 @@ SECTIONS = {
     "input.mask": ("mask", schema.Mask),
     "output": ("output", schema.Output),
     "diffusion": ("diffusion", schema.Diffusion),
+    "orientation": ("orientation", schema.Orientation),
     "compute": ("compute", schema.Compute),
     "compute.tls": ("tls", schema.Tls),
 }
@@ -34,7 +35,8 @@ def test_the_reference_has_every_key_and_its_default(heading):
         default = rows[key][0]
         assert (default == "required") == field.is_required(), key
         if literal := re.fullmatch(r"`([^`]+)`", default):
-            assert field.metadata[-1].func(literal[1]) == field.default, key
+            typed = literal[1][1:-1].split(", ") if literal[1][0] == "[" else literal[1]
+            assert field.metadata[-1].func(typed) == field.default, key
         elif not field.is_required():
             assert field.get_default(call_default_factory=True) in (None, (), {}), key
 

@@ -111,7 +111,8 @@ class MapSweep:
     results: Mapping[str, MapResult]
 
     def __call__(self, patch: Patch, core: Box, space: Workspace) -> dict[str, np.ndarray]:
-        maps, made, parts = self.orienting.maps, {}, {}
+        maps, made = self.orienting.maps, {}
+        parts: dict[str, Patch] = {}
         box, tally = maps.thinned(core), Tally.empty(maps.dimension)
         for result, (names, dtype) in self.results.items():
             made[result] = np.empty((maps.channels(names), *box.shape), dtype)

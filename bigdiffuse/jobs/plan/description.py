@@ -100,7 +100,7 @@ def _about_maps(plan: Plan) -> Json:
     beside = [*(target.location for target in plan.targets[:-1]), *main.statistics]
     return {
         "orientation": orientation_section(plan.series),
-        "channels": list(main.volume.channel_names or ()),
+        "channels": list(main.volume.channel_names or main.maps),
         "beside_output": list(map(str, beside)),
     }
 

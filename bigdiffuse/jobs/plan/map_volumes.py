@@ -47,19 +47,24 @@ def map_volume(
         at = len(axes) if is_rgb else int(axes.startswith("t"))
         axes = f"{axes[:at]}c{axes[at:]}"
     spacing = np.multiply(source.geometry.spacing, maps.stride[-maps.dimension :])
-    return Volume(
+    volume = Volume(
         _NotYetMade(shape, _checked_dtype(names, dtype)),
         axes,
         replace(source.geometry, spacing=tuple(spacing.tolist())),
         source.format,
         vector_pixels=is_rgb,
-        channel_names=tuple(prefix + label for prefix in prefixes for _, label in own),
         metadata={key: source.metadata[key] for key in _KEPT_METADATA if key in source.metadata},
-        channel_colours=tuple(_COLOURS.get(label.split()[-1], _WHITE) for _, label in own)
-        * series.groups,
-        display_ranges=tuple(_RANGES.get(name, (0.0, 1.0)) for name, _ in own) * series.groups,
         # v and -v are the same direction, and their mean is none.
         can_be_averaged=not {*names} & {*VECTORS},
+    )
+    if is_rgb:
+        return volume
+    colours = tuple(_COLOURS.get(label.split()[-1], _WHITE) for _, label in own)
+    return replace(
+        volume,
+        channel_names=tuple(prefix + label for prefix in prefixes for _, label in own),
+        channel_colours=colours * series.groups,
+        display_ranges=tuple(_RANGES.get(name, (0.0, 1.0)) for name, _ in own) * series.groups,
     )
 
 

@@ -96,6 +96,8 @@ def _map_targets(
                 f"The maps ({', '.join(names)}) are {count} channel{'s' * (count > 1)} of "
                 f"{volume.voxels.dtype}. {error}"
             ) from None
+        notices = (notice.replace("the input's", "the maps'") for notice in plan.notices)
+        plan = replace(plan, notices=tuple(notices))
         return Target(place, result, volume, maps.channels(names), plan, options, maps=names)
 
     numeric = tuple(name for name in maps.names if name != "colour")

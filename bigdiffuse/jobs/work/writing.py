@@ -44,7 +44,7 @@ def write_staged(
         shown = with_contrast_limits(shown, target.plan, series.no_data)
 
     def own_record() -> Json:
-        own: Json = {"channels": shown.channel_names} if target.maps else {}
+        own: Json = {"channels": shown.channel_names or target.maps} if target.maps else {}
         return record() | own | ({} if target.time is None else {"snapshot": target.time})
 
     def volume(reader: ImageReader) -> Volume:
