@@ -4,14 +4,18 @@ from __future__ import annotations
 
 import argparse
 import runpy
+import tempfile
 from collections.abc import Callable
+from contextlib import chdir
 from pathlib import Path
 
 import numpy as np
+import PIL.Image
 from scipy import ndimage
 
 from benchmarks import phantoms
-from bigdiffuse import diffuse
+from benchmarks.orientation import SCALES, oblique_fibres
+from bigdiffuse import diffuse, run
 from bigdiffuse.api.arrays import ArrayImage
 from bigdiffuse.pictures.panels import Greys, Picture, beside, framed, slices, stacked, text
 from bigdiffuse.pictures.previews import preview
@@ -108,9 +112,17 @@ def contact_sheet() -> Picture:
     return preview(image, Chooser([image], wish, threads=2)).picture.reduce(2)
 
 
+def directions() -> Picture:
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
+        np.save("fibres.npy", oblique_fibres((64, 128, 128), noise=1)[0])
+        given = {"path": "fibres.npy", "spacing": [2, 1, 1]}
+        run({"input": given, "output": "maps.zarr", "orientation": SCALES})
+        return PIL.Image.open("maps.zarr.directions.png").convert("RGB")
+
+
 PICTURES: list[Callable[[], Picture]] = [
     *(cartoon, ridges, corners, fronts, cosine, colour, vectors, tubes),
-    *(settings, contact_sheet),
+    *(settings, contact_sheet, directions),
 ]
 
 
@@ -121,7 +133,9 @@ def main(arguments: list[str] | None = None) -> None:
     folder.mkdir(parents=True, exist_ok=True)
     for draw in PICTURES:
         path = folder / f"{draw.__name__.replace('_', '-')}.png"
-        draw().quantize(256 if draw in (colour, vectors) else 64).save(path, optimize=True)
+        draw().quantize(256 if draw in (colour, vectors, directions) else 64).save(
+            path, optimize=True
+        )
         print(path)
 
 

@@ -66,7 +66,9 @@ def orientation(options: Namespace) -> dict:
         ),
     }
     direction = bigdiffuse.orientation(values, spacing=(2, 1, 1), **SCALES).direction
-    found: dict = {"mean error in degrees": angles_between(direction, true).mean()}
+    errors = angles_between(direction, true)
+    inner = errors[8:-8, 16:-16, 16:-16]
+    found: dict = {"mean error in degrees": errors.mean(), "away from the faces": inner.mean()}
     apart = angles_between(
         pairs["one core"][0]().direction, np.moveaxis(pairs["one core"][1]()[1][::-1], 0, -1)
     )

@@ -44,10 +44,12 @@ def test_the_maps_are_those_of_plain_numpy(shape, spacing, masked):
 
 
 def test_oblique_fibres_in_thick_slices_are_found_within_two_degrees():
-    values, true = oblique_fibres((40, 80, 80))
+    values, true = oblique_fibres((64, 128, 128))
     options = {"noise_scale": 1.5, "feature_scale": 4}
     found = bigdiffuse.orientation(values, spacing=(2, 1, 1), **options)
-    assert angles_between(found.direction, true).mean() < 2
+    errors = angles_between(found.direction, true)
+    assert errors.mean() < 2
+    assert errors[8:-8, 16:-16, 16:-16].mean() < 0.6
     assert np.median(found.linearity) > 2 * np.median(found.planarity)
     assert angles_between(bigdiffuse.orientation(values, **options).direction, true).mean() > 10
 
@@ -69,8 +71,9 @@ def test_the_maps_agree_with_the_structure_tensor_package(dimension):
     )
     eigenvalues, vectors = getattr(structure_tensor, f"eig_special_{dimension}d")(tensors)
     found = bigdiffuse.orientation(values, noise_scale=1.5, feature_scale=4)
-    # It gives x first, and its derivative kernel is not normalised.
-    assert angles_between(found.direction, np.moveaxis(vectors[::-1], 0, -1)).max() < 0.05
+    # In 3D it gives x first, and its derivative kernel is not normalised.
+    vectors = vectors[::-1] if dimension == 3 else vectors
+    assert angles_between(found.direction, np.moveaxis(vectors, 0, -1)).max() < 0.05
     ratios = np.sort(np.moveaxis(eigenvalues, 0, -1)) / found.eigenvalues
     assert 0.99 < ratios.min() < ratios.max() < 1
     assert_close(found.anisotropy, 1 - eigenvalues.min(axis=0) / eigenvalues.max(axis=0), 1e-5)

@@ -38,6 +38,11 @@ def _configured(output, diffusion=None, **compute):
     return as_file(settings, f"{output}.yaml")
 
 
+def _orienting(output):
+    settings = {"version": 1, "input": "in.npy", "output": output, "orientation": {"stride": 2}}
+    return as_file(settings | {"compute": {"block": [4, 4, 32], "workers": 1}}, f"{output}.yaml")
+
+
 def _signal_in_second_round(label, _):
     if label.startswith("round 2"):
         signal.raise_signal(signal.SIGUSR1)
@@ -59,6 +64,8 @@ def pack(archive):
         bigdiffuse.run(_configured("fixed.npy", FIXED))
         bigdiffuse.run(_configured("tuned.npy", TUNED))
         run_until(_configured("tuned.zarr", TUNED, block=[4, 8, 32], workers=1), "advance")
+        bigdiffuse.run(_orienting("maps.npy"))
+        run_until(_orienting("maps.zarr"), "orienting")
         _replace_in_records(str(Path.cwd()), _FOLDER)
         with tarfile.open(archive, "x:gz") as tar:
             tar.add(".")

@@ -48,3 +48,18 @@ def test_an_unfinished_run_continues(output, first, expected, caplog):
     if Path(snapshot := output.replace(".", "_t0.3.")).exists():
         np.testing.assert_allclose(read(snapshot), np.load("finished_t0.3.npy"), rtol=0, atol=1e-5)
     assert bigdiffuse.run(f"{output}.yaml")["status"] == "already finished"
+
+
+@pytest.mark.parametrize("archive", ["format-2"])
+def test_orientation_runs_are_known_and_continue(caplog):
+    assert bigdiffuse.run("maps.npy.yaml")["status"] == "already finished"
+    seen = []
+    run_watched("maps.zarr.yaml", lambda _, done: seen.append(done))
+    assert seen[0] > 0.2
+    assert "again" not in caplog.text
+    np.testing.assert_allclose(read("maps.zarr"), np.load("maps.npy"), rtol=0, atol=1e-4)
+    for table in "directions.csv", "tensor.csv":
+        found, expected = (
+            np.genfromtxt(f"maps.{each}.{table}", delimiter=",") for each in ("zarr", "npy")
+        )
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
