@@ -97,6 +97,7 @@ class JobRun:
         plan, in_memory = self._plan, self._plan.mode == "memory"
         threads = plan.layout.workers.count if in_memory else 0
         with Chronicle(attempt.journal, self._listener, self._workers.health, threads) as chronicle:
+            chronicle.note_warnings([*undetectable_changes(self._identity), *plan.notices])
             progress = Progress(chronicle.listen)
             parameters = choose_all(plan, attempt.journal, self._check, progress)
             self._plan = plan = plan.having_chosen(parameters, keep_blocks=not state.provisional)

@@ -7,7 +7,7 @@ import os
 import threading
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict
 from types import TracebackType
@@ -26,6 +26,9 @@ logger = logging.getLogger("bigdiffuse")
 ENTRY = "progress"
 _SAVE_SECONDS = 2.0
 _SUMMED = ("bytes_read", "bytes_written", "retries")
+_MOST_WARNINGS, _LONGEST_WARNING = 40, 1000
+_LEFT_OUT = "Further warnings were left out here. The run's log has them."
+_SILENCED = "The program that started the run had turned warnings off, so some may be missing."
 
 
 def slurm_job() -> str | None:
@@ -42,6 +45,17 @@ def summary_text(summary: Json) -> str:
     )
 
 
+def _with_warning(warnings: list[str], text: str) -> list[str]:
+    """Too many lose their middle: the first are about the input, and the last about the result."""
+    text = redact(text)[:_LONGEST_WARNING]
+    if text in warnings:
+        return warnings
+    if len(warnings) < _MOST_WARNINGS:
+        return [*warnings, text]
+    half = _MOST_WARNINGS // 2
+    return [*warnings[:half], _LEFT_OUT, *warnings[half + 2 :], text]
+
+
 class Chronicle:
     """A thread keeps it in the journal, also while the run waits in a queue."""
 
@@ -52,6 +66,8 @@ class Chronicle:
         self._journal, self._listener, self._health = journal, listener, health
         earlier = journal.get(ENTRY) or {}
         self._before: Counter[str] = Counter(earlier.get("summary", {}))
+        self._warnings: list[str] = earlier.get("summary", {}).get("warnings", [])
+        self._thread = threading.get_ident()
         self._doing, self._done = "starting", earlier.get("done", 0.0)
         self._progress_at, self._error = time.time(), earlier.get("last_error")
         self._started, self._threads = time.monotonic(), threads
@@ -62,10 +78,14 @@ class Chronicle:
         self._keeper = threading.Thread(target=self._keep, daemon=True)
 
     def __enter__(self) -> Chronicle:
+        self.note_warnings([] if logger.isEnabledFor(logging.WARNING) else [_SILENCED])
+        # A handler would keep Python from printing warnings where logging is not set up.
+        logger.addFilter(self._overhear)
         self._keeper.start()
         return self
 
     def __exit__(self, _: object, error: BaseException | None, __: TracebackType | None) -> None:
+        logger.removeFilter(self._overhear)
         self._ending.set()
         self._keeper.join()
         if isinstance(error, Exception) and not isinstance(error, Stopped):
@@ -84,6 +104,16 @@ class Chronicle:
     def note_error(self, text: str) -> None:
         self._error = {"time": time.time(), "message": redact(text)}
 
+    def note_warnings(self, texts: Iterable[str]) -> None:
+        for text in texts:
+            self._warnings = _with_warning(self._warnings, text)
+
+    def _overhear(self, record: logging.LogRecord) -> bool:
+        # Other threads may be working on other images.
+        if record.levelno >= logging.WARNING and threading.get_ident() == self._thread:
+            self.note_warnings([record.getMessage()])
+        return True
+
     def summary(self) -> Json:
         before, health, start = self._before, self._health(), self._at_start
         used, seconds = self.usage.so_far(), time.monotonic() - self._started
@@ -97,13 +127,15 @@ class Chronicle:
             "peak_memory": max(before["peak_memory"], used["peak_memory"]),
             "lost_workers": before["lost_workers"] + health.lost_workers - start.lost_workers,
             "slurm_job": slurm_job(),
+            "warnings": self._warnings,
         }
 
     def _keep(self) -> None:
-        saved, saved_at = "", 0.0
+        saved, saved_at = None, 0.0
         while not self._ending.wait(_SAVE_SECONDS / 8):
-            if self._doing != saved or time.monotonic() - saved_at > _SAVE_SECONDS:
-                saved, saved_at = self._doing, time.monotonic()
+            news = self._doing, self._warnings
+            if news != saved or time.monotonic() - saved_at > _SAVE_SECONDS:
+                saved, saved_at = news, time.monotonic()
                 self._save()
 
     def _save(self) -> None:
