@@ -1,1 +1,1 @@
-"""Previews, and the pictures in them."""
+"""Previews and reports, and the pictures in them."""

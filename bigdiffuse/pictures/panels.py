@@ -16,7 +16,7 @@ Colour = tuple[int, int, int]
 
 PAPER: Colour = (255, 255, 255)
 INK: Colour = (25, 25, 25)
-_MASKED: Colour = (20, 35, 80)
+MASKED: Colour = (20, 35, 80)
 # The axis that each slice cuts, and its name.
 _PLANES = (0, "xy"), (1, "xz"), (2, "yz")
 
@@ -44,7 +44,7 @@ class Greys:
         channels = {1: [0, 0, 0], 2: [0, 1, 0]}.get(len(plane), [0, 1, 2])
         plane = np.moveaxis(plane[channels], 0, -1).astype(np.float64)
         shares = np.clip((plane - self.low) / (self.high - self.low or 1), 0, 1)
-        pixels = np.where(np.isfinite(plane), np.rint(255 * shares), _MASKED)
+        pixels = np.where(np.isfinite(plane), np.rint(255 * shares), MASKED)
         return Image.fromarray(pixels.astype(np.uint8))
 
 

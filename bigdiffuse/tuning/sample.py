@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from bigdiffuse.boxes import Box, Index
 from bigdiffuse.scheme.filters import Filters
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import Parameters
-from bigdiffuse.tuning.places import passes
+from bigdiffuse.tuning.places import Place, passes
 
 _PATCHES = 24
 _MOST_VOXELS = 1_200_000
@@ -49,19 +49,24 @@ class _Find(NamedTuple):
     keep: np.ndarray
 
 
-def draw_sample(images: Sequence[Image], parameters: Parameters) -> Sample:
-    """The same patches on every call. There is none if all that was read is constant."""
+def draw_sample(
+    images: Sequence[Image], parameters: Parameters, looks: Iterable[list[Place]] | None = None
+) -> Sample:
+    """The same patches on every call. There is none if all that was read is constant.
+
+    `looks` are the passes to make, in place of the usual ones.
+    """
     shape = images[0].shape
-    cell = _cell(shape, parameters)
+    cell = patch_shape(shape, parameters)
     wanted = min(_PATCHES * math.prod(cell), _MOST_VOXELS)
     found: list[_Find] = []
     padded = False
-    for places in passes(shape, cell, len(images)):
+    for places in passes(shape, cell, len(images)) if looks is None else looks:
         for time_point, box in places:
             values = images[time_point].read(box)
-            keep = _usable(values) if _varies(values) else np.zeros(box.shape, bool)
+            keep = _usable(values) if varies(values) else np.zeros(box.shape, bool)
             padded |= bool((~keep & ~np.isnan(values[0])).any())
-            if _varies(values):
+            if varies(values):
                 found.append(_Find(time_point, box, values.copy(), keep))
         if sum(int(find.keep.sum()) for find in found) > wanted / 3 or len(found) > 4 * _PATCHES:
             break
@@ -73,7 +78,7 @@ def draw_sample(images: Sequence[Image], parameters: Parameters) -> Sample:
     return _normalised(_thinned(chosen, wanted), flat=not roomy, padded=padded)
 
 
-def _varies(values: np.ndarray) -> bool:
+def varies(values: np.ndarray) -> bool:
     voxels = values.reshape(len(values), -1)
     return bool((np.fmin.reduce(voxels, axis=1) < np.fmax.reduce(voxels, axis=1)).any())
 
@@ -117,7 +122,7 @@ def inner(shape: Sequence[int]) -> tuple:
     return (..., *Box.of_shape(shape[-3:]).grown(margin).slices)
 
 
-def _cell(shape: Index, parameters: Parameters) -> Index:
+def patch_shape(shape: Index, parameters: Parameters) -> Index:
     side = _PATCH_SIDE[len(long_axes(shape, 9)) or len(long_axes(shape))]
     reach = Filters.of(parameters).radius
     return tuple(

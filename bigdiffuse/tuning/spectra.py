@@ -70,7 +70,7 @@ def estimate_spectrum(patches: Patches, axes: Sequence[int]) -> Spectrum:
     axes = [axis for axis in axes if min(p.shape[axis] for p in patches) >= _SHORTEST_AXIS]
     if len(axes) < 2:
         return Spectrum()
-    calm = _calm_halves(patches, axes)
+    calm = calm_halves(patches, axes)
     measured = _calm_covariance(patches, calm, axes, False, axes, _LAGS_ALONG + 1)
     planes = [tuple(a for a in axes if a != axis) for axis in axes]
     products = list(filter(None, (_product(patches, calm, axes, each, False) for each in planes)))
@@ -101,7 +101,7 @@ def finest_part(patch: np.ndarray, axes: Sequence[int], blurred: bool) -> np.nda
     return patch
 
 
-def _calm_halves(patches: Patches, axes: Sequence[int]) -> list[np.ndarray]:
+def calm_halves(patches: Patches, axes: Sequence[int]) -> list[np.ndarray]:
     """The voxels farthest from edges. Low frequencies decide, which the factors do not share."""
     slopes = []
     for patch in patches:

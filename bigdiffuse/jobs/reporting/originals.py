@@ -1,0 +1,88 @@
+"""Opens a run's input again from its record, but only if it is as the run found it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from bigdiffuse.config import Diffusion, Input, Job, Output
+from bigdiffuse.errors import BigdiffuseError, InputError
+from bigdiffuse.jobs.durable.records import (
+    Json,
+    job_differences,
+    job_identity,
+    undetectable_changes,
+)
+from bigdiffuse.jobs.failures import explained
+from bigdiffuse.jobs.plan.series import Series, in_file_order
+from bigdiffuse.jobs.reporting.recorded import PARTNERS, input_section
+from bigdiffuse.storage import Location
+from bigdiffuse.storage.web import WEB_PROTOCOLS
+
+_FINGERPRINTS = ("the input's", *(f"the input.{name}'s" for name in PARTNERS))
+_UNSEEN = (
+    "The input lies on a web server whose files could not all be compared with the record, so a "
+    "change since the run can have gone unseen."
+)
+
+
+@dataclass(frozen=True)
+class Original:
+    # The `input` section that opens it.
+    section: Json
+    series: Series | None = None
+    # Why there is no series.
+    problem: str | None = None
+    doubt: str | None = None
+
+
+def reopen_input(identity: Json, output: Location, given: Job | None) -> Original:
+    """A configuration adds only its credentials. The record says what was read, and how."""
+    section = input_section(identity)
+    try:
+        with explained():
+            section, job, series = _opened(section, output, given)
+            now = job_identity(job, series)
+            changes = job_differences(_fingerprint(identity), _fingerprint(now), job, series)
+    except (BigdiffuseError, ValueError) as error:
+        return Original(section, problem=f"The input is gone or cannot be read: {error}")
+    if changes:
+        # The stamps' digests tell a reader nothing.
+        told = [each for each in changes if "file stamps was" not in each]
+        details = "; ".join(told) or "a file's size or time of modification differs"
+        return Original(section, problem=f"The input has changed since the run: {details}.")
+    # Version 0.1 saw nothing of the files on a web server.
+    was_blind = "the input's stamps" not in identity and section["path"].startswith(WEB_PROTOCOLS)
+    doubt = _UNSEEN if was_blind or undetectable_changes(now) else None
+    return Original(section, series, doubt=doubt)
+
+
+def _opened(section: Json, output: Location, given: Job | None) -> tuple[Json, Job, Series]:
+    """A spacing is given only if it is not the file's, since giving one can bring in a unit."""
+    plain = {key: value for key, value in section.items() if key != "spacing"}
+    try:
+        series = Series.open(job := _job(plain, output, given))
+        if in_file_order(series.volume.geometry.spacing, series.volume) == section["spacing"]:
+            return plain, job, series
+    except InputError:
+        pass
+    return section, (job := _job(section, output, given)), Series.open(job)
+
+
+def _job(section: Json, output: Location, given: Job | None) -> Job:
+    sources = (given.input, given.input.mask, given.input.other_half) if given else ()
+    with_credentials = {str(each.path): each.path for each in sources if each}
+
+    def located(keys: Json) -> Json:
+        return keys | {"path": with_credentials.get(keys["path"]) or Location(keys["path"])}
+
+    partners = {name: located(section[name]) for name in PARTNERS if name in section}
+    # Not the run's method: that can name a Python file, which opening a report must never run.
+    nothing = Diffusion.model_validate({"method": "isotropic", "time": 0, "threshold": 1})
+    source = Input.model_validate(located(section) | partners)
+    return Job(input=source, output=Output(path=output), diffusion=nothing)
+
+
+def _fingerprint(identity: Json) -> Json:
+    """What tells the state of the files, with the keys that any identity needs to be compared."""
+    kept = {k: v for k, v in identity.items() if k.startswith(_FINGERPRINTS) or k.endswith(".path")}
+    return kept | {"diffusion.time_step": "measured"}

@@ -1,0 +1,87 @@
+"""Where outputs are found, and where pages may go."""
+
+from __future__ import annotations
+
+import os
+import posixpath
+import re
+from collections.abc import Iterable, Sequence
+from urllib.parse import quote
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.formats import INPUT_FORMATS, by_ending
+from bigdiffuse.jobs.durable.records import stored_record
+from bigdiffuse.storage import Location
+
+INDEX = "index.report.html"
+_DEEPEST = 3
+_BESIDE_OUTPUT = re.compile(r"(.+)\.bigdiffuse(\.json)?", re.DOTALL)
+# What lies below these is a volume's chunks, which can be millions.
+_STORE_MARKERS = {"zarr.json", ".zarray", ".zgroup", "attributes.json", "info"}
+_HTML = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype\s+html|html)\b", re.IGNORECASE)
+
+
+def page_of(output: Location) -> Location:
+    return output.parent / f"{output.name}.report.html"
+
+
+def index_of(outputs: Sequence[Location]) -> Location:
+    """In the innermost folder that holds them all, or else beside the first."""
+    folder = outputs[0].parent
+    while not all(map(folder.holds, outputs)):
+        if "/" not in str(folder).split("://")[-1].strip("/"):
+            return outputs[0].parent / INDEX
+        folder = folder.parent
+    return folder / INDEX
+
+
+def outputs_in(folder: Location, depth: int = _DEEPEST) -> list[Location]:
+    """The outputs of runs, finished or not, also in its subfolders."""
+    names = sorted(name for name in folder.names() if not name.startswith("._"))
+    if _STORE_MARKERS.intersection(names):
+        return []
+    known = {match[1] for name in names if (match := _BESIDE_OUTPUT.fullmatch(name))}
+    # Not the scratch of a run, which is named like a run folder.
+    found = [folder / name for name in sorted(known) if not re.fullmatch(r"scratch-\w{12}", name)]
+    for name in (n for n in names if n not in known and _may_hold_outputs(n)):
+        if (inner := folder / name).is_folder():
+            below = [inner] if stored_record(inner) else None
+            found += below or (outputs_in(inner, depth - 1) if depth > 1 else [])
+    return sorted(found, key=str)
+
+
+def _may_hold_outputs(name: str) -> bool:
+    """By its name alone, since asking about each of a stack's slices takes long."""
+    is_other = name.startswith(".") or _BESIDE_OUTPUT.fullmatch(name) or name.endswith(".html")
+    return not is_other and by_ending(name, INPUT_FORMATS) in (None, "zarr", "ome-zarr")
+
+
+def refuse_harm(page: Location, volumes: Iterable[Location]) -> None:
+    """Raise unless the page replaces nothing but another page."""
+    if not page.name.lower().endswith((".html", ".htm")):
+        raise InputError(f"--page is {page}, but must name a .html file.")
+    for volume in volumes:
+        if volume.holds(page):
+            raise InputError(
+                f"The page {page} is, or lies inside, {volume}, which a report never changes. "
+                "Choose another place with --page."
+            )
+    if page.exists() and (page.is_folder() or not _HTML.match(_start_of(page))):
+        raise InputError(
+            f"{page} exists and is not an HTML page, so a report does not replace it. "
+            "Choose another name with --page."
+        )
+
+
+def _start_of(file: Location) -> bytes:
+    with file.open() as opened:
+        return opened.read(1024)
+
+
+def link(index: Location, page: Location) -> str | None:
+    """A relative one, so that the folder can be sent as a whole. None between two stores."""
+    stores = {str(each).split("/")[2] if not each.is_local else "" for each in (index, page)}
+    if len(stores) > 1:
+        return None
+    start, end = ("/" + str(each).split("://")[-1] for each in (index.parent, page))
+    return "./" + quote(os.fsencode(posixpath.relpath(end, start)))

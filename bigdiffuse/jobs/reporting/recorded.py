@@ -1,0 +1,91 @@
+"""The configuration that a record describes. A record holds no credentials, so nor does this."""
+
+from __future__ import annotations
+
+import io
+import re
+
+from ruamel.yaml import YAML
+
+from bigdiffuse.config import snapshot_location
+from bigdiffuse.jobs.durable.records import Json
+from bigdiffuse.storage import Location
+
+PARTNERS = ("mask", "other_half")
+
+
+def section_of(identity: Json, name: str) -> Json:
+    """Such as "input.mask", with its path first."""
+    own = re.compile(rf"{re.escape(name)}\.(\w+)")
+    keys = {match[1]: value for key, value in identity.items() if (match := own.fullmatch(key))}
+    # An offset of 0 was seldom typed, and the other half would not take the input's with it.
+    return {
+        key: keys[key]
+        for key in sorted(keys, key=lambda key: key != "path")
+        if (key, keys[key]) != ("offset", 0)
+    }
+
+
+def input_section(identity: Json) -> Json:
+    partners = {name: section_of(identity, f"input.{name}") for name in PARTNERS}
+    return section_of(identity, "input") | {name: keys for name, keys in partners.items() if keys}
+
+
+def input_paths(identity: Json) -> list[str]:
+    keys = ("input.path", *(f"input.{name}.path" for name in PARTNERS))
+    return [identity[key] for key in keys if key in identity]
+
+
+def filtered_lengths(identity: Json) -> dict[str, int]:
+    """The length of each axis that the input had, with the channels that were wanted."""
+    pairs = (each.split("=") for each in identity["the input's shape"].split())
+    return {axis: int(length) for axis, length in pairs}
+
+
+def main_output(output: Location, record: Json) -> Location:
+    """The output itself, or for a snapshot that of its run."""
+    if "snapshot" not in record:
+        return output
+    label = snapshot_location(Location("/x"), record["snapshot"]).name.removeprefix("x")
+    return output.parent / "".join(output.name.rsplit(label, 1))
+
+
+def all_outputs(output: Location, record: Json) -> list[Location]:
+    main, times = main_output(output, record), record["job"].get("output.snapshots", ())
+    return [output, main, *(snapshot_location(main, time) for time in times)]
+
+
+def is_chosen_anew(record: Json) -> bool:
+    """Whether time points had automatic values of their own, which no section can list."""
+    each = [image["parameters"] for image in record["images"]]
+    groups = 1 + max(image["channel_group"] for image in record["images"])
+    return any(parameters != each[index % groups] for index, parameters in enumerate(each))
+
+
+def repeating_configuration(output: Location, record: Json, source: Json) -> str:
+    """`source` is the `input` section. The output gets a new name, since its own is taken."""
+    main = main_output(output, record)
+    path = str(main.parent / f"repeated-{main.name}")
+    sections = {
+        "input": source,
+        "output": {"path": path} | section_of(record["job"], "output"),
+        "diffusion": _diffusion(record),
+        "compute": record["compute"],
+    }
+    text, yaml = io.StringIO(), YAML(typ="safe", pure=True)
+    yaml.width, yaml.default_flow_style = 1000, False
+    yaml.representer.sort_base_mapping_type_on_output = False
+    yaml.representer.add_representer(
+        list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True)
+    )
+    yaml.dump(sections, text)
+    return text.getvalue()
+
+
+def _diffusion(record: Json) -> Json:
+    # Version 0.1 knew no other step.
+    section = record["diffusion"] | {"time_step": record["diffusion"].get("time_step", "measured")}
+    if is_chosen_anew(record):
+        # With an automatic threshold, a padding that is left out would be looked for.
+        section |= {"padding": section.get("padding", False), "per_time_point": True}
+    return section

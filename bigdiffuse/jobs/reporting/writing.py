@@ -1,0 +1,163 @@
+"""Writes the page of an output, or the pages of a batch and their index."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+from bigdiffuse.config import Batch, Job
+from bigdiffuse.errors import BigdiffuseError, InputError
+from bigdiffuse.formats import release_cache
+from bigdiffuse.jobs.durable.records import job_differences, job_identity, stored_record
+from bigdiffuse.jobs.durable.run_folder import run_folder_of
+from bigdiffuse.jobs.durable.status import status_of, status_text
+from bigdiffuse.jobs.failures import explained
+from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.jobs.reporting import facts, places, recorded
+from bigdiffuse.jobs.reporting.concerns import outlier_reasons, section_concerns
+from bigdiffuse.jobs.reporting.finished import Finished, open_finished
+from bigdiffuse.jobs.reporting.sections import section_of
+from bigdiffuse.jobs.reporting.views import about_omissions, views_of
+from bigdiffuse.pictures.pages import Entry, Page, index_html, page_html
+from bigdiffuse.storage import Location, redact
+
+logger = logging.getLogger("bigdiffuse")
+
+
+def write_report(subject: Batch | Location, page: str | None) -> Location:
+    """Return where the page is, or for a batch or a folder of outputs the index."""
+    if isinstance(subject, Location):
+        jobs: dict[Location, Job | None] = dict.fromkeys(_outputs_in(subject))
+        if not jobs:
+            return _write_one(subject, None, page)
+        return _write_batch(jobs, _parsed(page, subject) or subject / places.INDEX)
+    first = subject.jobs[0]
+    if not subject.is_batch:
+        return _write_one(first.output.path, first, page)
+    jobs = {job.output.path: job for job in subject.jobs}
+    return _write_batch(jobs, _parsed(page, first.output.path) or places.index_of(list(jobs)))
+
+
+def _parsed(page: str | None, output: Location) -> Location | None:
+    return None if page is None else Location.parse(page, storage_options=output.storage_options)
+
+
+def _outputs_in(subject: Location) -> list[Location]:
+    if stored_record(subject) or run_folder_of(subject).exists() or not subject.is_folder():
+        return []
+    records = {output: stored_record(output) for output in places.outputs_in(subject)}
+    # Orientation maps have no report, and are no failed runs either.
+    return [output for output, record in records.items() if not record or "diffusion" in record]
+
+
+def _write_one(output: Location, job: Job | None, page: str | None) -> Location:
+    place = _parsed(page, output) or places.page_of(output)
+    for concern in _write_page(open_finished(output, job), place).concerns:
+        logger.warning(concern)
+    return place
+
+
+def _write_page(run: Finished, place: Location) -> Page:
+    series = run.original.series
+    read = (*run.result.sources, *(series.sources if series else ()))
+    places.refuse_harm(place, [*_volumes_of(run.output, run.given), *read])
+    try:
+        page = _page(run)
+    finally:
+        release_cache()
+    place.write(page_html(page))
+    return page
+
+
+def _volumes_of(output: Location, job: Job | None) -> list[Location]:
+    """All that its run read or wrote, whether or not they still open."""
+    found = [output, run_folder_of(output)]
+    if record := stored_record(output):
+        found += recorded.all_outputs(output, record)
+        found += map(Location, recorded.input_paths(record["job"]))
+    sources = (job.input, job.input.mask, job.input.other_half) if job else ()
+    return found + [each.path for each in sources if each]
+
+
+def _page(run: Finished) -> Page:
+    views, original = views_of(run), run.original
+    sections = [section_of(view, 1 / len(views)) for view in views]
+    concerns = [original.problem, original.doubt, _about_other_job(run)]
+    concerns += facts.run_concerns(run.record)
+    concerns += [text for section in sections for text in section_concerns(section)]
+    return Page(
+        name=run.output.name,
+        headline=facts.headline(run),
+        has_input=original.series is not None,
+        concerns=[redact(text) for text in concerns if text],
+        omissions=about_omissions(run, views),
+        sections=sections,
+        facts=facts.run_facts(run),
+        warnings=(run.record.get("summary") or {}).get("warnings"),
+        configuration=recorded.repeating_configuration(run.output, run.record, original.section),
+        is_chosen_anew=recorded.is_chosen_anew(run.record),
+        methods=facts.methods_paragraph(run),
+        citation=facts.CITATION,
+    )
+
+
+def _about_other_job(run: Finished) -> str | None:
+    """A configuration that was edited after its run no longer describes the output."""
+    if not (run.given and run.original.series):
+        return None
+    try:
+        series = Series.open(run.given)
+        now = job_identity(run.given, series)
+        changes = "; ".join(job_differences(run.identity, now, run.given, series))
+    except InputError as error:
+        changes = str(error).rstrip(".")
+    return changes and f"This output is from another job than the configuration's: {changes}."
+
+
+def _write_batch(jobs: dict[Location, Job | None], index: Location) -> Location:
+    volumes = [volume for output, job in jobs.items() for volume in _volumes_of(output, job)]
+    places.refuse_harm(index, volumes)
+    if any(places.page_of(output).holds(index) for output in jobs):
+        raise InputError(f"--page {index} is the page of one of the outputs. Choose another name.")
+    entries = []
+    for number, (output, job) in enumerate(jobs.items()):
+        logger.info("Report %d of %d: %s", number + 1, len(jobs), output)
+        entries.append(_entry(output, job, index))
+    pairs = zip(entries, outlier_reasons(entries), strict=True)
+    entries = [replace(entry, reasons=[*entry.reasons, *more]) for entry, more in pairs]
+    entries.sort(key=lambda entry: (not entry.failure, not entry.reasons))
+    index.write(index_html(index.parent.name, entries))
+    return index
+
+
+def _entry(output: Location, job: Job | None, index: Location) -> Entry:
+    name = str(output).removeprefix(f"{index.parent}/")
+    try:
+        with explained():
+            if failure := _failure(output, job):
+                logger.warning(failure[1])
+                return Entry(name, failure[0], [redact(failure[1])])
+            run = open_finished(output, job)
+            page = _write_page(run, places.page_of(output))
+    except BigdiffuseError as error:
+        logger.warning("%s gets no report: %s", output, error)
+        return Entry(name, "No report", [redact(str(error))])
+    link = places.link(index, places.page_of(output))
+    return Entry.of(page, name, link, is_snapshot="snapshot" in run.record)
+
+
+def _failure(output: Location, job: Job | None) -> tuple[str, str] | None:
+    """A word and the reason, unless the job is finished."""
+    status = status_of(output, may_be_missing=not output.exists())
+    if status["status"] == "finished":
+        return None
+    if status["status"] != "not started":
+        stopped = "Failed" if status["last_error"] else "Stopped"
+        return "Running" if status["status"] == "running" else stopped, status_text(status)
+    try:
+        # A job whose input is refused leaves nothing behind.
+        if job:
+            Series.open(job)
+    except InputError as error:
+        return "Failed", str(error)
+    return "Missing", f"{output} does not exist. Its job has not run, or was refused: see its log."

@@ -1,0 +1,125 @@
+"""The HTML of a report and of an index. Each is one file that can load nothing else."""
+
+from __future__ import annotations
+
+import base64
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from bigdiffuse.pictures.charts import Correlation
+from bigdiffuse.pictures.planes import Slices
+from bigdiffuse.version import __version__
+
+
+@dataclass(frozen=True)
+class Figures:
+    """Of the sample, in the image's values. What could not be measured is None."""
+
+    voxels: int
+    # Standard deviations: of the result, and of the input minus the result.
+    contrast: float | None
+    removed: float | None
+    # Of the mean.
+    shift: float | None
+    noise_before: float | None
+    noise_after: float | None
+    of_halves: bool
+    is_doubtful: bool
+    notices: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    channel: int
+    figures: Figures
+    slices: Slices
+    charts: dict[str, bytes]
+    correlation: Correlation | None
+
+
+@dataclass(frozen=True)
+class Page:
+    name: str
+    headline: str
+    has_input: bool
+    concerns: list[str]
+    omissions: str | None
+    sections: list[Section]
+    facts: dict[str, str]
+    # None if the run kept none.
+    warnings: list[str] | None
+    configuration: str
+    is_chosen_anew: bool
+    methods: str
+    citation: str
+
+
+@dataclass(frozen=True)
+class Entry:
+    """An output in an index."""
+
+    name: str
+    # In a word, why it has no page.
+    failure: str | None
+    reasons: list[str]
+    link: str | None = None
+    headline: str = ""
+    thumbnail: bytes | None = None
+    # What the thumbnail shows.
+    title: str = ""
+    # By channel, at the first time point.
+    figures: dict[int, Figures] = field(default_factory=dict)
+    warnings: int = 0
+    is_snapshot: bool = False
+
+    @classmethod
+    def of(cls, page: Page, name: str, link: str | None, is_snapshot: bool) -> Entry:
+        first = page.sections[0]
+        figures = {section.channel: section.figures for section in reversed(page.sections)}
+        shown = link, page.headline, first.slices.thumbnail, first.title, figures
+        return cls(name, None, page.concerns, *shown, len(page.warnings or ()), is_snapshot)
+
+
+def page_html(page: Page) -> bytes:
+    return _rendered("report.html", page=page, sections=page.sections)
+
+
+def index_html(name: str, entries: Sequence[Entry]) -> bytes:
+    return _rendered("index.html", name=name, entries=entries, sections=())
+
+
+def _rendered(template: str, **values: Any) -> bytes:
+    import jinja2
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("bigdiffuse.pictures"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"png": _png, "svg": _svg, "digest": _digest, "figure": _figure}
+    text = environment.get_template(template).render(version=__version__, **values)
+    # A file's name need not be valid Unicode.
+    return text.encode(errors="replace")
+
+
+def _png(file: bytes) -> str:
+    return f"data:image/png;base64,{base64.b64encode(file).decode()}"
+
+
+def _svg(file: bytes) -> str:
+    return f"data:image/svg+xml;base64,{base64.b64encode(file).decode()}"
+
+
+def _digest(text: str) -> str:
+    """By which the page's policy allows its own style and script, and no other."""
+    return f"sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}"
+
+
+def _figure(value: float, digits: int = 3) -> str:
+    rounded = float(f"{value:.{digits}g}")
+    return f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e9 else f"{rounded:.{max(digits, 3)}g}"
