@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import base64
 import hashlib
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from bigdiffuse.pictures.charts import Correlation
+from bigdiffuse.pictures.panels import Greys
 from bigdiffuse.pictures.planes import Slices
 from bigdiffuse.version import __version__
 
@@ -25,6 +27,8 @@ class Figures:
     shift: float | None
     noise_before: float | None
     noise_after: float | None
+    # Not with a time of 0.
+    is_filtered: bool
     of_halves: bool
     is_doubtful: bool
     notices: tuple[str, ...]
@@ -98,11 +102,16 @@ def _rendered(template: str, **values: Any) -> bytes:
         loader=jinja2.PackageLoader("bigdiffuse.pictures"),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"png": _png, "svg": _svg, "digest": _digest, "figure": _figure}
-    text = environment.get_template(template).render(version=__version__, **values)
+    environment.filters |= {
+        "limits": _limits,
+        "png": _png,
+        "svg": _svg,
+        "digest": _digest,
+        "figure": _figure,
+    }
+    text = environment.get_template(template).render(version=__version__, **values).lstrip()
     # A file's name need not be valid Unicode.
     return text.encode(errors="replace")
 
@@ -120,6 +129,16 @@ def _digest(text: str) -> str:
     return f"sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}"
 
 
+def _limits(greys: Greys) -> str:
+    """With the digits that tell them apart, however far from 0 they lie."""
+    size, span = max(-greys.low, greys.high), greys.high - greys.low
+    if not span:
+        return f"{greys.low:g} alone"
+    digits = 3 + max(0, math.ceil(math.log10(size / span)))
+    return f"{_figure(greys.low, digits)} (black) to {_figure(greys.high, digits)} (white)"
+
+
 def _figure(value: float, digits: int = 3) -> str:
     rounded = float(f"{value:.{digits}g}")
-    return f"{rounded:,.0f}" if 1000 <= abs(rounded) < 1e9 else f"{rounded:.{max(digits, 3)}g}"
+    is_whole = 1000 <= abs(rounded) < 1e9 and rounded.is_integer()
+    return f"{rounded:,.0f}" if is_whole else f"{rounded:.{max(digits, 3)}g}"

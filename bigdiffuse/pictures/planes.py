@@ -24,6 +24,8 @@ from bigdiffuse.tuning.sample import Sample, varies
 _MOST_PIXELS = 2_400_000
 # A screen shows no more side by side, and shrinking would smooth as a filter does.
 _LONGEST_SIDE = 512
+# In widths of a column.
+_TALLEST = 1.4
 _THUMBNAIL = 128
 
 
@@ -54,7 +56,7 @@ class Slices:
     @property
     def longest(self) -> float:
         """The length that fills a column, so that all planes have one scale."""
-        return max(max(plane.width, plane.height) for plane in self.planes)
+        return max(max(plane.width, plane.height / _TALLEST) for plane in self.planes)
 
 
 @dataclass(frozen=True)

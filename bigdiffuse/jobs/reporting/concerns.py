@@ -9,7 +9,7 @@ import numpy as np
 
 from bigdiffuse.pictures.pages import Entry, Figures, Section
 
-# Of what was removed, over the noise. The noise's own estimate can be a fifth too low.
+# Of what was removed, over the noise. It leaves room for an error in the noise's estimate.
 _TOO_MUCH = 1.3
 # Of the mean, over the standard deviation. Diffusion itself keeps the mean.
 _SHIFTED = 0.1
@@ -39,7 +39,7 @@ def _concerns(figures: Figures) -> Iterator[str]:
         yield "The result has one value wherever it was sampled."
     if figures.removed is None:
         return
-    if figures.contrast and not figures.removed:
+    if figures.is_filtered and figures.contrast and not figures.removed:
         yield "The filter changed no voxel that was sampled."
     if figures.noise_before and (ratio := figures.removed / figures.noise_before) > _TOO_MUCH:
         yield (
@@ -49,7 +49,7 @@ def _concerns(figures: Figures) -> Iterator[str]:
     if figures.shift and abs(figures.shift) > _SHIFTED * (figures.contrast or 0):
         yield (
             f"The sample's mean moved by {figures.shift:+.3g}, though diffusion keeps the mean. "
-            "The output's type may have clipped values, or parts of the output may be missing."
+            "The output's type may have rounded or clipped values, or parts of it may be missing."
         )
 
 

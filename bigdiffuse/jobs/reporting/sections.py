@@ -31,14 +31,14 @@ def section_of(view: View, share: float) -> Section:
     return Section(
         title=view.title,
         channel=view.channels[0],
-        figures=_figures(effect, of_halves=view.difference is not None),
+        figures=_figures(effect, view),
         slices=draw_planes(before, after, effect, ruler, allowance, share / len(view.channels)),
         charts=charts_of(effect, correlation, ruler),
         correlation=correlation,
     )
 
 
-def _figures(effect: Effect, of_halves: bool) -> Figures:
+def _figures(effect: Effect, view: View) -> Figures:
     removed, levels = effect.removed, effect.noise_levels
     removed = removed if len(effect.after) else None
     return Figures(
@@ -48,7 +48,8 @@ def _figures(effect: Effect, of_halves: bool) -> Figures:
         shift=None if removed is None else 0.0 - float(removed.mean()),
         noise_before=levels[0] if levels else None,
         noise_after=levels[1] if levels else None,
-        of_halves=of_halves,
+        is_filtered=view.run.record.get("snapshot", view.entry["parameters"]["time"]) != 0,
+        of_halves=view.difference is not None,
         is_doubtful=bool(effect.noise and effect.noise.doubtful),
         notices=effect.noise.notices if effect.noise else (),
     )
