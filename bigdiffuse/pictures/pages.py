@@ -7,12 +7,16 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from functools import cache
+from typing import TYPE_CHECKING, Any
 
 from bigdiffuse.pictures.charts import Correlation
 from bigdiffuse.pictures.panels import Greys
 from bigdiffuse.pictures.planes import Slices
 from bigdiffuse.version import __version__
+
+if TYPE_CHECKING:
+    import jinja2
 
 
 @dataclass(frozen=True)
@@ -96,6 +100,13 @@ def index_html(name: str, entries: Sequence[Entry]) -> bytes:
 
 
 def _rendered(template: str, **values: Any) -> bytes:
+    text = _environment().get_template(template).render(version=__version__, **values).lstrip()
+    # A file's name need not be valid Unicode.
+    return text.encode(errors="replace")
+
+
+@cache
+def _environment() -> jinja2.Environment:
     import jinja2
 
     environment = jinja2.Environment(
@@ -111,9 +122,7 @@ def _rendered(template: str, **values: Any) -> bytes:
         "digest": _digest,
         "figure": _figure,
     }
-    text = environment.get_template(template).render(version=__version__, **values).lstrip()
-    # A file's name need not be valid Unicode.
-    return text.encode(errors="replace")
+    return environment
 
 
 def _png(file: bytes) -> str:

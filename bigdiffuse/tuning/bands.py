@@ -2,7 +2,8 @@
 
 Noise cannot be estimated on a filtered image: what is left of it is smooth, and passes for
 structure. So the input's noise is scaled, band by band, by the share of the power that the output
-keeps away from edges. Structure that remains there makes this share too large.
+keeps away from edges. Structure that remains there makes this share too large, and noise that
+stays on edges is missed.
 """
 
 from __future__ import annotations

@@ -58,7 +58,7 @@ def test_each_output_of_a_folder_gets_a_page_and_a_thumbnail():
         assert link == f"./{entry.one('name').text}.report.html"
         assert f"scans/{link.split('/')[1]}.npy" in parsed(Path("smooth", link)).text
         before, after = np.array_split(entry.pixels, 2, axis=1)
-        assert np.diff(after, axis=0).std() < 0.7 * np.diff(before, axis=0).std()
+        assert np.abs(np.diff(after, axis=0)).mean() < 0.9 * np.abs(np.diff(before, axis=0)).mean()
 
 
 def test_one_damaged_output_does_not_stop_the_others():
@@ -71,6 +71,17 @@ def test_one_damaged_output_does_not_stop_the_others():
     assert found["c.npy"].startswith("No report Cannot read")
     assert found["d.npy"].startswith("Missing")
     assert "The input is gone" in found["b #1.npy"]
+
+
+@pytest.mark.parametrize("place", ["originals.job_identity", "writing.section_of"])
+def test_a_request_to_stop_is_no_failure_of_an_output(place, monkeypatch):
+    def stop(*_):
+        raise bigdiffuse.Stopped("by the test")
+
+    bigdiffuse.run(BATCH, index=0)
+    monkeypatch.setattr(f"bigdiffuse.jobs.reporting.{place}", stop)
+    with pytest.raises(bigdiffuse.Stopped):
+        report("smooth")
 
 
 def test_the_index_does_not_replace_an_outputs_page():

@@ -13,12 +13,12 @@ from PIL import Image
 from bigdiffuse.cli.main import main
 from tests.jobs.support import noisy
 from tests.reports.browser import chromium, visiting
-from tests.reports.support import run
+from tests.reports.support import FAST, run
 
 pytestmark = pytest.mark.slow
 
 SCRIPT = "<script>alert(1)</script>.tif"
-NAMES = [SCRIPT, "\"'><img src=x onerror=alert(2)>.tif", "javascript:alert(3)#{{7*7}}&amp;.tif"]
+NAMES = [SCRIPT, "\"'><img src=x onerror=alert(2)>.tif", "javascript:alert(3)#{{7+7}}&amp;.tif"]
 CHANNELS = ["</h2><script>alert(4)</script>", "<img src=x onerror=alert(5)>"]
 UNIT = "</style><svg onload=alert(6)>$\\x{"
 
@@ -43,7 +43,7 @@ def quiet_page(browser, file, width=1200):
 
 @pytest.fixture
 def plain_page():
-    run(noisy((12, 40, 60)), spacing=[2, 0.5, 0.5], unit="um")
+    run(noisy((12, 40, 60)), diffusion=FAST | {"threshold": 1}, spacing=[2, 0.5, 0.5], unit="um")
     assert main(["report", "out.npy"]) == 0
     return "out.npy.report.html"
 

@@ -7,6 +7,7 @@ import pytest
 from scipy import ndimage
 
 import bigdiffuse
+from benchmarks.instruments import case
 from bigdiffuse.boxes import Box
 from bigdiffuse.config import load
 from bigdiffuse.jobs.reporting.finished import open_finished
@@ -33,18 +34,34 @@ def two_halves(shape, deviation=0.3):
     return halves
 
 
-def test_the_noise_before_and_after_is_that_of_the_flat_regions():
-    clean = np.zeros((40, 64, 64), np.float32)
-    clean[:, :, 40:] = 500
-    values = np.float32(clean + RANDOM(0).normal(0, 20, clean.shape))
+def test_the_noise_before_and_after_where_there_is_nothing_else():
+    values = np.float32(RANDOM(0).normal(500, 20, (32, 64, 64)))
     run(values, diffusion=FAST | {"threshold": 1000})
     page, after = report("out.npy"), np.load("out.npy")
     assert page.one("noise-before").number == pytest.approx(20, rel=0.05)
-    assert page.one("noise-after").number == pytest.approx(after[:, :, :32].std(), rel=0.15)
+    assert page.one("noise-after").number == pytest.approx(after.std(), rel=0.1)
     assert page.one("removed-level").number == pytest.approx((values - after).std(), rel=0.01)
     assert "cannot be measured on a filtered volume" in page.one("spectrum").text
     assert len(page.one("charts").all("img")) == 3
     assert not concerns(page)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["ct-ramp", "ct-hann", "et-0.5", "fluo-bright", "fluo-dim"])
+def test_the_noise_of_simulated_instruments(name):
+    """The noise that is left is what differs between the results of two noisy copies."""
+    scan = case(name)
+    other = scan.clean + (scan.halves[0] - scan.halves[1]) / 2
+    settings = bigdiffuse.tune(scan.noisy, spacing=scan.spacing)
+    left = bigdiffuse.diffuse(scan.noisy, **settings) - bigdiffuse.diffuse(other, **settings)
+    settings.pop("spacing", None)
+    run(scan.noisy, diffusion=settings, spacing=list(scan.spacing))
+    figures = measured().figures
+    before = figures.noise_before / (scan.noisy - scan.clean)[scan.inside].std()
+    after = figures.noise_after / (left[scan.inside].std() / 2**0.5)
+    print(f"{name}: {before:.2f} of the true noise before, and {after:.2f} after")
+    assert 0.8 < before < 1.25
+    assert 0.5 < after < 2
 
 
 def test_white_noise_is_flat_and_a_wave_lies_in_its_band():

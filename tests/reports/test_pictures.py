@@ -20,6 +20,7 @@ OUTPUTS = [
     {"path": "out", "format": "slices"},
     {"path": "out.dat", "format": "raw", "dtype": "float64"},
 ]
+WITH_TIME = [each for each in OUTPUTS if each["path"] != "out.vtk"]
 
 
 def filtered(values, **options):
@@ -38,10 +39,8 @@ def test_every_output_format_with_and_without_its_input(output):
     assert "2 \u00d7 1 \u00d7 1 with no unit stated" in page.text
 
 
-@pytest.mark.parametrize("output", OUTPUTS, ids=lambda each: each["path"])
+@pytest.mark.parametrize("output", WITH_TIME, ids=lambda each: each["path"])
 def test_a_series_of_planes(output):
-    if output["path"] == "out.vtk":
-        pytest.skip("VTK holds no time series")
     values = noisy((5, 14, 18))
     run(values, output, axes="tyx")
     page = report(output["path"])

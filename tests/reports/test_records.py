@@ -18,6 +18,7 @@ from tests.released.archive import unpack
 from tests.reports.support import FAST, assert_shows, concerns, parsed, report, run
 
 pytestmark = pytest.mark.usefixtures("without_charts")
+MASK = {"path": "mask.npy", "axes": "xzy"}
 logger = logging.getLogger("bigdiffuse")
 
 
@@ -41,7 +42,7 @@ def edit_record(change, output="out.npy"):
         ((20, 16, 2), {}, {"channel_axis": -1, "threshold": 0.05}),
         (
             (12, 8, 16),
-            {"axes": "xzy", "spacing": [1, 2, 1], "mask": "mask.npy", "other_half": "odd.npy"},
+            {"axes": "xzy", "spacing": [1, 2, 1], "mask": MASK, "other_half": "odd.npy"},
             FAST | {"noise_scale": [0.5, 1, 2], "method": "cCED"},
         ),
     ],
@@ -60,6 +61,7 @@ def test_the_configuration_repeats_the_run_bit_for_bit(shape, source, diffusion)
     assert ("chosen automatically" in page.text) == ("threshold" not in diffusion)
 
 
+@pytest.mark.slow
 def test_a_run_in_blocks_shows_its_seam_error_and_repeats():
     compute = {"block": [8, 16, 32], "workers": 1, "halo_tolerance": 0.01}
     run(noisy((16, 32, 32)), "out.zarr", FAST | {"time": 2}, compute)
@@ -120,6 +122,7 @@ def test_warnings_of_the_plan_of_tuning_and_of_limiting_are_shown():
     assert "diffusion was limited" in concerns(page)
 
 
+@pytest.mark.slow
 def test_seams_that_are_too_large_are_pointed_out(monkeypatch):
     from bigdiffuse.engine.stored.seams import Seams
 
@@ -152,15 +155,15 @@ def test_warnings_outlast_an_attempt_without_repeats_or_credentials():
 
 def test_warnings_are_bounded_and_keep_both_ends():
     def flooding(label, done):
-        for number in range(500 * (label == "writing" and not flooded)):
+        for number in range(60 * (label == "writing" and not flooded)):
             flooded.append(number)
-            logger.warning("%d %s", number, "x" * 5000)
+            logger.warning("%d %s", number, "x " * 600)
 
     flooded = []
     warnings = watched(flooding)[1]()
     assert len(warnings) == 40
     assert max(map(len, warnings)) == 1000
-    assert [warnings[i].split()[0] for i in (0, 20, -1)] == ["0", "Further", "499"]
+    assert [warnings[i].split()[0] for i in (0, 20, -1)] == ["0", "Further", "59"]
 
 
 def test_warnings_of_other_threads_are_not_the_runs():

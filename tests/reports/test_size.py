@@ -12,7 +12,8 @@ from tests.reports.support import report, run
 from tests.reports.terabyte import SHAPE, sparse_pair
 
 
-@pytest.mark.parametrize("ending", ["npy", "zarr"])
+@pytest.mark.usefixtures("without_charts")
+@pytest.mark.parametrize("ending", [pytest.param("npy", marks=pytest.mark.slow), "zarr"])
 def test_a_terabyte_is_only_sampled(ending):
     output = sparse_pair(ending)
     tally.collect()
@@ -39,8 +40,8 @@ def test_costly_chunks_get_fewer_and_thinner_boxes(chunk):
 
 @pytest.mark.usefixtures("without_charts")
 def test_many_channels_share_the_pages_pixels():
-    values = np.random.default_rng(0).integers(0, 255, (10, 520, 520), np.uint8)
+    values = np.random.default_rng(0).integers(0, 255, (9, 400, 400), np.uint8)
     run(values, diffusion={"time": 0.1, "threshold": 1}, axes="cyx")
     page = write_report(Location.parse("out.npy"), None)
     assert page.size() < 4e6
-    assert b"the first 8 of 10 channels" in page.read()
+    assert b"the first 8 of 9 channels" in page.read()

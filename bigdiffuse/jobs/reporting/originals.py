@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from bigdiffuse.config import Diffusion, Input, Job, Output
-from bigdiffuse.errors import BigdiffuseError, InputError
+from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.jobs.durable.records import (
     Json,
     job_differences,
@@ -43,7 +43,7 @@ def reopen_input(identity: Json, output: Location, given: Job | None) -> Origina
             section, job, series = _opened(section, output, given)
             now = job_identity(job, series)
             changes = job_differences(_fingerprint(identity), _fingerprint(now), job, series)
-    except (BigdiffuseError, ValueError) as error:
+    except (InputError, RunError) as error:
         return Original(section, problem=f"The input is gone or cannot be read: {error}")
     if changes:
         # The stamps' digests tell a reader nothing.

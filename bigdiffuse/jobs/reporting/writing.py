@@ -6,7 +6,7 @@ import logging
 from dataclasses import replace
 
 from bigdiffuse.config import Batch, Job
-from bigdiffuse.errors import BigdiffuseError, InputError
+from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.formats import release_cache
 from bigdiffuse.jobs.durable.records import job_differences, job_identity, stored_record
 from bigdiffuse.jobs.durable.run_folder import run_folder_of
@@ -139,7 +139,7 @@ def _entry(output: Location, job: Job | None, index: Location) -> Entry:
                 return Entry(name, failure[0], [redact(failure[1])])
             run = open_finished(output, job)
             page = _write_page(run, places.page_of(output))
-    except BigdiffuseError as error:
+    except (InputError, RunError) as error:
         logger.warning("%s gets no report: %s", output, error)
         return Entry(name, "No report", [redact(str(error))])
     link = places.link(index, places.page_of(output))
