@@ -160,4 +160,7 @@ def _failure(output: Location, job: Job | None) -> tuple[str, str] | None:
             Series.open(job)
     except InputError as error:
         return "Failed", str(error)
-    return "Missing", f"{output} does not exist. Its job has not run, or was refused: see its log."
+    return (
+        "Missing",
+        f"{output} does not exist. Its job has not run or was refused, or it was moved.",
+    )
