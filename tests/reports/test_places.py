@@ -2,7 +2,6 @@
 
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from bigdiffuse import InputError
@@ -48,7 +47,7 @@ def test_places_that_are_refused(subject):
 
 def test_the_default_name_is_not_replaced_either():
     run(noisy((16, 16)))
-    np.save(Path("out.npy.report.html").open("wb"), np.zeros(3))
+    Path("out.npy.report.html").write_text("Notes")
     with pytest.raises(InputError, match="is not an HTML page"):
         report("out.npy")
 
