@@ -7,16 +7,14 @@ import logging
 import re
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
-
-from ruamel.yaml import YAML
+from typing import NamedTuple
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import size_cluster, usable_cores
 from bigdiffuse.config import Batch
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable.records import diffusion_section
+from bigdiffuse.jobs.job_text import job_text
 from bigdiffuse.jobs.plan.description import core_hours
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.planning import Plan, make_plan
@@ -24,7 +22,7 @@ from bigdiffuse.jobs.plan.series import Series, in_file_order, in_zyx_order
 from bigdiffuse.jobs.work.choosing import choice_for, chooser_for, reporter
 from bigdiffuse.pictures.previews import preview
 from bigdiffuse.scheme.filters import in_3d
-from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_parameters
+from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.sizes import in_core_hours
 from bigdiffuse.storage import Location
 
@@ -77,7 +75,8 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     hours = core_hours(plan, made.rounds)
     return (
         "# The recommended tile. Save this as job.yaml, and start with: bigdiffuse run job.yaml\n"
-        f"# The full run takes roughly {in_core_hours(hours)}.\n" + _configuration(plan, groups)
+        f"# The full run takes roughly {in_core_hours(hours)}.\n"
+        + job_text(job, series.volume, groups, plan.compute)
     )
 
 
@@ -85,11 +84,12 @@ def _for_all_channels(
     plan: Plan, index: int, best: Parameters, report: Callable[[float], None]
 ) -> list[Parameters]:
     """Each channel has its own noise, so the others get settings of their own."""
-    groups, first = [], index - index % plan.series.groups
-    for other in range(first, first + plan.series.groups):
-        chooser = chooser_for(plan.job, plan.series, other, report)
-        groups.append(best if other == index else choice_for(plan, other, chooser).parameters)
-    return groups
+
+    def chosen(other: int) -> Parameters:
+        return choice_for(plan, other, chooser_for(plan.job, plan.series, other, report)).parameters
+
+    first = index - index % plan.series.groups
+    return [best if i == index else chosen(i) for i in range(first, first + plan.series.groups)]
 
 
 def _checked_picture(path: str, plan: Plan) -> Location:
@@ -132,37 +132,3 @@ def _region(text: str, series: Series) -> Box:
         whole = ",".join(f"0:{length}" for length in lengths)
         raise InputError(f"--region is {text!r}, but must be a range for each axis within {whole}.")
     return Box(*zip(*in_3d(in_zyx_order(ranges, series.volume), (0, 1)), strict=True))
-
-
-def _as_given(section: Any) -> dict[str, Any]:
-    """The keys that the user set, without those that can hold credentials."""
-
-    def plain(value: Any) -> Any:
-        if hasattr(value, "model_fields_set"):
-            return _as_given(value)
-        if isinstance(value, tuple):
-            return list(value)
-        return value if isinstance(value, int | float | str | None) else str(value)
-
-    shown = section.model_fields_set - {"storage_options", "prologue"}
-    return {key: plain(value) for key, value in section if key in shown}
-
-
-def _configuration(plan: Plan, groups: list[Parameters]) -> str:
-    job, volume = plan.job, plan.series.volume
-    defaults = diffusion_section([checked_parameters(groups[0].dimension)], volume)
-    chosen = {
-        key: value
-        for key, value in diffusion_section(groups, volume).items()
-        if key in ("method", "time", "threshold", *SCALES, "rescale_trace", "time_step")
-        or value != defaults.get(key)
-    }
-    if job.diffusion.channel_axis is not None:
-        chosen["channel_axis"] = job.diffusion.channel_axis
-    sections = {"input": _as_given(job.input), "output": _as_given(job.output), "diffusion": chosen}
-    if compute := _as_given(plan.compute):
-        sections["compute"] = compute
-    text, yaml = io.StringIO(), YAML()
-    yaml.width = 1000
-    yaml.dump(sections, text)
-    return text.getvalue().rstrip()
