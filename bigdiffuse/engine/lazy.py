@@ -151,6 +151,11 @@ def _blockwise(
     return _Placed.at(array, region.start)
 
 
+def unchecked_sweep(setup: Setup, leg: Leg, tolerance: float) -> AdvanceSweep:
+    """For blocks that no plan has sized, and whose seams nobody compares."""
+    return AdvanceSweep(Tiling(setup, TILE_VOXELS, may_grow=True), leg, tolerance, _WIDENING)
+
+
 class LazyImage:
     """Each leg is a layer of blocks. Usually there is just one."""
 
@@ -194,8 +199,7 @@ class LazyImage:
         return best
 
     def _sweep(self, leg: Leg) -> AdvanceSweep:
-        tiling = Tiling(self.setup, TILE_VOXELS, may_grow=True)
-        return AdvanceSweep(tiling, leg, self._tolerance, _WIDENING)
+        return unchecked_sweep(self.setup, leg, self._tolerance)
 
     def _blocks(self, region: Box) -> list[Index]:
         """Nearly equal ones, whose rows are whole segments."""
