@@ -1,0 +1,44 @@
+"""The levels of an OME-Zarr pyramid below the one that was opened."""
+
+from __future__ import annotations
+
+import zarr
+
+from bigdiffuse.formats.common.volume import Volume, Voxels
+from bigdiffuse.formats.common.voxels import FileVoxels, blaming
+from bigdiffuse.formats.zarrs import ome
+from bigdiffuse.formats.zarrs.nodes import ZarrArray, open_node
+
+
+def coarser_levels(volume: Volume) -> list[Voxels]:
+    """They end before the first that is missing or does not fit. Other formats have none."""
+    if volume.format != "ome-zarr":
+        return []
+    image, levels = volume.sources[0], [volume.voxels]
+    with blaming(image):
+        for path in _paths_after(volume):
+            array = open_node(image / path)
+            if not isinstance(array, zarr.Array) or array.ndim != len(volume.axes):
+                break
+            level = FileVoxels(ZarrArray.of(array, image / path), volume.axes, str(image / path))
+            if not _reduces(level, levels[-1]):
+                break
+            levels.append(level)
+    return levels[1:]
+
+
+def _paths_after(volume: Volume) -> list[str]:
+    image, own = volume.sources[0], volume.metadata.get("voxel_sources")
+    group = open_node(image) if image.is_folder() or not image.is_local else None
+    for multiscale in ome.section(group.attrs.asdict()).get("multiscales", ()) if group else ():
+        paths = ome.level_paths({"multiscales": [multiscale]})
+        for number, path in enumerate(paths):
+            if (image / path,) == own:
+                return paths[number + 1 :]
+    return []
+
+
+def _reduces(level: Voxels, finer: Voxels) -> bool:
+    alike = level.shape[:2] == finer.shape[:2] and level.dtype == finer.dtype
+    pairs = zip(level.shape, finer.shape, strict=True)
+    return alike and level.shape != finer.shape and all(0 < a <= b for a, b in pairs)

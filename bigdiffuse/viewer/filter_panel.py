@@ -1,0 +1,109 @@
+"""The panel with the filter's settings."""
+
+from __future__ import annotations
+
+from functools import partial
+
+import numpy as np
+from qtpy.QtCore import Signal
+from qtpy.QtWidgets import QComboBox, QFormLayout, QGroupBox, QPushButton
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.viewer.controls import Message, NumberControl
+from bigdiffuse.viewer.settings import Settings
+
+_METHODS = ("cEED", "EED", "cCED", "CED", "isotropic")
+_METHOD_TIP = (
+    "cEED and EED smooth everywhere except across edges.\n"
+    "cCED and CED smooth only along fibres and sheets.\n"
+    "Each method is tuned when it is first chosen."
+)
+_NUMBERS = {
+    "threshold": "Structure above this counts as an edge: a squared slope in the image's values.",
+    "time": "How far to smooth: flat regions blur by sqrt(2 time) voxels.",
+    "noise_scale": "The blur before edges are looked for, in the finest voxel side.",
+    "feature_scale": "The width over which orientation is averaged, in the finest voxel side.",
+}
+_RANGES = {"time": (0.1, 40.0), "noise_scale": (0.2, 4.0), "feature_scale": (0.3, 10.0)}
+# The slider reaches this factor to either side of the tuned threshold.
+_THRESHOLD_SPAN = 100
+
+
+class FilterPanel(QGroupBox):
+    changed = Signal()
+
+    def __init__(self) -> None:
+        super().__init__("Filter")
+        self._shown: tuple[Settings, int] | None = None
+        self.method, self.dtype = QComboBox(), QComboBox()
+        self.method.addItems(_METHODS)
+        self.method.setToolTip(_METHOD_TIP)
+        self.dtype.addItems(["as the input", "float32"])
+        self.dtype.setToolTip("Whole numbers are rounded, in the preview as in the output.")
+        self.numbers = {name: NumberControl(tip) for name, tip in _NUMBERS.items()}
+        self.reset, self.message = QPushButton("Back to the tuned settings"), Message()
+        form = QFormLayout(self)
+        form.addRow("Method", self.method)
+        for name, control in self.numbers.items():
+            form.addRow(name.replace("_", " ").capitalize(), control)
+            control.changed.connect(partial(self._change, name))
+        form.addRow("Result type", self.dtype)
+        form.addRow(self.reset)
+        form.addRow(self.message)
+        self.method.currentIndexChanged.connect(self._method_chosen)
+        self.dtype.currentIndexChanged.connect(self.changed)
+        self.reset.clicked.connect(self._reset)
+        self.wait()
+
+    def result_dtype(self, own: np.dtype) -> np.dtype:
+        return np.dtype(np.float32) if self.dtype.currentIndex() else own
+
+    def wait(self, message: str = "") -> None:
+        """There are no settings to show yet."""
+        self._shown = None
+        for control in self.numbers.values():
+            control.setEnabled(False)
+            control.blank()
+        self.reset.setEnabled(False)
+        self.message.say(message)
+
+    def display(self, settings: Settings, group: int) -> None:
+        choice, p = settings.tuned[group], settings[group]
+        tuned = float(choice.parameters.threshold)
+        ranges = _RANGES | {"threshold": (tuned / _THRESHOLD_SPAN, tuned * _THRESHOLD_SPAN)}
+        for name, control in self.numbers.items():
+            control.setEnabled(True)
+            control.display(float(np.max(getattr(p, name))), *ranges[name])
+        self.reset.setEnabled(p != choice.parameters)
+        if self._shown != (settings, group):
+            self._shown = settings, group
+            self._tell_findings()
+
+    def _tell_findings(self) -> None:
+        assert self._shown
+        choice = self._shown[0].tuned[self._shown[1]]
+        found = f"Noise: {choice.findings} when tuned." if choice.findings else ""
+        self.message.say(found, *choice.notices)
+
+    def _method_chosen(self) -> None:
+        self.wait()
+        self.changed.emit()
+
+    def _change(self, name: str, value: float) -> None:
+        if self._shown is None:
+            return
+        settings, group = self._shown
+        try:
+            settings.change(group, name, value)
+        except InputError as error:
+            self.message.say(str(error), is_error=True)
+        else:
+            self._tell_findings()
+        self.display(settings, group)
+        self.changed.emit()
+
+    def _reset(self) -> None:
+        if self._shown:
+            self._shown[0].reset(self._shown[1])
+            self.display(*self._shown)
+            self.changed.emit()

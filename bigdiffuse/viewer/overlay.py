@@ -1,0 +1,83 @@
+"""The two layers that lie over the source: the result, and what was removed."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from bigdiffuse.viewer.placement import Layer, Viewer, coloured_like, placed_like
+from bigdiffuse.viewer.previewing import Preview
+
+SHOWN = ("Original", "Result", "Removed")
+_MARK = "bigdiffuse preview"
+# Percent of the removed values that the grey scale spans.
+_SPANNED = 99.5
+
+
+def is_overlay(layer: Layer) -> bool:
+    return _MARK in layer.metadata
+
+
+class Overlay:
+    def __init__(self, viewer: Viewer) -> None:
+        self._viewer, self._shown = viewer, "Result"
+        self.result: Layer | None = None
+        self.removed: Layer | None = None
+
+    def show(self, preview: Preview, source: Layer) -> None:
+        selection, place = self._viewer.layers.selection, placed_like(source, preview.region.start)
+        selected, was = list(selection), (self.result, self.removed)
+        limit = float(np.percentile(np.abs(preview.removed), _SPANNED)) or 1.0
+        grey = {"contrast_limits": (-limit, limit)}
+        self.removed = self._put(self.removed, "removed", preview.removed, False, place | grey)
+        looks = place | coloured_like(source)
+        self.result = self._put(self.result, "result", preview.result, source.rgb, looks)
+        if was != (self.result, self.removed):
+            self._keep_result_on_top()
+            selection.clear()
+            selection.update(layer for layer in selected if layer in self._viewer.layers)
+            self.choose(self._shown)
+
+    def choose(self, shown: str) -> None:
+        """The result lies on top, so in a grid all three can be seen at once."""
+        self._shown = shown
+        if self.result is not None and self.removed is not None:
+            self.result.visible, self.removed.visible = shown == "Result", shown != "Original"
+
+    def recolour(self, source: Layer) -> None:
+        if self.result is not None:
+            _update(self.result, coloured_like(source))
+
+    def clear(self) -> None:
+        layers, self.result, self.removed = (self.result, self.removed), None, None
+        for layer in layers:
+            self._remove(layer)
+
+    def _put(
+        self, layer: Layer | None, name: str, values: np.ndarray, rgb: bool, keys: dict[str, Any]
+    ) -> Layer:
+        if layer is not None and layer in self._viewer.layers and layer.dtype == values.dtype:
+            layer.data = values
+            _update(layer, keys)
+            return layer
+        self._remove(layer)
+        keys = keys | {"blending": "translucent_no_depth", "metadata": {_MARK: True}}
+        return self._viewer.add_image(values, name=f"preview: {name}", rgb=rgb, **keys)
+
+    def _keep_result_on_top(self) -> None:
+        layers = self._viewer.layers
+        if layers.index(self.result) < layers.index(self.removed):
+            layers.move(layers.index(self.result), len(layers))
+
+    def _remove(self, layer: Layer | None) -> None:
+        if layer is not None and layer in self._viewer.layers:
+            self._viewer.layers.remove(layer)
+
+
+def _update(layer: Layer, keys: dict[str, Any]) -> None:
+    """Only what differs, since each change makes napari slice and draw again."""
+    for name, value in keys.items():
+        now = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
+        if not (np.array_equal(now, value) if isinstance(value, np.ndarray) else now == value):
+            setattr(layer, name, value)

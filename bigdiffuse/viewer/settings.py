@@ -1,0 +1,49 @@
+"""The settings of each channel: what tuning chose, and what the user has made of that."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable
+
+from bigdiffuse.jobs.work.choosing import chooser_for
+from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.tuning import Choice
+from bigdiffuse.viewer.subject import Subject
+
+
+class Settings:
+    """Those of one subject and method. Thresholds mean different things to different methods."""
+
+    def __init__(self, method: str) -> None:
+        self.method = method
+        # By the group of channels.
+        self.tuned: dict[int, Choice] = {}
+        self._changed: dict[int, Parameters] = {}
+
+    def tune(self, subject: Subject, group: int, report: Callable[[float], None]) -> None:
+        """Make the choice that a run would make. It is for the background."""
+        if group not in self.tuned:
+            job, series = subject.job(self.method), subject.series(self.method)
+            self.tuned[group] = chooser_for(job, series, group, report).choose()
+
+    def __getitem__(self, group: int) -> Parameters:
+        return self._changed.get(group) or self.tuned[group].parameters
+
+    def change(self, group: int, name: str, value: float) -> None:
+        self._changed[group] = self[group].with_values(**{name: value})
+
+    def reset(self, group: int) -> None:
+        self._changed.pop(group, None)
+
+    def copy(self) -> Settings:
+        """One that later changes do not reach. What either tunes serves both."""
+        other = Settings(self.method)
+        other.tuned, other._changed = self.tuned, dict(self._changed)
+        return other
+
+
+class AllSettings:
+    def __init__(self) -> None:
+        self._kept: dict[Hashable, Settings] = {}
+
+    def of(self, subject: Subject, method: str) -> Settings:
+        return self._kept.setdefault((subject.key, method), Settings(method))

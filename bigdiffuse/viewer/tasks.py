@@ -1,0 +1,83 @@
+"""Work in the background, of which only the latest request counts."""
+
+from __future__ import annotations
+
+import logging
+import queue
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+from bigdiffuse.errors import BigdiffuseError
+from bigdiffuse.jobs.failures import explained
+from bigdiffuse.storage import redact
+
+logger = logging.getLogger("bigdiffuse")
+
+
+class Dropped(BaseException):
+    """Ends work that nobody waits for. Code that explains failures lets it pass."""
+
+
+@dataclass(eq=False)
+class Task:
+    """What the work holds, to learn whether it is still wanted and to hand things over."""
+
+    is_dropped: bool = False
+    calls: queue.SimpleQueue[Callable[[], None] | None] = field(default_factory=queue.SimpleQueue)
+
+    def check(self) -> None:
+        if self.is_dropped or not threading.main_thread().is_alive():
+            raise Dropped
+
+    def post(self, function: Callable[..., None], *arguments: Any) -> None:
+        """Have the window's thread call a function, unless the task is dropped before."""
+        self.check()
+        self.calls.put(partial(function, *arguments))
+
+
+class Latest:
+    """Runs one task at a time. Its methods are for the window's thread."""
+
+    def __init__(self, on_error: Callable[[str], None]) -> None:
+        self._on_error, self._turn = on_error, threading.Lock()
+        self._task: Task | None = None
+
+    @property
+    def is_busy(self) -> bool:
+        return self._task is not None
+
+    def submit(self, work: Callable[[Task], None]) -> None:
+        self.drop()
+        self._task = Task()
+        threading.Thread(target=self._run, args=(work, self._task), name="bigdiffuse").start()
+
+    def drop(self) -> None:
+        if self._task:
+            self._task.is_dropped = True
+        self._task = None
+
+    def deliver(self) -> None:
+        """Make the calls that the task has posted."""
+        while self._task and not self._task.calls.empty():
+            if call := self._task.calls.get():
+                call()
+            else:
+                self._task = None
+
+    def _run(self, work: Callable[[Task], None], task: Task) -> None:
+        try:
+            with self._turn, explained():
+                task.check()
+                work(task)
+        except Dropped:
+            pass
+        except BigdiffuseError as error:
+            task.calls.put(partial(self._on_error, str(error)))
+        except Exception as error:
+            logger.exception("bigdiffuse failed unexpectedly. Please report this:")
+            task.calls.put(partial(self._on_error, redact(f"{type(error).__name__}: {error}")))
+        finally:
+            task.calls.put(None)

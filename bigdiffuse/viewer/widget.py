@@ -1,0 +1,204 @@
+"""The dock widget: it keeps the preview in step with the view and the settings."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+from qtpy.QtCore import Qt, QTimer, Signal
+from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidget
+
+from bigdiffuse.errors import InputError
+from bigdiffuse.storage import Location
+from bigdiffuse.viewer import overview
+from bigdiffuse.viewer.filter_panel import FilterPanel
+from bigdiffuse.viewer.in_view import in_view
+from bigdiffuse.viewer.job_files import Order
+from bigdiffuse.viewer.overlay import Overlay
+from bigdiffuse.viewer.placement import Layer, Viewer
+from bigdiffuse.viewer.preview_panel import PreviewPanel
+from bigdiffuse.viewer.previewing import Preview, Previewer, Request
+from bigdiffuse.viewer.run_panel import RunPanel
+from bigdiffuse.viewer.settings import AllSettings, Settings
+from bigdiffuse.viewer.source_panel import SourcePanel
+from bigdiffuse.viewer.subject import Subject
+from bigdiffuse.viewer.tasks import Latest, Task
+
+# In milliseconds: how long the view and the controls must rest, and how often news is fetched.
+_DEBOUNCE, _DELIVERY = 100, 20
+_TUNING = "Tuning on a sample… The very first time, this also compiles the filter."
+
+
+class DiffusionWidget(QScrollArea):
+    # With each `Preview`, once its layers are in the viewer.
+    previewed = Signal(object)
+
+    def __init__(self, napari_viewer: Viewer) -> None:
+        super().__init__()
+        # napari's proxy makes a new object at each access, so layers could not be told apart.
+        viewer: Viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
+        self._viewer = viewer
+        self._settings, self._previewer = AllSettings(), Previewer()
+        self._tasks = Latest(self._failed)
+        # What the background was last asked for, and whose preview the overlay holds.
+        self._asked: Hashable = None
+        self._overlaid: tuple[Layer, Subject, str] | None = None
+        self._asked_at, self._notices = 0.0, tuple[str, ...]()
+        self.overlay, self.source = Overlay(viewer), SourcePanel(viewer)
+        self.filter, self.preview = FilterPanel(), PreviewPanel()
+        self.whole = RunPanel(viewer, self._order)
+        self._debounce, self._delivery = QTimer(self), QTimer(self)
+        self._arrange()
+        self._connect()
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the preview has caught up with the view and the settings."""
+        return not (self._debounce.isActive() or self._tasks.is_busy)
+
+    def showEvent(self, event: Any) -> None:
+        super().showEvent(event)
+        self._schedule()
+
+    def hideEvent(self, event: Any) -> None:
+        super().hideEvent(event)
+        self._schedule()
+
+    def _arrange(self) -> None:
+        column = QVBoxLayout(content := QWidget())
+        for panel in self.source, self.filter, self.preview, self.whole:
+            column.addWidget(panel)
+        column.addStretch()
+        self.setWidget(content)
+        self.setWidgetResizable(True)
+        self.setFrameShape(QFrame.Shape.NoFrame)
+        self.setHorizontalScrollBarPolicy(Qt.ScrollBarPolicy.ScrollBarAlwaysOff)
+        self.setMinimumWidth(340)
+
+    def _connect(self) -> None:
+        viewer = self._viewer
+        camera, dims, canvas = viewer.scene.camera.events, viewer.dims.events, viewer.canvas
+        moves = camera.center, camera.zoom, canvas.events.size, canvas.grid.events.enabled
+        for event in (*moves, dims.point, dims.order, dims.ndisplay, dims.margin_left):
+            event.connect(self._schedule)
+        for signal in self.filter.changed, self.preview.live.toggled:
+            signal.connect(self._schedule)
+        self.source.changed.connect(self._source_changed)
+        self.source.recoloured.connect(self._recolour)
+        self.preview.chosen.connect(self.overlay.choose)
+        self._debounce.setSingleShot(True)
+        self._debounce.timeout.connect(self._catch_up)
+        self._delivery.timeout.connect(self._deliver)
+        self._delivery.start(_DELIVERY)
+        application: Any = QApplication.instance()
+        for tasks in self._tasks, self.whole.tasks:
+            self.destroyed.connect(partial(_drop, tasks))
+            application.aboutToQuit.connect(tasks.drop)
+
+    def _schedule(self, _: Any = None) -> None:
+        self._debounce.start(_DEBOUNCE)
+
+    def _source_changed(self) -> None:
+        """Even the same region must then be placed anew."""
+        if isinstance(self._asked, Request):
+            self._forget()
+        self._schedule()
+
+    def _deliver(self) -> None:
+        self._tasks.deliver()
+        self.whole.tasks.deliver()
+
+    def _recolour(self) -> None:
+        if self._overlaid and self._overlaid[0] is self.source.layer:
+            self.overlay.recolour(self.source.layer)
+
+    def _catch_up(self) -> None:
+        layer, subject = self.source.layer, None
+        try:
+            if layer is None:
+                raise InputError("Open an image.")
+            subject = self.source.subject()
+            self._preview(layer, subject)
+        except InputError as error:
+            self._forget()
+            self._clear(str(error))
+            if subject is None:
+                self.filter.wait()
+        self.whole.follow(subject)
+
+    def _preview(self, layer: Layer, subject: Subject) -> None:
+        if not self.isVisible():
+            # A picture that no longer follows the view should not stay in it.
+            raise InputError("The preview rests while this panel is hidden.")
+        settings = self._settings.of(subject, self.filter.method.currentText())
+        if self._overlaid not in (None, (layer, subject, settings.method)):
+            self._clear()
+        axes = subject.axes[:-1] if subject.is_rgb else subject.axes
+        region, self._notices = in_view(self._viewer, layer, axes)
+        groups = subject.groups_in(region)
+        if missing := [group for group in groups if group not in settings.tuned]:
+            self._tune(subject, settings, missing[0])
+            return
+        self.filter.display(settings, groups[0])
+        if not self.preview.live.isChecked():
+            raise InputError("The preview is off.")
+        dtype = self.filter.result_dtype(subject.volume.voxels.dtype)
+        request = Request(subject, region, tuple(settings[group] for group in groups), dtype)
+        if request != self._asked:
+            self._asked, self._asked_at = request, time.perf_counter()
+            self.preview.working()
+            self._tasks.submit(partial(self._filter, layer, request))
+
+    def _tune(self, subject: Subject, settings: Settings, group: int) -> None:
+        def work(task: Task) -> None:
+            with overview.turn:
+                settings.tune(subject, group, lambda done: task.post(self.preview.working, done))
+            task.post(self._catch_up)
+
+        if self._asked != (settings, group):
+            self._asked = settings, group
+            self._clear()
+            self.filter.wait(_TUNING)
+            self.preview.working(0)
+            self._tasks.submit(work)
+
+    def _filter(self, layer: Layer, request: Request, task: Task) -> None:
+        with overview.turn:
+            for preview in self._previewer.previews(request, task.check):
+                task.post(self._show, layer, preview)
+
+    def _show(self, layer: Layer, preview: Preview) -> None:
+        request = preview.request
+        self._overlaid = layer, request.subject, str(request.parameters[0].method)
+        self.overlay.show(preview, layer)
+        if preview.region == request.region:
+            self.preview.tell(preview, time.perf_counter() - self._asked_at, self._notices)
+        self.previewed.emit(preview)
+
+    def _failed(self, error: str) -> None:
+        if not isinstance(self._asked, Request):
+            self.filter.wait()
+        self._clear(error, is_error=True)
+
+    def _forget(self) -> None:
+        self._tasks.drop()
+        self._asked = None
+
+    def _clear(self, message: str = "", is_error: bool = False) -> None:
+        self._overlaid = None
+        self.overlay.clear()
+        self.preview.rest(message, is_error=is_error)
+
+    def _order(self, output: Location, all_channels: bool) -> tuple[Order, Layer]:
+        if self.source.layer is None:
+            raise InputError("Open an image.")
+        subject = self.source.subject()
+        settings = self._settings.of(subject, self.filter.method.currentText()).copy()
+        dtype = self.filter.result_dtype(subject.volume.voxels.dtype)
+        return Order(subject, settings, output, dtype, all_channels), self.source.layer
+
+
+def _drop(tasks: Latest, _: Any = None) -> None:
+    tasks.drop()
