@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 from qtpy.QtCore import Signal
-from qtpy.QtWidgets import QComboBox, QFormLayout, QGroupBox, QPushButton
+from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QGroupBox, QPushButton
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.viewer.controls import Message, NumberControl
@@ -41,17 +41,21 @@ class FilterPanel(QGroupBox):
         self.dtype.addItems(["as the input", "float32"])
         self.dtype.setToolTip("Whole numbers are rounded, in the preview as in the output.")
         self.numbers = {name: NumberControl(tip) for name, tip in _NUMBERS.items()}
-        self.reset, self.message = QPushButton("Back to the tuned settings"), Message()
+        self.padding, self.reset = QCheckBox(), QPushButton("Back to the tuned settings")
+        # The notes can be long, so the widget puts them below all that is operated.
+        self.message, self.notes = Message(), Message()
         form = QFormLayout(self)
         form.addRow("Method", self.method)
         for name, control in self.numbers.items():
             form.addRow(name.replace("_", " ").capitalize(), control)
             control.changed.connect(partial(self._change, name))
+        form.addRow(self.padding)
         form.addRow("Result type", self.dtype)
         form.addRow(self.reset)
         form.addRow(self.message)
         self.method.currentIndexChanged.connect(self._method_chosen)
         self.dtype.currentIndexChanged.connect(self.changed)
+        self.padding.clicked.connect(self._padding_clicked)
         self.reset.clicked.connect(self._reset)
         self.wait()
 
@@ -65,7 +69,9 @@ class FilterPanel(QGroupBox):
             control.setEnabled(False)
             control.blank()
         self.reset.setEnabled(False)
+        self.padding.hide()
         self.message.say(message)
+        self.notes.say()
 
     def display(self, settings: Settings, group: int) -> None:
         choice, p = settings.tuned[group], settings[group]
@@ -75,21 +81,25 @@ class FilterPanel(QGroupBox):
             control.setEnabled(True)
             control.display(float(np.max(getattr(p, name))), *ranges[name])
         self.reset.setEnabled(p != choice.parameters)
+        self.padding.setVisible(choice.parameters.padding is not None)
+        self.padding.setText(f"Leave padding of value {choice.parameters.padding or 0:g} alone")
+        self.padding.setChecked(p.padding is not None)
         if self._shown != (settings, group):
             self._shown = settings, group
-            self._tell_findings()
+            self.message.say()
+            found = f"Tuning found noise of {choice.findings}." if choice.findings else ""
+            self.notes.say(found, *choice.notices)
 
-    def _tell_findings(self) -> None:
-        assert self._shown
-        choice = self._shown[0].tuned[self._shown[1]]
-        found = f"Noise: {choice.findings} when tuned." if choice.findings else ""
-        self.message.say(found, *choice.notices)
+    def _padding_clicked(self, is_on: bool) -> None:
+        if self._shown:
+            settings, group = self._shown
+            self._change("padding", settings.tuned[group].parameters.padding if is_on else None)
 
     def _method_chosen(self) -> None:
         self.wait()
         self.changed.emit()
 
-    def _change(self, name: str, value: float) -> None:
+    def _change(self, name: str, value: float | None) -> None:
         if self._shown is None:
             return
         settings, group = self._shown
@@ -98,12 +108,13 @@ class FilterPanel(QGroupBox):
         except InputError as error:
             self.message.say(str(error), is_error=True)
         else:
-            self._tell_findings()
+            self.message.say()
         self.display(settings, group)
         self.changed.emit()
 
     def _reset(self) -> None:
         if self._shown:
             self._shown[0].reset(self._shown[1])
+            self.message.say()
             self.display(*self._shown)
             self.changed.emit()

@@ -28,7 +28,7 @@ class Settings:
     def __getitem__(self, group: int) -> Parameters:
         return self._changed.get(group) or self.tuned[group].parameters
 
-    def change(self, group: int, name: str, value: float) -> None:
+    def change(self, group: int, name: str, value: float | None) -> None:
         self._changed[group] = self[group].with_values(**{name: value})
 
     def reset(self, group: int) -> None:

@@ -13,6 +13,7 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidg
 from bigdiffuse.errors import InputError
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer import overview
+from bigdiffuse.viewer.canvas import make_canvas_current
 from bigdiffuse.viewer.filter_panel import FilterPanel
 from bigdiffuse.viewer.in_view import in_view
 from bigdiffuse.viewer.job_files import Order
@@ -68,7 +69,7 @@ class DiffusionWidget(QScrollArea):
 
     def _arrange(self) -> None:
         column = QVBoxLayout(content := QWidget())
-        for panel in self.source, self.filter, self.preview, self.whole:
+        for panel in self.source, self.filter, self.preview, self.whole, self.filter.notes:
             column.addWidget(panel)
         column.addStretch()
         self.setWidget(content)
@@ -83,6 +84,7 @@ class DiffusionWidget(QScrollArea):
         moves = camera.center, camera.zoom, canvas.events.size, canvas.grid.events.enabled
         for event in (*moves, dims.point, dims.order, dims.ndisplay, dims.margin_left):
             event.connect(self._schedule)
+        viewer.layers.events.removing.connect(self._before_removal)
         for signal in self.filter.changed, self.preview.live.toggled:
             signal.connect(self._schedule)
         self.source.changed.connect(self._source_changed)
@@ -99,6 +101,9 @@ class DiffusionWidget(QScrollArea):
 
     def _schedule(self, _: Any = None) -> None:
         self._debounce.start(_DEBOUNCE)
+
+    def _before_removal(self, _: Any = None) -> None:
+        make_canvas_current(self._viewer)
 
     def _source_changed(self) -> None:
         """Even the same region must then be placed anew."""
