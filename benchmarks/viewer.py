@@ -61,28 +61,30 @@ def look_at(viewer, side: int, centre) -> None:
     viewer.scene.camera.center = (0, *(np.array(centre) - 0.5))
 
 
-def timed(widget, action) -> tuple[float, float]:
-    """Seconds until the whole new result is in its layer, and the window's longest stall."""
+def timed(widget, action) -> tuple[float, float, float]:
+    """Seconds until the whole new result is in its layer, those of CPU, and the longest stall."""
     from qtpy.QtCore import QTimer
 
     ticks, timer = [time.perf_counter()], QTimer()
     timer.timeout.connect(lambda: ticks.append(time.perf_counter()))
     timer.start(5)
     before = widget.overlay.result and widget.overlay.result.data
+    used = time.process_time()
     action()
     wait_until(lambda: widget.is_settled)
-    seconds = time.perf_counter() - ticks[0]
+    seconds, used = time.perf_counter() - ticks[0], time.process_time() - used
     assert widget.overlay.result.data is not before, widget.preview.message.text()
     assert widget.overlay.result.data.shape == (1, VIEW, VIEW), widget.overlay.result.data.shape
     # Drawing the result can stall the window too.
     pause(0.3)
     timer.stop()
-    return seconds, max(b - a for a, b in itertools.pairwise(ticks))
+    return seconds, used, max(b - a for a, b in itertools.pairwise(ticks))
 
 
-def show(name: str, measured: list[tuple[float, float]]) -> None:
-    seconds, stalls = np.transpose(measured)
-    print(f"| {name} | {np.median(seconds):.2f} | {seconds.max():.2f} | {stalls.max():.2f} |")
+def show(name: str, measured: list[tuple[float, float, float]]) -> None:
+    seconds, used, stalls = np.transpose(measured)
+    cells = np.median(seconds), seconds.max(), np.median(used), stalls.max()
+    print(f"| {name} | {' | '.join(f'{cell:.2f}' for cell in cells)} |", flush=True)
 
 
 def measure(viewer, folder: Path) -> None:
@@ -100,7 +102,8 @@ def measure(viewer, folder: Path) -> None:
     p = previews[-1].request.parameters[0]
     print(f"Tuned and first shown in {time.perf_counter() - start:.1f} s: ", end="")
     print(f"time {p.time:g}, scales {p.noise_scale[0]:g} and {p.feature_scale[0]:g}.\n")
-    print("| Change | Median, s | Longest, s | Longest stall, s |\n| --- | --- | --- | --- |")
+    print("| Change | Median, s | Longest, s | Median CPU, s | Longest stall, s |")
+    print("| --- | --- | --- | --- | --- |")
     for name, control in widget.filter.numbers.items():
         slider, tuned = control.slider, control.slider.value()
         moves = [lambda s=slider, to=tuned + step: s.setValue(to) for step in MOVES]
@@ -126,13 +129,13 @@ def draw(viewer, folder: Path, picture: Path) -> None:
         "metadata": {"spacing": 2, "unit": "um", "axes": "ZYX"},
     }
     tifffile.imwrite(folder / "grains.tif", scan, imagej=True, **calibration)
-    viewer.window.resize(1560, 800)
+    viewer.window.resize(1760, 880)
     (layer,) = viewer.open(folder / "grains.tif", plugin="bigdiffuse")
     layer.contrast_limits = -0.2, 1.2
     widget = viewer.window.add_plugin_dock_widget("bigdiffuse", "Denoise")[1]
     widget.whole.output.setText("grains-smooth.ome.zarr")
     wait_until(lambda: widget.overlay.result and widget.is_settled)
-    viewer.canvas.grid.shape, viewer.canvas.grid.enabled = (2, 2), True
+    viewer.canvas.grid.shape, viewer.canvas.grid.enabled = (1, 3), True
     for each in viewer.layers:
         each.name_overlay.visible = True
     pause(0.5)

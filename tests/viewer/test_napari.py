@@ -295,7 +295,8 @@ def test_instruments_open(viewer, shared, name):
     layer = viewer.open(shared / "samples/instruments" / name, plugin="bigdiffuse")[0]
     pause(0.1)
     assert str(layer.units[-1]).endswith("meter")
-    assert viewer.screenshot(flash=False)[..., :3].std() > 1
+    drawn, (low, high) = layer._slice.image.raw, layer.contrast_limits
+    assert ((low < drawn) & (drawn < high)).any()
 
 
 def test_bad_input_gets_a_clear_error(viewer):
