@@ -112,7 +112,7 @@ def measure(viewer, folder: Path) -> None:
     step = viewer.dims.set_current_step
     show("next plane", [timed(widget, lambda z=z: step(0, z)) for z in (2048, 2049, 2050)])
     show("far plane", [timed(widget, lambda z=z: step(0, z)) for z in (1000, 3000, 500)])
-    for duration in 4, 8:
+    for duration in 2, 4:
         field = widget.filter.numbers["time"].field
         field.setText(str(duration))
         show(f"time set to {duration}", [timed(widget, field.editingFinished.emit)])
@@ -129,7 +129,7 @@ def draw(viewer, folder: Path, picture: Path) -> None:
         "metadata": {"spacing": 2, "unit": "um", "axes": "ZYX"},
     }
     tifffile.imwrite(folder / "grains.tif", scan, imagej=True, **calibration)
-    viewer.window.resize(1760, 880)
+    viewer.window.resize(1760, 720)
     (layer,) = viewer.open(folder / "grains.tif", plugin="bigdiffuse")
     layer.contrast_limits = -0.2, 1.2
     widget = viewer.window.add_plugin_dock_widget("bigdiffuse", "Denoise")[1]

@@ -25,6 +25,8 @@ from bigdiffuse.sizes import in_bytes
 # A run's default.
 _TOLERANCE = 1e-6
 _MOST_BYTES = 2**30
+# Of buffers. Much of that is room which is never written, and so takes no memory.
+_KEPT_BYTES = 3 * 2**29
 # Read beyond what is needed, so that a longer time or the next plane needs no reading.
 _SPARE = (8, 8, 16)
 # A part is halved only while a half, with its halo, is at most this share of it.
@@ -89,31 +91,43 @@ class RegionFilter:
         reaches = self._sweep.reaches if self._sweep else ()
         return sum((core.grown(reach) & self._setup.image).size for reach in reaches)
 
-    def __call__(self, patch: Patch, core: Box, threads: int, check: Check) -> Filtered:
+    def __call__(self, patch: Patch, core: Box, crew: Crew, check: Check) -> Filtered:
         """The patch holds what is `needed`. `check` is called often, and may raise to give up."""
         image = self._image
         if self._sweep is None:
             kept = image.convert(image.values.read(core))
             return Filtered(kept, np.zeros(kept.shape, self._setup.dtype))
-        values, strain = _advanced(self._sweep, patch, core, threads, check)
+        values, strain = crew.advanced(self._sweep, patch, core, check)
         result = image.finished(values, lambda: image.values.read(core))
         before = patch[core]
         removed = np.subtract(before, result, out=np.zeros_like(before), where=~np.isnan(before))
         return Filtered(result, removed, about_limiting(strain.largest, strain.share))
 
 
-def _advanced(
-    sweep: AdvanceSweep, patch: Patch, core: Box, threads: int, check: Check
-) -> tuple[np.ndarray, Strain]:
-    result = Patch(np.empty_like(patch[core], order="C"), core)
+class Crew:
+    """The threads that share a region. They keep their buffers for the next."""
 
-    def fill(part: Box) -> Strain:
-        advanced = sweep(patch, part, _CheckingWorkspace(check))
-        result[part][:] = advanced.values
-        return advanced.strain
+    def __init__(self, threads: int) -> None:
+        self._spaces = [_CheckingWorkspace() for _ in range(threads)]
 
-    with ThreadPoolExecutor(threads) as pool:
-        return result.values, Strain.union(pool.map(fill, _parts(sweep, core, threads)))
+    def advanced(
+        self, sweep: AdvanceSweep, patch: Patch, core: Box, check: Check
+    ) -> tuple[np.ndarray, Strain]:
+        result, count = Patch(np.empty_like(patch[core], order="C"), core), len(self._spaces)
+
+        def fill(part: Box, space: _CheckingWorkspace) -> Strain:
+            space.check = check
+            advanced = sweep(patch, part, space)
+            result[part][:] = advanced.values
+            return advanced.strain
+
+        try:
+            with ThreadPoolExecutor(count) as pool:
+                strains = pool.map(fill, _parts(sweep, core, count), self._spaces)
+                return result.values, Strain.union(strains)
+        finally:
+            if sum(space.nbytes for space in self._spaces) > _KEPT_BYTES:
+                self._spaces = [_CheckingWorkspace() for _ in range(count)]
 
 
 def _parts(sweep: AdvanceSweep, core: Box, threads: int) -> list[Box]:
@@ -131,10 +145,8 @@ def _parts(sweep: AdvanceSweep, core: Box, threads: int) -> list[Box]:
 class _CheckingWorkspace(Workspace):
     """Every stage of a round asks for its buffers, so this is where a sweep can be left."""
 
-    def __init__(self, check: Check) -> None:
-        super().__init__()
-        self._check = check
+    check: Check
 
     def array(self, name: str, shape: Sequence[int], dtype: Any = np.float32) -> np.ndarray:
-        self._check()
+        self.check()
         return super().array(name, shape, dtype)

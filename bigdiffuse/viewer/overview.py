@@ -84,6 +84,7 @@ class Overview:
         self.chunks = Grid(source.chunks, self._strides).counts
         self.dtype = source.dtype
         self._sheets: list[_Sheet] = []
+        self.pieces_read = 0
 
     def __reduce__(self) -> tuple:
         return Overview, (self._source, self._strides[2:], self._look_again, self._on_error)
@@ -125,6 +126,7 @@ class Overview:
                     if not sheet.wanted:
                         return
                 self._take(piece, sheet)
+                self.pieces_read += 1
         except Exception as error:
             if threading.main_thread().is_alive():
                 self._on_error(f"The zoomed-out view stays incomplete. {error}")

@@ -30,7 +30,8 @@ class PreviewPanel(QGroupBox):
         self.buttons["Result"].setChecked(True)
         self.bar = QProgressBar()
         self.bar.setTextVisible(False)
-        self.bar.setFixedHeight(4)
+        self.bar.setFixedHeight(6)
+        self.bar.hide()
         column, row = QVBoxLayout(self), QHBoxLayout()
         for name, button in self.buttons.items():
             row.addWidget(button)
@@ -40,11 +41,14 @@ class PreviewPanel(QGroupBox):
         column.addWidget(self.bar)
         column.addWidget(self.message)
 
-    def working(self, done: float | None = None) -> None:
-        """Tuning knows how far it is, and filtering does not."""
-        self.bar.setRange(0, 0 if done is None else 100)
-        self.bar.setValue(int(100 * (done or 0)))
-        self.message.say("Filtering…" if done is None else "Waiting for the settings…")
+    def tuning(self, done: float) -> None:
+        self.bar.setValue(int(100 * done))
+        self.bar.show()
+        self.message.say("Waiting for the settings…")
+
+    def filtering(self) -> None:
+        # No moving bar: with software OpenGL, redrawing the window takes most of a core.
+        self.rest("Filtering…")
 
     def tell(self, preview: Preview, seconds: float, notices: tuple[str, ...]) -> None:
         sides = " \N{MULTIPLICATION SIGN} ".join(str(n) for n in preview.region.shape if n > 1)
@@ -52,8 +56,7 @@ class PreviewPanel(QGroupBox):
         self.rest(summary, *notices, *preview.warnings)
 
     def rest(self, *message: str, is_error: bool = False) -> None:
-        self.bar.setRange(0, 100)
-        self.bar.reset()
+        self.bar.hide()
         self.message.say(*message, is_error=is_error)
 
     def _choose(self, name: str, _: bool = False) -> None:

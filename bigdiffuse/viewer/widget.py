@@ -153,20 +153,20 @@ class DiffusionWidget(QScrollArea):
         request = Request(subject, region, tuple(settings[group] for group in groups), dtype)
         if request != self._asked:
             self._asked, self._asked_at = request, time.perf_counter()
-            self.preview.working()
+            self.preview.filtering()
             self._tasks.submit(partial(self._filter, layer, request))
 
     def _tune(self, subject: Subject, settings: Settings, group: int) -> None:
         def work(task: Task) -> None:
             with overview.turn:
-                settings.tune(subject, group, lambda done: task.post(self.preview.working, done))
+                settings.tune(subject, group, lambda done: task.post(self.preview.tuning, done))
             task.post(self._catch_up)
 
         if self._asked != (settings, group):
             self._asked = settings, group
             self._clear()
             self.filter.wait(_TUNING)
-            self.preview.working(0)
+            self.preview.tuning(0)
             self._tasks.submit(work)
 
     def _filter(self, layer: Layer, request: Request, task: Task) -> None:

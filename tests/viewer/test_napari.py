@@ -13,6 +13,7 @@ from benchmarks.viewer import huge_store, look_at, pause, wait_until
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.region import RegionFilter
 from bigdiffuse.viewer import previewing
+from bigdiffuse.viewer.in_view import in_view
 from tests.viewer.support import assert_alike, blobs, stored, written
 
 pytestmark = [
@@ -112,6 +113,8 @@ def test_the_saved_job_gives_what_was_shown(viewer, widget, notices):
     np.testing.assert_array_equal(widget.overlay.removed.data, values[box.slices] - result)
     assert_alike(result, run_saved_job(widget, "zyx"), box)
     assert "padding: 0" in Path("job.yaml").read_text()
+    widget.filter.padding.click()
+    assert shown(widget)[0][:, :, 14].min() > result[:, :, 14].max()
     widget.filter.reset.click()
     assert_alike(shown(widget)[0], bigdiffuse.diffuse(values, **tuned), box)
 
@@ -138,6 +141,11 @@ def test_a_layer_without_a_file_is_copied_for_its_job(viewer, widget, kind):
     assert widget.source.axes.text() == axes.removesuffix("c")
     assert "copies" in widget.whole.note.text()
     assert widget.overlay.removed.data.std() > 3
+    if kind == "rgb":
+        rounded = viewer.screenshot(flash=False)
+        widget.filter.dtype.setCurrentText("float32")
+        result, box = shown(widget)
+        assert np.abs(viewer.screenshot(flash=False) - rounded.astype(int)).max() <= 1
     assert_alike(result, run_saved_job(widget, axes), box)
     assert result.size < values.size
 
@@ -181,8 +189,8 @@ def test_a_huge_store_is_filtered_in_the_background(viewer, widget, notices, mon
     tile = volumes.as_uint16(volumes.two_phases(128))
     (layer,) = viewer.open(huge_store(Path("huge.zarr"), tile), plugin="bigdiffuse")
     assert any("every n-th voxel" in notice for notice in notices())
-    assert shown(widget)[1].shape == (1, 768, 768)
-    assert "Only the middle" in widget.preview.message.text()
+    region, (notice,) = in_view(viewer, layer, "zyx")
+    assert (region.shape, notice[:15]) == ((1, 768, 768), "Only the middle")
     look_at(viewer, 512, (2304, 1280))
     first, box = shown(widget)
     assert box == Box((2047, 2048, 1024), (2048, 2560, 1536))
@@ -222,7 +230,9 @@ def test_a_huge_store_is_filtered_in_the_background(viewer, widget, notices, mon
     viewer.reset_view()
     pause(0.3)
     assert layer.data_level > 0
-    wait_until(lambda: layer._slice.image.raw.all())
+    wait_until(lambda: layer._slice.image.raw.any())
+    drawn = layer._slice.image.raw
+    assert np.isin(drawn[drawn > 0], tile[127]).all()
 
 
 def test_3d_display_and_layers_that_come_and_go(viewer, widget):
@@ -255,8 +265,8 @@ def test_3d_display_and_layers_that_come_and_go(viewer, widget):
 
 def test_a_run_stops_continues_and_replaces_nothing_unasked(viewer, widget):
     panel, other = widget.whole, blobs((8, 8, 8))
-    viewer.open(written("in.zarr", blobs((64, 200, 200)), "zyx"), plugin="bigdiffuse")
-    look_at(viewer, 40, (100, 100))
+    viewer.open(written("in.zarr", blobs((48, 160, 160)), "zyx"), plugin="bigdiffuse")
+    look_at(viewer, 40, (80, 80))
     settle(widget)
     type_in(widget, time=25)
     result, box = shown(widget)
