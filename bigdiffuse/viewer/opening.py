@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import uuid
 from dataclasses import dataclass, field
 
@@ -58,11 +59,16 @@ def open_path(path: str) -> tuple[list[Opened], list[str]]:
         try:
             opened.append(Opened.of(given))
         except InputError as error:
-            errors.append(f"{error} {_HOW_TO_SET}" if "input." in str(error) else str(error))
+            errors.append(_with_hint(str(error)))
     if not opened:
         raise InputError(errors[0])
     notices += [notice for each in opened for notice in each.volume.notices]
     return opened, list(dict.fromkeys(notices + errors))
+
+
+def _with_hint(message: str) -> str:
+    names_key = re.search(r"\binput\.[a-z]", message)
+    return f"{message.rstrip('.')}. {_HOW_TO_SET}" if names_key else message
 
 
 def _scenes(path: str) -> list[Input]:

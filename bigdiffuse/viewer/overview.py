@@ -16,6 +16,7 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.formats import Voxels
+from bigdiffuse.viewer.tasks import is_python_ending
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -128,7 +129,7 @@ class Overview:
                 self._take(piece, sheet)
                 self.pieces_read += 1
         except Exception as error:
-            if threading.main_thread().is_alive():
+            if not is_python_ending(error):
                 self._on_error(f"The zoomed-out view stays incomplete. {error}")
         finally:
             sheet.done.set()

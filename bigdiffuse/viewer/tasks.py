@@ -17,6 +17,11 @@ from bigdiffuse.storage import redact
 logger = logging.getLogger("bigdiffuse")
 
 
+def is_python_ending(error: Exception) -> bool:
+    """Thread pools refuse work then, before the main thread counts as ended."""
+    return "cannot schedule new futures" in str(error) or not threading.main_thread().is_alive()
+
+
 class Dropped(BaseException):
     """Ends work that nobody waits for. Code that explains failures lets it pass."""
 
@@ -77,6 +82,8 @@ class Latest:
         except BigdiffuseError as error:
             task.calls.put(partial(self._on_error, str(error)))
         except Exception as error:
+            if task.is_dropped or is_python_ending(error):
+                return
             logger.exception("bigdiffuse failed unexpectedly. Please report this:")
             task.calls.put(partial(self._on_error, redact(f"{type(error).__name__}: {error}")))
         finally:
