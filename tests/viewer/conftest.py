@@ -47,6 +47,8 @@ def window(screen):
 
     viewer = napari.Viewer()
     viewer.window.resize(1400, 1000)
+    # So that what is in view depends neither on the docks nor on the tests before.
+    viewer.window._qt_viewer.canvas.native.setFixedSize(512, 512)
     yield viewer
     viewer.close()
 
