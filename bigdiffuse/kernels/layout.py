@@ -19,7 +19,10 @@ COMPONENTS = {
 # A stencil's offsets differ modulo 2, so each has a slot of its own: its parity.
 PARITY_SLOTS = {2: 3, 3: 7}
 
-# An offset e that some voxels of a segment share. It holds the distance to x + e within a plane;
+# A voxel and those that touch it, in raster order. Edges to these are near, and all others far.
+NEIGHBOURS = {2: 9, 3: 27}
+
+# A far offset e that some voxels of a segment share. It holds the distance to x + e within a plane;
 # a bit for each lane whose edge to x + e exists, and above those the same for x - e; and
 # 8 * (e along z) + its slot.
 BUNDLE = np.dtype([("sideways", "i4"), ("lanes", "u4"), ("rise_and_slot", "u2")])

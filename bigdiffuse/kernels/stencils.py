@@ -1,8 +1,8 @@
 """From diffusion tensors to the edges of the operator, in a form that steps can use as vectors.
 
-Neighbouring voxels mostly share their offsets. So a segment's edges are stored as bundles (see
-`layout.BUNDLE`): an offset, with the lanes that have it. Its conductances are the segment's row
-of `conductances` for the offset's parity.
+Most edges lead to a direct neighbour, and a segment has a mask of lanes for each of those. Its far
+edges are stored as bundles (see `layout.BUNDLE`): an offset, with the lanes that have it. An edge's
+conductance is in the segment's row of `conductances` for the offset's parity.
 """
 
 from typing import NamedTuple
@@ -58,6 +58,7 @@ class Edges(NamedTuple):
     """The operator on a box of voxels."""
 
     conductances: Array  # [z, y, segment, parity - 1, lane]
+    near: Array  # [z, y, segment, neighbour]: the lanes with an edge to that neighbour
     spans: Array  # [z, y, segment]: 256 * its first bundle + the number of its bundles
     bundles: Array
 
@@ -133,59 +134,32 @@ def _write_bundle(bundle: np.void, offset: int, slot: int, lanes: int, stride: i
 
 
 @inlined
-def _take_near(free: int, e: int, segment: tuple) -> int:
-    """Bundle the edges of offset e. The bundle is kept only if it has any."""
-    bundles, offsets, valid, stride = segment
-    slot, ex = parity(BIAS + e) - 1, unpack(BIAS + e)[2]
-    lanes = to_bits(load(offsets, slot * LANES) == BIAS + e) * _BOTH_WAYS & valid[ex + 1]
-    _write_bundle(bundles[np.uintp(free)], BIAS + e, slot, lanes, stride)
-    return free + (lanes != 0)
+def _mark_row(near: Array, ez: int, ey: int, offsets: Array, valid: tuple[int, int, int]) -> None:
+    """Mark the edges of the offsets (ez, ey, ex), and of their opposites."""
+    middle = len(near) // 2
+    for ex in range(-1 if ez or ey else 1, 2):
+        offset, step = BIAS + ez * Z + ey * Y + ex * X, 9 * ez + 3 * ey + ex
+        lanes = to_bits(load(offsets, (parity(offset) - 1) * LANES) == offset)
+        near[np.uintp(middle + step)] = lanes & valid[1 + ex]
+        near[np.uintp(middle - step)] = lanes & valid[1 - ex]
 
 
 @inlined
-def _bundle_near(
-    bundles: Array,
-    first: int,
-    in_3d: bool,
-    offsets: Array,
-    owners: int,
-    here: Segment,
-    field: Field,
-) -> int:
-    """Bundle the edges to direct neighbours. They are most edges, and need no search.
-
-    Those that end in the same row are kept apart, since in a step a load must wait for any
-    recent store that it overlaps.
-    """
-    place, (z_room, y_room, _) = here
-    width, stride = field[1][2], field[2][1]
-    left, right = (
-        owners & lanes_inside(place[2] - 1, width),
-        owners & lanes_inside(place[2] + 1, width),
-    )
-    valid = left | right << LANES, owners * _BOTH_WAYS, right | left << LANES
-    segment = bundles, offsets, valid, stride
-    free = _take_near(first, Y - X, segment)
+def _mark_near(near: Array, offsets: Array, owners: int, here: Segment, field: Field) -> None:
+    """Mark the edges to direct neighbours. They are most edges, and need no search."""
+    (z, y, x), (z_room, y_room, _) = here
+    width, in_3d = field[1][2], len(near) > 9
+    valid = owners & lanes_inside(x - 1, width), owners, owners & lanes_inside(x + 1, width)
+    near[len(near) // 2] = 0
+    _mark_row(near, 0, 0, offsets, valid)
+    _mark_row(near, 0, 1, offsets, valid)
     if in_3d:
-        free = _take_near(free, Z - X, segment)
-        free = _take_near(free, Z + Y - X, segment)
-        free = _take_near(free, Z - Y - X, segment)
-    free = _take_near(free, X, segment)
-    free = _take_near(free, Y, segment)
-    if in_3d:
-        free = _take_near(free, Z, segment)
-        free = _take_near(free, Z + Y, segment)
-        free = _take_near(free, Z - Y, segment)
-    free = _take_near(free, Y + X, segment)
-    if in_3d:
-        free = _take_near(free, Z + X, segment)
-        free = _take_near(free, Z + Y + X, segment)
-        free = _take_near(free, Z - Y + X, segment)
+        _mark_row(near, 1, -1, offsets, valid)
+        _mark_row(near, 1, 0, offsets, valid)
+        _mark_row(near, 1, 1, offsets, valid)
     if y_room < 1 or (in_3d and z_room < 1):
-        for bundle in bundles[first:free]:
-            ez, ey = bundle["rise_and_slot"] >> 3, (bundle["sideways"] + stride // 2) // stride
-            bundle["lanes"] &= _valid_edges(field, place, ez, ey, bundle["sideways"] - ey * stride)
-    return free
+        for i in range(len(near)):
+            near[i] &= _valid_ends(field, z + i // 9 - in_3d, y + i // 3 % 3 - 1, x + i % 3 - 1)
 
 
 @inlined
@@ -252,7 +226,7 @@ def build_stencils(
     heaviest[axis, n] rises to the largest conductance of an edge n voxels long on that axis.
     """
     depth, height, components, width = tensors.shape
-    conductances, spans, bundles = edges
+    conductances, near, spans, bundles = edges
     planes, rows, _, count, _ = conductances.shape
     for row in range(depth * height):
         z, y = corner[0] + row // height, corner[1] + row % height
@@ -269,7 +243,7 @@ def build_stencils(
             for at in range(0, count * LANES, LANES):
                 stream(target, at, load(slots[0], at))
             here = (z, y, x), (z_room, y_room, min(x, field[1][2] - LANES - x))
-            free = _bundle_near(bundles, free, count == 7, slots[1], owners, here, field)
+            _mark_near(near[z, y, x >> 4], slots[1], owners, here, field)
             for slot in range(0, count, 4):
                 free = _bundle_far(bundles, free, slot, slots, owners, here, field, heaviest)
             spans[z, y, x >> 4] = first * 256 + free - first

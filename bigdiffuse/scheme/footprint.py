@@ -5,11 +5,18 @@ from __future__ import annotations
 import math
 
 from bigdiffuse.boxes import Index
-from bigdiffuse.kernels.layout import BUNDLE, LANES, MOST_BUNDLES, PARITY_SLOTS, whole_segments
+from bigdiffuse.kernels.layout import (
+    BUNDLE,
+    LANES,
+    MOST_BUNDLES,
+    NEIGHBOURS,
+    PARITY_SLOTS,
+    whole_segments,
+)
 
-# Bundles a segment that a block has room for on average. Real images need 10 to 30 in 3D.
-BUDGETED_BUNDLES = {2: 16, 3: 32}
-_SPAN_BYTES = 8
+# Bundles a segment that a block has room for on average. Real images need up to 20 in 3D.
+BUDGETED_BUNDLES = {2: 14, 3: 26}
+_SPAN_BYTES, _MARK_BYTES = 8, 2
 
 
 def segment_count(shape: Index) -> int:
@@ -22,4 +29,5 @@ def worst_case_room(shape: Index, dimension: int) -> int:
 
 
 def operator_bytes_per_voxel(dimension: int, bundles: int) -> float:
-    return 4 * PARITY_SLOTS[dimension] + (bundles * BUNDLE.itemsize + _SPAN_BYTES) / LANES
+    marks = _MARK_BYTES * NEIGHBOURS[dimension]
+    return 4 * PARITY_SLOTS[dimension] + (marks + bundles * BUNDLE.itemsize + _SPAN_BYTES) / LANES

@@ -10,11 +10,13 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels import stencils, steps
+from bigdiffuse.kernels.flows import Corners, Ring
 from bigdiffuse.kernels.layout import (
     BUNDLE,
     COMPONENTS,
     LANES,
     LONGEST_OFFSET,
+    NEIGHBOURS,
     OFFSET_BITS,
     PARITY_SLOTS,
     plane_stride,
@@ -66,6 +68,7 @@ class Operator:
         segments = (*box.shape[:2], whole_segments(box.shape[2]) // LANES)
         self.edges = stencils.Edges(
             space.array("conductances", (*segments, PARITY_SLOTS[setup.dimension], LANES)),
+            space.array("near", (*segments, NEIGHBOURS[setup.dimension]), np.uint16),
             space.array("spans", segments, np.int64),
             space.array("bundles", [bundles], BUNDLE),
         )
@@ -167,21 +170,20 @@ class Operator:
             if diagonal:
                 steps.limited_step(*arguments, diagonal.padded)
             else:
-                steps.step(*arguments, not self.setup.values.masked)
+                steps.step(*arguments)
 
-    def _corners(self, box: Box) -> steps.Corners:
+    def _corners(self, box: Box) -> Corners:
         local = box.relative_to(self.box)
         return tuple(map(int, local.start)), tuple(map(int, local.stop))  # type: ignore[return-value]
 
-    def _rows(self, box: Box) -> steps.Corners:
+    def _rows(self, box: Box) -> Corners:
         return self._corners(box.with_range(2, box.start[2] // LANES * LANES, box.stop[2]))
 
-    def _ring(
-        self, owners: Box, radius: Sequence[int], dtype: np.dtype, space: Workspace
-    ) -> steps.Ring:
+    def _ring(self, owners: Box, radius: Sequence[int], dtype: np.dtype, space: Workspace) -> Ring:
         reached = (owners.grown(radius) & self.box).relative_to(self.box)
         planes = 2 * min(radius[0], self.box.shape[0] - 1) + 1
         plane_size = plane_stride(int(reached.shape[1]) * whole_segments(self.box.shape[2]) + LANES)
         sums = space.array("sums", [planes * plane_size + 2 * LANES], dtype)
         sums[:] = 0
-        return steps.Ring(sums, int(reached.start[1]), plane_size, np.empty(planes, np.int64))
+        row = space.array("outflows", [whole_segments(self.box.shape[2])], dtype)
+        return Ring(sums, int(reached.start[1]), plane_size, np.empty(planes, np.int64), row)

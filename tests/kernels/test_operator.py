@@ -38,14 +38,21 @@ def stencils(matrices):
     count, d, _ = matrices.shape
     # Rows so wide that an offset's y and x can be told apart.
     width = 2 * LONGEST_OFFSET + 2 * LANES
-    image = np.zeros((*(1,) * (d - 2), count, width), np.float32)
-    tensors = np.repeat(matrices, width, axis=0).reshape(*image.shape, d, d)
-    conductances, spans, bundles = built(image, tensors)[0].edges
+    # Near edges are marked only where they have an end, so the rows get neighbours all round.
+    image = np.zeros((*(3,) * (d - 2), count + 2, width), np.float32)
+    rows = np.pad(matrices, [(1, 1), (0, 0), (0, 0)], "edge")[:, None]
+    tensors = np.broadcast_to(rows, (*image.shape, d, d))
+    *per_segment, bundles = built(image, tensors)[0].edges
+    conductances, near, spans = (each[d - 2, 1:-1, 1] for each in per_segment)
     weights, offsets = np.zeros((count, 7)), np.zeros((count, 7, 3), int)
-    for n, span in enumerate(spans[0, :, 0]):
+    for n, span in enumerate(spans):
+        for neighbour in np.flatnonzero(near[n]):
+            offset = np.subtract(np.unravel_index(neighbour, (3, 3, 3)), (d - 2, 1, 1))
+            slot = offset % 2 @ (4, 2, 1) - 1
+            weights[n, slot], offsets[n, slot] = 2 * conductances[n, slot, 0], offset
         for bundle in bundles[span >> 8 :][: span & 255]:
             ez, slot = divmod(int(bundle["rise_and_slot"]), 8)
-            weights[n, slot] = 2 * conductances[0, n, 0, slot, 0]
+            weights[n, slot] = 2 * conductances[n, slot, 0]
             ey, ex = divmod(int(bundle["sideways"]) + width // 2, width)
             offsets[n, slot] = ez, ey, ex - width // 2
     return weights, offsets[..., 3 - d :]
