@@ -132,7 +132,9 @@ def _parser() -> argparse.ArgumentParser:
     status.add_argument("output", metavar="OUTPUT", help="the output, or the run's configuration")
     status.add_argument("--json", action="store_true", help="print the status as JSON")
     report = command("report", "write a page that shows what a finished run did")
-    report.add_argument("output", metavar="OUTPUT", help="the output, or the run's configuration")
+    report.add_argument(
+        "output", metavar="OUTPUT", help="or a configuration, or a folder of outputs"
+    )
     report.add_argument("--page", metavar="FILE.html", help="default: OUTPUT.report.html")
     report.add_argument("--quiet", action="store_true", help="print only warnings and errors")
     return top

@@ -22,7 +22,7 @@ from bigdiffuse.storage import Location, redact
 
 log = logging.getLogger("bigdiffuse")
 
-_RUN_FILES = re.compile(r"[^/]\.bigdiffuse(\.json$|/|$)")
+_RUN_FILES = re.compile(r"[^/]\.(bigdiffuse(\.json$|/|$)|report\.html$)")
 # Stands for any index in an output's name: a character that no file name uses.
 _ANY_INDEX = "\uffff"
 

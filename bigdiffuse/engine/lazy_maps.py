@@ -9,7 +9,7 @@ import dask.array as da
 import numpy as np
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.engine.lazy import _blockwise, _Placed
+from bigdiffuse.engine.lazy_blocks import Placed, blockwise
 from bigdiffuse.scheme.maps import Maps
 from bigdiffuse.scheme.orientation import Orienting
 from bigdiffuse.scheme.patch import Patch
@@ -23,10 +23,10 @@ def lazy_maps(values: da.Array, orienting: Orienting, dtype: np.dtype) -> dict[s
     thinned = (
         sorted({-(-cut // step) for cut in c}) for c, step in zip(cuts, maps.stride, strict=True)
     )
-    together = _blockwise(
+    together = blockwise(
         partial(_block, orienting, dtype),
         lambda box: orienting.needed(_spanned(maps, box)),
-        [_Placed.at(values, (0, 0, 0))],
+        [Placed.at(values, (0, 0, 0))],
         maps.thinned(orienting.setup.image),
         [tuple(np.diff(each).tolist()) for each in thinned],
         dtype,

@@ -31,6 +31,16 @@ def thick_enough(lengths: Sequence[int], least: int) -> Index:
     return tuple(merged)
 
 
+def in_chunks(patch: Patch, cuts: Sequence[Sequence[int]]) -> da.Array:
+    """A patch as a Dask array, cut at these places along z, y and x. Nothing is copied."""
+    name, graph = f"read-{uuid.uuid4().hex}", {}
+    ranges = [list(enumerate(itertools.pairwise(axis))) for axis in cuts]
+    for (i, z), (j, y), (k, x) in itertools.product(*ranges):
+        graph[name, 0, i, j, k] = patch[Box(*zip(z, y, x, strict=True))]
+    chunks = ((len(patch.values),), *(tuple(np.diff(axis).tolist()) for axis in cuts))
+    return da.Array(graph, name, chunks, meta=np.empty((0,) * 4, patch.values.dtype))
+
+
 @dataclass(frozen=True)
 class _OnBlock:
     function: BlockFunction

@@ -2,18 +2,14 @@
 
 from __future__ import annotations
 
-import itertools
-import uuid
 from collections import defaultdict
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
-import dask.array as da
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
-from bigdiffuse.engine.overlap import block_results
 from bigdiffuse.engine.plan.blocks import Fit
 from bigdiffuse.engine.stored.slots import compute_slot, read_buffers
 from bigdiffuse.scheme.patch import Patch
@@ -63,27 +59,24 @@ class WindowTask:
         first, last = min(blocks), max(blocks)
         cores = Box(self.grid.box(first).start, self.grid.box(last).stop)
         box = cores.grown(self.fit.halo) & Box.of_shape(self.grid.shape)
+        space = read_buffers(self.fit.read_bytes)
+        window = Patch(space.array("window", (self.channels, *box.shape), self.dtype), box)
+        self.read_into(window.values, box)
+        if len(blocks) == 1:
+            return [self._on_block(window, cores)]
+        # Only now: Dask's arrays take a quarter of a worker's start-up.
+        from bigdiffuse.engine.overlap import block_results, in_chunks
+
         cuts = [
             [start, *range((a + 1) * side, b * side + 1, side), stop]
             for start, stop, a, b, side in zip(
                 box.start, box.stop, first, last, self.grid.cell, strict=True
             )
         ]
-        results = block_results(self._on_block, self._read(box, cuts), box, cores, self.fit.halo)
+        results = block_results(self._on_block, in_chunks(window, cuts), box, cores, self.fit.halo)
         # The cluster's parallelism is between windows, so no voxel crosses the network.
         computed = results.compute(scheduler="synchronous", optimize_graph=False)[0]
         return [computed[tuple(np.subtract(block, first))] for block in blocks]
-
-    def _read(self, box: Box, cuts: list[list[int]]) -> da.Array:
-        space = read_buffers(self.fit.read_bytes)
-        window = Patch(space.array("window", (self.channels, *box.shape), self.dtype), box)
-        self.read_into(window.values, box)
-        name, graph = f"read-{uuid.uuid4().hex}", {}
-        ranges = [list(enumerate(itertools.pairwise(axis))) for axis in cuts]
-        for (i, z), (j, y), (k, x) in itertools.product(*ranges):
-            graph[name, 0, i, j, k] = window[Box(*zip(z, y, x, strict=True))]
-        chunks = ((self.channels,), *(tuple(np.diff(axis).tolist()) for axis in cuts))
-        return da.Array(graph, name, chunks, meta=np.empty((0,) * 4, self.dtype))
 
     def _on_block(self, patch: Patch, core: Box) -> Any:
         with compute_slot(self.fit.workspace_bytes) as space:

@@ -18,9 +18,8 @@ from bigdiffuse.storage import Location
 
 # Imported once on each node, before its workers fork. The driver needs them too.
 _PRELOAD = (
-    "bigdiffuse.jobs.work.filtering",
-    "bigdiffuse.jobs.work.writing",
-    "bigdiffuse.formats.zarrs",
+    "bigdiffuse.jobs.work.making",
+    "bigdiffuse.formats.zarrs.write",
 )
 
 
