@@ -46,8 +46,8 @@ class Box:
     def relative_to(self, outer: Box) -> Box:
         """The same voxels, counted from the start of `outer`."""
         return Box(
-            tuple(a - o for a, o in zip(self.start, outer.start, strict=True)),
-            tuple(b - o for b, o in zip(self.stop, outer.start, strict=True)),
+            tuple(map(operator.sub, self.start, outer.start)),
+            tuple(map(operator.sub, self.stop, outer.start)),
         )
 
     def with_range(self, axis: int, start: int, stop: int) -> Box:

@@ -3,18 +3,21 @@
 from bigdiffuse.clusters.cluster import Cluster
 from bigdiffuse.clusters.health import Health
 from bigdiffuse.clusters.machine import usable_cores, usable_memory
+from bigdiffuse.clusters.processes import NodeProcess
 from bigdiffuse.clusters.scripts import job_script
 from bigdiffuse.clusters.settings import ClusterSettings, Resources, TlsFiles
 from bigdiffuse.clusters.sizing import size_cluster
-from bigdiffuse.clusters.starting import start_cluster
+from bigdiffuse.clusters.starting import launch_early, start_cluster
 
 __all__ = [
     "Cluster",
     "ClusterSettings",
     "Health",
+    "NodeProcess",
     "Resources",
     "TlsFiles",
     "job_script",
+    "launch_early",
     "size_cluster",
     "start_cluster",
     "usable_cores",

@@ -17,6 +17,7 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import IO
 
@@ -43,8 +44,6 @@ _launches = itertools.count(1)
 class NodeProcess:
     """A command that supervises one host's workers, and takes orders on standard input."""
 
-    output: IO[bytes]
-
     def __init__(
         self,
         host: str,
@@ -69,6 +68,11 @@ class NodeProcess:
         command = [sys.executable, *NODE_ARGUMENTS, STANDARD_INPUT, *preload]
         return cls(socket.gethostname(), workers, command, environment, grace=0.5)
 
+    @cached_property
+    def output(self) -> IO[bytes]:
+        """What it prints. A local run that goes well needs no folder for that."""
+        return tempfile.TemporaryFile()
+
     def launch(self) -> None:
         self.group = f"start-{next(_launches)}"
         try:
@@ -84,6 +88,13 @@ class NodeProcess:
             )
         except FileNotFoundError:
             raise InputError(f"{self._command[0]} is not found. Check compute.cluster.") from None
+
+    def abandon(self) -> None:
+        """End one that never got orders, and so has no workers."""
+        if self.process:
+            with self.process:
+                self.process.kill()
+        self.output.close()
 
     def tell(self, line: str) -> None:
         if self.process and self.process.stdin:
@@ -106,14 +117,14 @@ class Nodes(Provider):
         self._ending: dict[subprocess.Popen[bytes], float] = {}
         self._error: RunError | None = None
         self._checked = 0.0
-        for node in nodes:
-            # A local run that goes well needs no folder.
-            node.output = self._log_of(node).open("a+b") if job_id else tempfile.TemporaryFile()  # noqa: SIM115
+        for node in nodes if job_id else ():
+            node.output = self._log_of(node).open("a+b")
 
     def launch(self) -> None:
         """Start before there are orders, so that the imports overlap the driver's."""
         for node in self._nodes:
-            node.launch()
+            if not node.process:
+                node.launch()
 
     def give_orders(self, orders: Orders) -> None:
         self._orders = orders

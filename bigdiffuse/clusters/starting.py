@@ -18,7 +18,7 @@ from bigdiffuse.clusters.processes import NodeProcess, Nodes
 from bigdiffuse.clusters.provider import Provider
 from bigdiffuse.clusters.queues import SYSTEMS
 from bigdiffuse.clusters.roster import Roster
-from bigdiffuse.clusters.settings import ClusterSettings
+from bigdiffuse.clusters.settings import ClusterSettings, Resources
 from bigdiffuse.clusters.sizing import size_allocation, size_cluster
 from bigdiffuse.clusters.support import call_watching, quiet_dask
 from bigdiffuse.errors import RunError
@@ -41,6 +41,7 @@ class _Start:
     preload: Sequence[str]
     meanwhile: Callable[[], object]
     stack: ExitStack
+    node: NodeProcess | None
     roster: Roster = field(default_factory=Roster)
 
 
@@ -54,6 +55,7 @@ def start_cluster(
     preload: Sequence[str] = (),
     meanwhile: Callable[[], object] = lambda: None,
     note_logs_kept: Callable[[], None] = lambda: None,
+    node: NodeProcess | None = None,
 ) -> Iterator[Cluster]:
     """Yield a cluster that has a worker (a local one: all its workers).
 
@@ -61,12 +63,14 @@ def start_cluster(
     it only after a fault. `check_stop` is called in every wait, and may raise. The modules in
     `preload` are imported once on each node, before its workers fork: they must start no threads.
     `meanwhile` is called while new workers start, and `note_logs_kept` at the end, if the folder
-    holds the logs of a fault.
+    holds the logs of a fault. A local cluster takes over a `node` from `launch_early`.
     """
     starters = {"local": _start_local, "allocation": _start_allocation, "running": _join_running}
     check_stop()
     with ExitStack() as stack:
-        start = _Start(settings, folder.absolute(), must_see, check_stop, preload, meanwhile, stack)
+        start = _Start(
+            settings, folder.absolute(), must_see, check_stop, preload, meanwhile, stack, node
+        )
         try:
             yield starters.get(settings.kind, _start_jobs)(start)
         except RunError as error:
@@ -81,10 +85,17 @@ def start_cluster(
                     note_logs_kept()
 
 
+def launch_early(resources: Resources, preload: Sequence[str]) -> NodeProcess:
+    """Let a local cluster's imports begin before it is known to be needed."""
+    node = NodeProcess.local(resources.workers, resources.memory, preload)
+    node.launch()
+    return node
+
+
 def _start_local(start: _Start) -> Cluster:
     resources = size_cluster(start.settings)
     machine.allow_connections(resources.workers)
-    node = NodeProcess.local(resources.workers, resources.memory, start.preload)
+    node = start.node or NodeProcess.local(resources.workers, resources.memory, start.preload)
     nodes = Nodes([node], start.roster, start.folder)
     start.stack.callback(nodes.stop)
     nodes.launch()

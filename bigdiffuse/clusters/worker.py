@@ -22,6 +22,8 @@ _THREADS = 2
 _JOIN_SECONDS = 120
 _CONFIG: dict[str, object] = {
     "distributed.worker.profile.enabled": False,
+    # By default it wakes fifty times a second, and each time stops a task's thread.
+    "distributed.admin.tick.interval": "1s",
     "distributed.worker.http.routes": [],
     "distributed.worker.use-file-locking": False,
     "distributed.worker.lifetime.duration": None,

@@ -5,11 +5,11 @@ from __future__ import annotations
 import logging
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from typing import Any
 
-from bigdiffuse.clusters import size_cluster
+from bigdiffuse.clusters import Resources, size_cluster
 from bigdiffuse.config import Batch, Job, load
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import BigdiffuseError, InputError, Stopped
@@ -19,7 +19,7 @@ from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.job_run import JobRun
 from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.jobs.stopping import stop_at_once, stop_when_safe
-from bigdiffuse.jobs.work.workers import SharedWorkers
+from bigdiffuse.jobs.work.workers import HeadStart, SharedWorkers
 from bigdiffuse.storage import redact
 
 logger = logging.getLogger("bigdiffuse")
@@ -67,15 +67,28 @@ def run_batch(
     batch: Batch, overwrite: bool, restart: bool, listener: Listener = Progress.listener
 ) -> Json:
     with stop_at_once():
-        resources = size_cluster(batch.compute.cluster_settings())
-        reports: dict[int, Json] = {}
+        resources = size_cluster(settings := batch.compute.cluster_settings())
+    with closing(HeadStart(resources if settings.kind == "local" else None)) as head_start:
+        return _run_jobs(
+            batch, resources, Permissions(overwrite, restart, batch.is_batch), listener, head_start
+        )
+
+
+def _run_jobs(
+    batch: Batch, resources: Resources, may: Permissions, listener: Listener, head_start: HeadStart
+) -> Json:
+    reports: dict[int, Json] = {}
+    with stop_at_once():
+        needs_cluster = False
         # Every input is looked at first, so that a bad one is known in the evening.
         for number, job in enumerate(batch.jobs):
             with _outcome(batch, job, reports, number):
                 plan = make_plan(job, batch.compute, resources)
+                needs_cluster |= plan.mode != "memory"
+        if not needs_cluster:
+            head_start.close()
 
-    may = Permissions(overwrite, restart, batch.is_batch)
-    with stop_when_safe() as check_stop, SharedWorkers(check_stop) as workers:
+    with stop_when_safe() as check_stop, SharedWorkers(check_stop, head_start) as workers:
         for number, job in enumerate(batch.jobs):
             if number in reports:
                 continue

@@ -30,7 +30,7 @@ _ENDS = {
     "anisotropy": layout.ANISOTROPY + 1,
 }
 # So that the maps stay in cache until they are copied out.
-_PIECE_VOXELS = 6000
+_PIECE_VOXELS = 12_000
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Orienting:
         space: Workspace,
         tally: Tally | None = None,
     ) -> None:
-        """Fill in the core's part of some maps, and add all its voxels to the tally."""
+        """Fill in the core's part of some maps that share a box, and add all its voxels to the tally."""
         setup = self.setup
         if setup.range is None:
             setup = replace(setup, range=ValueRange.of(patch[self.needed(core)]))
@@ -86,13 +86,15 @@ class Orienting:
     ) -> None:
         sides = zip(piece.start, piece.shape, self.maps.stride, strict=True)
         kept = rows.transpose(2, 0, 1, 3)[:, *(slice(-a % step, n, step) for a, n, step in sides)]
-        box = self.maps.thinned(piece)
+        box, slices = self.maps.thinned(piece), None
         for name, result in results.items():
-            own = kept[_ENDS[name] - len(result.values) : _ENDS[name]]
+            slices = slices or box.relative_to(result.box).slices
+            target = result.values[:, *slices]
+            own = kept[_ENDS[name] - len(target) : _ENDS[name]]
             if name == "eigenvalues":
-                _in_the_images_units(result[box], own, setup)
+                _in_the_images_units(target, own, setup)
             else:
-                np.copyto(result[box], own, casting="unsafe")
+                np.copyto(target, own, casting="unsafe")
 
 
 def _in_the_images_units(result: np.ndarray, eigenvalues: np.ndarray, setup: Setup) -> None:

@@ -93,17 +93,20 @@ def _smoothed_strip(
     )
     z_taps = planes % plane_slots * products.result.shape[2]
 
-    filled = 0
-    for first in range(0, strip.shape[0], BATCH):
-        stop = min(first + BATCH, strip.shape[0])
-        needed = int(planes[stop - 1 + 2 * rz]) + 1
+    # Between kernels, Python runs from a cold cache. So the loop does no more than it must.
+    (z, *corner), (end, *far_corner), filled = strip.start, strip.stop, 0
+    last_needed = planes[2 * rz :].tolist()
+    tensors = space.array("tensors", (min(BATCH, end - z), height, len(pairs), width))
+    for first in range(0, end - z, BATCH):
+        stop = min(first + BATCH, end - z)
+        needed = last_needed[stop - 1] + 1
         for start in range(filled, needed, BATCH):
             filled = min(start + BATCH, needed)
             source.load_for(filled - 1)
             gaussians.smooth_products(products, source.gradient, (start, filled), height)
-        sums = space.array("tensors", (stop - first, height, len(pairs), width))
+        sums = tensors[: stop - first]
         gaussians.smooth_across_planes(sums, products.result, z_taps[first:], feature[0])
-        yield strip.with_range(0, strip.start[0] + first, strip.start[0] + stop), sums
+        yield Box((z + first, *corner), (z + stop, *far_corner)), sums
 
 
 class _Source:
@@ -112,7 +115,7 @@ class _Source:
     def __init__(
         self, patch: Patch, region: Box, left: int, columns: int, setup: Setup, space: Workspace
     ) -> None:
-        filters, self._values, self._offset = setup.filters, setup.values, setup.offset
+        filters, self._offset, self._scale = setup.filters, setup.offset, setup.values.scale
         rz, ry, rx = filters.gradient_radius
         box = region.grown((rz, ry, rx)) & patch.box
         self._channels = [_flat(channel) for channel in patch[box][: setup.channels]]
@@ -140,13 +143,13 @@ class _Source:
 
     def load_for(self, plane: int) -> None:
         """Load what this plane of the region needs. That of the batch before it stays."""
-        inputs, values = self.gradient.inputs, self._values
+        inputs, masked = self.gradient.inputs, self.gradient.masked
         new = self._loaded, self._last_needed[plane] + 1
         for ring, (flat, strides) in zip(inputs, self._channels, strict=False):
             gradients.normalise_planes(
-                ring, new, flat, strides, self._columns, self._offset, values.scale
+                ring, new, flat, strides, self._columns, self._offset, self._scale
             )
-            for z in range(*new) if values.masked else ():
+            for z in range(*new) if masked else ():
                 gradients.split_validity(ring[z % len(ring)], inputs[-1, z % len(ring)])
         self._loaded = new[1]
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import socket
 import traceback
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -42,9 +42,11 @@ def diffusion_tensors(
             yield plane, packed(patch[plane][setup.channels :], space)
         return
     method = setup.parameters.method
+    if isinstance(method, str):
+        apply_method = named_method(setup.parameters, setup.kernel_threshold(trace))
     for batch, tensors in structure_tensors(patch, box, setup, space):
         if isinstance(method, str):
-            apply_method(tensors, setup.parameters, setup.kernel_threshold(trace))
+            apply_method(tensors)
         else:
             valid = ~np.isnan(patch[batch][0])
             unit = setup.checked_tensor_unit(trace)
@@ -73,7 +75,7 @@ def from_structure(components: np.ndarray, parameters: Parameters) -> np.ndarray
         tensors, count = packed(part * unit, space), part.shape[3]
         if isinstance(parameters.method, str):
             threshold = float(parameters.threshold) * unit
-            apply_method(tensors, parameters, min(max(threshold, 1e-36), 1e36))
+            named_method(parameters, min(max(threshold, 1e-36), 1e36))(tensors)
         else:
             apply_function(tensors, parameters.method, unit, np.ones((1, 1, count), bool), space)
         result[:, start : start + count] = tensors[0, 0, :, :count]
@@ -89,18 +91,18 @@ def packed(components: np.ndarray, space: Workspace) -> np.ndarray:
     return tensors
 
 
-def apply_method(tensors: np.ndarray, parameters: Parameters, threshold: float) -> None:
-    """Turn S into D, in place. The threshold is in the unit of `tensors`."""
+def named_method(parameters: Parameters, threshold: float) -> Callable[[np.ndarray], None]:
+    """What turns S into D, in place. The threshold is in the tensors' unit."""
     law = (
         METHODS.index(str(parameters.method)),
         1 / threshold,
         parameters.exponent,
         parameters.alpha,
     )
-    if parameters.dimension == 2:
-        kernels.diffusion_tensors_2d(tensors, law)
-    else:
-        kernels.diffusion_tensors_3d(tensors, law)
+    kernel = (
+        kernels.diffusion_tensors_2d if parameters.dimension == 2 else kernels.diffusion_tensors_3d
+    )
+    return lambda tensors: kernel(tensors, law)
 
 
 def apply_function(

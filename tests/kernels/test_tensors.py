@@ -4,7 +4,7 @@ import pytest
 from bigdiffuse.api.tensor_fields import to_components, to_matrices
 from bigdiffuse.kernels import tensors as kernels
 from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.scheme.tensors import apply_method, packed
+from bigdiffuse.scheme.tensors import named_method, packed
 from bigdiffuse.scheme.workspace import Workspace
 from tests import plain
 from tests.api.support import METHODS, assert_close
@@ -24,7 +24,7 @@ def in_kernel_layout(matrices):
 
 def diffusion_tensors(matrices, threshold, **options):
     tensors = in_kernel_layout(matrices)
-    apply_method(tensors, checked_parameters(matrices.shape[-1], **options), threshold)
+    named_method(checked_parameters(matrices.shape[-1], **options), threshold)(tensors)
     return to_matrices(tensors[0, 0]).astype(np.float64)
 
 

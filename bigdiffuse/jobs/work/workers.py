@@ -10,7 +10,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from bigdiffuse.clusters import Cluster, Health, start_cluster
+from bigdiffuse.clusters import Cluster, Health, NodeProcess, Resources, launch_early, start_cluster
 from bigdiffuse.engine.stored.tasks import TaskPool
 from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.plan.planning import Plan
@@ -23,9 +23,24 @@ _PRELOAD = (
 )
 
 
+class HeadStart:
+    """Local workers that import their libraries while the driver plans."""
+
+    def __init__(self, resources: Resources | None) -> None:
+        self._node = launch_early(resources, _PRELOAD) if resources else None
+
+    def take(self) -> NodeProcess | None:
+        node, self._node = self._node, None
+        return node
+
+    def close(self) -> None:
+        if node := self.take():
+            node.abandon()
+
+
 class SharedWorkers:
-    def __init__(self, check_stop: Callable[[], None]) -> None:
-        self._check_stop = check_stop
+    def __init__(self, check_stop: Callable[[], None], head_start: HeadStart) -> None:
+        self._check_stop, self._head_start = check_stop, head_start
         self._stack = ExitStack()
         self._cluster: Cluster | None = None
         self._folder: Location | None = None
@@ -105,6 +120,7 @@ class SharedWorkers:
             preload=_PRELOAD,
             meanwhile=lambda: [importlib.import_module(module) for module in _PRELOAD],
             note_logs_kept=self._note_logs_kept,
+            node=self._head_start.take(),
         )
         self._cluster = self._stack.enter_context(starting)
         return self._cluster
