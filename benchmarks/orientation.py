@@ -49,6 +49,7 @@ def _seconds(call: Callable[[], object]) -> float:
 def orientation(options: Namespace) -> dict:
     """All maps of 256^3, against the direction and eigenvalues of PyPI's structure-tensor."""
     import structure_tensor as rival
+    from structure_tensor.multiprocessing import parallel_structure_tensor_analysis
 
     values, true = oblique_fibres((256,) * 3)
     sigma, rho, cores = *SCALES.values(), usable_cores()
@@ -60,7 +61,7 @@ def orientation(options: Namespace) -> dict:
         ),
         "all cores": (
             lambda: bigdiffuse.orientation(values, **SCALES),
-            lambda: rival.parallel_structure_tensor_analysis(
+            lambda: parallel_structure_tensor_analysis(
                 values, sigma, rho, truncate=3, devices=["cpu"] * cores
             ),
         ),

@@ -50,7 +50,7 @@ class Orienting:
         space: Workspace,
         tally: Tally | None = None,
     ) -> None:
-        """Fill in the core's part of some maps that share a box, and add all its voxels to the tally."""
+        """Fill in the core's part of maps that share a box, and tally all its voxels."""
         setup = self.setup
         if setup.range is None:
             setup = replace(setup, range=ValueRange.of(patch[self.needed(core)]))
