@@ -72,14 +72,21 @@ def test_a_run_in_blocks_shows_its_seam_error_and_repeats():
     np.testing.assert_array_equal(read("repeated-out.zarr"), read())
 
 
-@pytest.mark.parametrize("archive", ["format-1", "format-1-automatic", "format-2"])
-def test_outputs_of_released_versions(archive):
+@pytest.mark.parametrize(
+    ("archive", "warnings"),
+    [
+        ("format-1", "kept no warnings"),
+        ("format-1-automatic", "kept no warnings"),
+        ("format-2", "gives no voxel size"),
+    ],
+)
+def test_outputs_of_released_versions(archive, warnings):
     unpack(Path(__file__).parent.parent / "released" / f"{archive}.tar.gz")
     inside = np.load("mask.npy") != 0 if Path("mask.npy").exists() else True
     before, after = (np.where(inside, np.load(f), np.nan) for f in ("in.npy", "finished.npy"))
     for output in "finished.zarr", "finished.npy":
         assert_shows(page := report(output), before, after)
-        assert "kept no warnings" in page.one("warnings").text
+        assert warnings in page.one("warnings").text
     repeated(page)
     np.testing.assert_allclose(np.load("repeated-finished.npy"), np.load("finished.npy"), atol=1e-5)
     assert "Stopped" in report(".").text

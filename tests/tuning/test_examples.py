@@ -25,7 +25,8 @@ def test_the_tubes_method_enhances_tubes_and_not_sheets():
 def test_the_gallery_draws_the_pictures_that_the_manual_shows(tmp_path):
     gallery.main(["--output", str(tmp_path)])
     pages = "".join(
-        (gallery.ROOT / f"docs/{n}.md").read_text("utf-8") for n in ("gallery", "choosing")
+        (gallery.ROOT / f"docs/{n}.md").read_text("utf-8")
+        for n in ("gallery", "choosing", "orientation")
     )
     assert {path.name for path in tmp_path.iterdir()} == set(
         re.findall(r"images/(.+?\.png)", pages)
