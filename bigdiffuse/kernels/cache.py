@@ -24,7 +24,7 @@ from numba.core import serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
-from bigdiffuse.kernels.lanes import BOUNDS_CHECKED
+from bigdiffuse.kernels.processor import BOUNDS_CHECKED
 from bigdiffuse.storage.disk import DiskPlace
 
 logger = logging.getLogger("bigdiffuse")

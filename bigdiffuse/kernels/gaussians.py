@@ -6,8 +6,19 @@ import numpy as np
 
 from bigdiffuse.kernels.compiling import inlined, kernel
 from bigdiffuse.kernels.gradients import Gradient, gradient_row, repeat_edges
-from bigdiffuse.kernels.lanes import Lanes, fma, like, load, prefetch, slid, store, where
+from bigdiffuse.kernels.lanes import (
+    Lanes,
+    fma,
+    like,
+    load,
+    load_piece,
+    prefetch,
+    slid,
+    store,
+    where,
+)
 from bigdiffuse.kernels.layout import BATCH, LANES
+from bigdiffuse.kernels.processor import PIECE
 
 Array = np.ndarray
 
@@ -34,24 +45,29 @@ class Products(NamedTuple):
 @inlined
 def _smooth_one(source: Array, x: int, taps: Array, weights: Array) -> Lanes:
     radius = len(weights) - 1
-    total = load(source, x + taps[np.uintp(radius)]) * weights[0]
+    total = load_piece(source, x + taps[np.uintp(radius)]) * weights[0]
     for k in range(1, radius + 1):
         ahead, behind = x + taps[np.uintp(radius + k)], x + taps[np.uintp(radius - k)]
-        total = fma(load(source, ahead) + load(source, behind), weights[np.uintp(k)], total)
+        total = fma(
+            load_piece(source, ahead) + load_piece(source, behind), weights[np.uintp(k)], total
+        )
     return total
 
 
 @inlined
 def _smooth_four(source: Array, x: int, taps: Array, weights: Array, radius: int) -> tuple:
     """The sums of `_smooth_one` for four successive centres, which share their loads."""
-    a0, a1 = load(source, x + taps[np.uintp(radius)]), load(source, x + taps[np.uintp(radius + 1)])
-    a2 = load(source, x + taps[np.uintp(radius + 2)])
-    a3 = load(source, x + taps[np.uintp(radius + 3)])
+    a0, a1 = (
+        load_piece(source, x + taps[np.uintp(radius)]),
+        load_piece(source, x + taps[np.uintp(radius + 1)]),
+    )
+    a2 = load_piece(source, x + taps[np.uintp(radius + 2)])
+    a3 = load_piece(source, x + taps[np.uintp(radius + 3)])
     b0, b1, b2, b3 = a0, a1, a2, a3
     s0, s1, s2, s3 = a0 * weights[0], a1 * weights[0], a2 * weights[0], a3 * weights[0]
     for k in range(1, radius + 1):
-        a0, a1, a2, a3 = a1, a2, a3, load(source, x + taps[np.uintp(radius + 3 + k)])
-        b0, b1, b2, b3 = load(source, x + taps[np.uintp(radius - k)]), b0, b1, b2
+        a0, a1, a2, a3 = a1, a2, a3, load_piece(source, x + taps[np.uintp(radius + 3 + k)])
+        b0, b1, b2, b3 = load_piece(source, x + taps[np.uintp(radius - k)]), b0, b1, b2
         w = weights[np.uintp(k)]
         s0, s1 = fma(a0 + b0, w, s0), fma(a1 + b1, w, s1)
         s2, s3 = fma(a2 + b2, w, s2), fma(a3 + b3, w, s3)
@@ -72,12 +88,13 @@ def _smooth_rows(
     (first, distance, count), (start, width) = rows, columns
     if count < BATCH:
         for row in range(count):
-            for x in range(0, width, LANES):
+            for x in range(0, width, PIECE):
                 total = _smooth_one(source, start + x, taps[row:], weights)
                 store(target, first + row * distance + x, total)
         return
-    for x in range(0, width, LANES):
-        if from_afar:
+    for x in range(0, width, PIECE):
+        is_prefetching = from_afar and x % LANES == 0
+        if is_prefetching:
             for k in range(2 * len(weights) + BATCH - 2):
                 prefetch(source, start + x + taps[np.uintp(k)] + _SEGMENTS_AHEAD * LANES)
         if len(weights) == _USUAL_RADIUS + 1:
@@ -86,7 +103,7 @@ def _smooth_rows(
             sums = _smooth_four(source, start + x, taps, weights, len(weights) - 1)
         for row in range(BATCH):
             store(target, first + row * distance + x, sums[row])
-            if from_afar:
+            if is_prefetching:
                 prefetch(target, first + row * distance + x + _SEGMENTS_AHEAD * LANES)
 
 
@@ -97,7 +114,7 @@ def _four(weights: Array, first: int) -> tuple:
 
 @inlined
 def _add_four_taps(later: Lanes, later_ahead: Lanes, samples: tuple, w: tuple) -> Lanes:
-    """Put four taps in front of the sum over the later ones, given here and a segment ahead."""
+    """Put four taps in front of the sum over the later ones, given here and a piece ahead."""
     total = fma(samples[1], w[1], fma(samples[0], w[0], slid(later, later_ahead, 4)))
     return fma(samples[3], w[3], fma(samples[2], w[2], total))
 
@@ -110,9 +127,14 @@ def _smooth_in_registers(target: Array, row: Array, weights: Array) -> None:
     """
     w0, w4, w8, last = _four(weights, 0), _four(weights, 4), _four(weights, 8), weights[-1]
     w12 = _four(weights, len(weights) - 5)
-    from_4 = from_8 = from_12 = from_16 = like(load(row, 0), 0.0)
-    for x in range(len(target), -1, -LANES):
-        samples = load(row, x), load(row, x + 1), load(row, x + 2), load(row, x + 3)
+    from_4 = from_8 = from_12 = from_16 = like(load_piece(row, 0), 0.0)
+    for x in range(len(target) + LANES - PIECE, -1, -PIECE):
+        samples = (
+            load_piece(row, x),
+            load_piece(row, x + 1),
+            load_piece(row, x + 2),
+            load_piece(row, x + 3),
+        )
         total = samples[0] * last
         if len(weights) > 13:
             total, from_16 = _add_four_taps(total, from_16, samples, w12), total

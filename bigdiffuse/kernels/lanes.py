@@ -12,7 +12,6 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
-import numba
 from llvmlite import ir
 from numba import extending
 from numba.core import cgutils, types
@@ -21,15 +20,13 @@ from numba.core.typing.templates import AbstractTemplate, infer_global, signatur
 from numba.extending import models, register_model
 
 from bigdiffuse.kernels.layout import LANES
+from bigdiffuse.kernels.processor import BOUNDS_CHECKED, PIECE
 
 # For annotations: inside a kernel, a value of `LanesType`.
 Lanes = Any
 
 # Kernels call an intrinsic without its first argument, which type checkers cannot know.
 intrinsic: Callable[..., Any] = extending.intrinsic
-
-# Set by NUMBA_BOUNDSCHECK=1.
-BOUNDS_CHECKED = bool(vars(numba.config)["BOUNDSCHECK"])
 
 _I32 = ir.IntType(32)
 _BITS = ir.IntType(LANES)
@@ -136,29 +133,35 @@ def _address(context: Any, builder: Any, sig: Any, args: Any, vector: Any) -> An
     array = context.make_array(sig.args[0])(context, builder, args[0])
     index = context.cast(builder, args[1], sig.args[1], types.intp)
     if BOUNDS_CHECKED:
-        for end in index, builder.add(index, index.type(LANES - 1)):
+        for end in index, builder.add(index, index.type(vector.count - 1)):
             cgutils.do_boundscheck(context, builder, end, array.nitems)
     return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
 
 
-@intrinsic
-def load(_: Any, array: Any, index: Any) -> Any:
-    """The 16 elements from a flat index of a C-contiguous array."""
-    lanes = LanesType(array.dtype)
+def _loader(count: int) -> Any:
+    def load(_: Any, array: Any, index: Any) -> Any:
+        lanes = LanesType(array.dtype, count)
 
-    def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
-        vector = context.get_value_type(lanes)
-        return builder.load(_address(context, builder, sig, args, vector), align=4, typ=vector)
+        def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
+            vector = context.get_value_type(lanes)
+            return builder.load(_address(context, builder, sig, args, vector), align=4, typ=vector)
 
-    return (lanes(array, index), emit) if array.layout == "C" else None
+        return (lanes(array, index), emit) if array.layout == "C" else None
+
+    return intrinsic(load)
+
+
+# A segment or a piece, from a flat index of a C-contiguous array.
+load, load_piece = _loader(LANES), _loader(PIECE)
 
 
 @intrinsic
 def store(_: Any, array: Any, index: Any, value: Any) -> Any:
-    """Write 16 elements at a flat index of a C-contiguous array."""
+    """Write lanes, or 16 copies of a number, at a flat index of a C-contiguous array."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
-        lanes = _as_lanes(context, builder, args[2], value, LanesType(array.dtype))
+        count = value.count if isinstance(value, LanesType) else LANES
+        lanes = _as_lanes(context, builder, args[2], value, LanesType(array.dtype, count))
         builder.store(lanes, _address(context, builder, sig, args, lanes.type), align=4)
 
     return (types.void(array, index, value), emit) if array.layout == "C" else None
@@ -192,13 +195,13 @@ def joined(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def slid(_: Any, a: Any, b: Any, by: Any) -> Any:
-    """Lanes by..by + 16 of a followed by b. `by` should be a constant once all is inlined."""
+    """The lanes of a from `by` on, and then those of b. `by` should be a constant once inlined."""
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         result = args[1]
-        for shift in range(LANES):
+        for shift in range(a.count):
             wanted = builder.icmp_signed("==", args[2], args[2].type(shift))
-            shifted = _shuffle(builder, args[0], args[1], range(shift, shift + LANES))
+            shifted = _shuffle(builder, args[0], args[1], range(shift, shift + a.count))
             result = builder.select(wanted, shifted, result)
         return result
 
