@@ -15,6 +15,8 @@ new_enough_python() {
 
 [ -x .venv/bin/pip ] || "$(new_enough_python)" -m venv .venv
 export PATH="$PWD/.venv/bin:$PATH"
+# pip compiles what it installs, but not a checkout, which each new process would compile again.
+unset PYTHONDONTWRITEBYTECODE
 
 # The stamp says what is installed, so pip runs again only when that changes.
 stamp=".venv/installed-${EXTRAS:=dev}"
