@@ -1,3 +1,4 @@
+import locale
 import os
 import signal
 from pathlib import Path
@@ -19,6 +20,14 @@ def shared():
 def pytest_configure():
     # A shell starts background jobs with Ctrl-C ignored, which child processes would inherit.
     signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.fixture(autouse=True)
+def kept_locale():
+    """SimpleITK's VTK reader resets the locale, and with it the encoding of later tests' files."""
+    before = locale.setlocale(locale.LC_ALL)
+    yield
+    locale.setlocale(locale.LC_ALL, before)
 
 
 @pytest.fixture
