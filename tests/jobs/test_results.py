@@ -13,7 +13,7 @@ from bigdiffuse.engine.plan import costs
 from bigdiffuse.scheme.halos import Survey
 from tests.jobs.support import blocks, job, names, noisy, read, run_watched, save
 
-SHAPE = (33, 40, 49)
+SHAPE = (33, 28, 49)
 OPTIONS = {"time": 1.5, "threshold": 0.05}
 
 

@@ -29,7 +29,7 @@ from tests.jobs.support import (
     wait_for,
 )
 
-SHAPE = (40, 40, 64)
+SHAPE = (24, 40, 64)
 RUN = Path("out.zarr.bigdiffuse")
 
 
@@ -286,7 +286,7 @@ def status(capsys):
     ],
 )
 def test_signals_the_lock_and_status(capsys, scheduler, number, exit_status):
-    save(noisy(SHAPE))
+    save(noisy((40, 40, 64)))
     compute = {"workers": 2, "memory": "1GiB", "block": [20, 40, 32]}
     path = as_file(job(compute, time=6))
     with subprocess.Popen([*COMMAND, "run", path], stderr=subprocess.PIPE, text=True) as process:
