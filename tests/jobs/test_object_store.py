@@ -14,6 +14,7 @@ import bigdiffuse
 from bigdiffuse import InputError
 from bigdiffuse.cli.main import main
 from tests.jobs.support import as_file, blocks, job, noisy, read, run_until, save
+from tests.marks import slow
 from tests.object_store import SECRET, failure, refusing_removals
 
 SHAPE = (20, 40, 64)
@@ -52,7 +53,7 @@ def test_a_run_in_an_object_store_resumes_and_equals_the_local_one(capsys, store
     assert bigdiffuse.run(remote)["status"] == "already finished"
 
 
-@pytest.mark.parametrize("name", ["out.tif", "out.zarr"])
+@pytest.mark.parametrize("name", [slow("out.tif"), "out.zarr"])
 def test_an_output_in_an_object_store_is_replaced(store, name):
     values = save(noisy(SHAPE))
     bigdiffuse.run(job(output=store.place(name), time=0))
@@ -73,7 +74,9 @@ def test_an_outputs_name_is_no_pattern(store):
     np.testing.assert_array_equal(result(store, "scan[12].zarr"), expected(values))
 
 
-@pytest.mark.parametrize(("folder", "meddle"), [("run[2024]", None), ("run", refusing_removals)])
+@pytest.mark.parametrize(
+    ("folder", "meddle"), [("run[2024]", None), slow("run", refusing_removals)]
+)
 def test_a_restart_takes_nothing_from_the_run_before(scheduler, store, folder, meddle):
     values, store.meddle = save(noisy(SHAPE)), meddle
     compute = blocks(scheduler, SHAPE, halo_tolerance=0)

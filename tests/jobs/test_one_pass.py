@@ -25,6 +25,7 @@ from tests.jobs.support import (
     run_watched,
     save,
 )
+from tests.marks import slow
 
 FIXED = {"time": 1.5, "time_step": "fixed", "threshold": 0.02, "rescale_trace": False}
 SHAPE = (20, 70, 64)
@@ -74,7 +75,7 @@ CASES = [
     {"rescale_trace": True},
     {"mask": True},
     *(
-        pytest.param({"method": method, "time": 20} | more, marks=pytest.mark.slow)
+        slow({"method": method, "time": 20} | more)
         for method in METHODS
         for more in (
             {},

@@ -28,6 +28,7 @@ from tests.jobs.support import (
     save,
     wait_for,
 )
+from tests.marks import slow
 
 SHAPE = (24, 40, 64)
 RUN = Path("out.zarr.bigdiffuse")
@@ -44,7 +45,8 @@ def undisturbed(settings):
 
 
 @pytest.mark.parametrize(
-    "moment", ["reading", "round 1 of about 3, survey", "round 2 of about 3, advance", "writing"]
+    "moment",
+    [slow("reading"), slow("round 1 of about 3, survey"), "round 2 of about 3, advance", "writing"],
 )
 def test_only_unfinished_work_is_repeated(scheduler, moment):
     save(noisy(SHAPE), chunks=(8, 8, 16))
@@ -76,11 +78,11 @@ def flip_a_bit(file):
     ("moment", "store", "damage", "masked"),
     [
         ("round 1 of about 3, survey", "input", flip_a_bit, False),
-        ("round 2 of about 3, survey", "generation-1", remove, False),
         ("round 2 of about 3, advance", "generation-2", truncate, False),
-        ("round 3 of about 3, advance", "generation-2", flip_a_bit, True),
-        ("round 3 of about 3, advance", "input", remove, True),
-        ("round 3 of about 3, advance", "mask", truncate, True),
+        slow("round 2 of about 3, survey", "generation-1", remove, False),
+        slow("round 3 of about 3, advance", "generation-2", flip_a_bit, True),
+        slow("round 3 of about 3, advance", "input", remove, True),
+        slow("round 3 of about 3, advance", "mask", truncate, True),
         ("round 3 of about 3, advance", "final", flip_a_bit, True),
     ],
 )
@@ -104,7 +106,7 @@ def test_damaged_scratch_is_computed_again(
     np.testing.assert_array_equal(read(), undisturbed(settings))
 
 
-@pytest.mark.parametrize("lost", ["scratch", "journal"])
+@pytest.mark.parametrize("lost", ["scratch", slow("journal")])
 def test_a_purged_folder_only_costs_time(scheduler, lost):
     save(noisy(SHAPE))
     settings = job(blocks(scheduler))
@@ -114,6 +116,7 @@ def test_a_purged_folder_only_costs_time(scheduler, lost):
     np.testing.assert_array_equal(read(), undisturbed(settings))
 
 
+@pytest.mark.slow
 def test_a_damaged_piece_of_the_staged_output_is_written_again(scheduler):
     save(noisy(SHAPE))
     settings = job(blocks(scheduler), output={"path": "out.ome.zarr", "levels": 2})
@@ -280,9 +283,9 @@ def status(capsys):
     ("number", "exit_status"),
     [
         (signal.SIGTERM, 75),
-        pytest.param(signal.SIGUSR1, 75, marks=pytest.mark.slow),
-        pytest.param(signal.SIGINT, 130, marks=pytest.mark.slow),
-        pytest.param(signal.SIGKILL, -9, marks=pytest.mark.slow),
+        slow(signal.SIGUSR1, 75),
+        slow(signal.SIGINT, 130),
+        slow(signal.SIGKILL, -9),
     ],
 )
 def test_signals_the_lock_and_status(capsys, scheduler, number, exit_status):

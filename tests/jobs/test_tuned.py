@@ -53,6 +53,7 @@ def test_keys_that_are_set_are_held_and_make_another_job(capsys):
     assert (planned["time"], planned["feature_scale"]) == (2, "auto")
 
 
+@pytest.mark.slow
 def test_the_time_reaches_the_last_snapshot():
     save(noisy(SHAPE))
     assert bigdiffuse.run(automatic(output={"snapshots": [1, 40]}))["diffusion"]["time"] == 40

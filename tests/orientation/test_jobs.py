@@ -30,6 +30,7 @@ from tests.jobs.support import (
     run_watched,
     save,
 )
+from tests.marks import slow
 
 SHAPE = (21, 50, 70)
 STATISTICS = ["directions.csv", "directions.png", "tensor.csv"]
@@ -176,7 +177,9 @@ def test_a_pyramid_never_averages_vectors(scheduler):
     assert_close(read("out_colour.ome.zarr/1"), means, 0.5)
 
 
-@pytest.mark.parametrize("lost", [None, "scratch", "a tally", "an object", "the journal"])
+@pytest.mark.parametrize(
+    "lost", [None, slow("scratch"), "a tally", "an object", slow("the journal")]
+)
 def test_a_stopped_run_continues_whatever_is_lost(scheduler, lost, caplog):
     values = save(blobs(SHAPE), chunks=(8, 16, 16))
     settings = job(blocks(scheduler, (8, 16, 32)), maps=["direction", "colour"])

@@ -8,12 +8,13 @@ from bigdiffuse.jobs.reporting import write_report
 from bigdiffuse.sizes import MIB
 from bigdiffuse.storage import Location, tally
 from bigdiffuse.tuning.allowance import Allowance
+from tests.marks import slow
 from tests.reports.support import report, run
 from tests.reports.terabyte import SHAPE, sparse_pair
 
 
 @pytest.mark.usefixtures("without_charts")
-@pytest.mark.parametrize("ending", [pytest.param("npy", marks=pytest.mark.slow), "zarr"])
+@pytest.mark.parametrize("ending", [slow("npy"), "zarr"])
 def test_a_terabyte_is_only_sampled(ending):
     output = sparse_pair(ending)
     tally.collect()

@@ -2,6 +2,7 @@ import re
 import runpy
 
 import numpy as np
+import pytest
 
 from benchmarks import gallery, phantoms, quality
 from bigdiffuse import diffuse
@@ -22,6 +23,7 @@ def test_the_tubes_method_enhances_tubes_and_not_sheets():
     assert left["sheet"] > 0.7
 
 
+@pytest.mark.slow
 def test_the_gallery_draws_the_pictures_that_the_manual_shows(tmp_path):
     gallery.main(["--output", str(tmp_path)])
     pages = "".join(
