@@ -52,7 +52,7 @@ def calm_voxels(patches: Patches) -> list[np.ndarray] | None:
     axes = long_axes(patches[0].shape, _SHORTEST_AXIS) if patches else []
     if len(axes) < 2 or not any(np.isfinite(patch).any() for patch in patches):
         return None
-    return calm_halves([filled(patch) for patch in patches], axes)
+    return calm_halves(patches, axes, filled)
 
 
 def measure_bands(patches: Patches, calm: Patches, spacing: Sequence[float]) -> Bands:

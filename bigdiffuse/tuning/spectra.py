@@ -8,7 +8,7 @@ factor is measured where the other direction's frequencies are high, since struc
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -101,11 +101,15 @@ def finest_part(patch: np.ndarray, axes: Sequence[int], blurred: bool) -> np.nda
     return patch
 
 
-def calm_halves(patches: Patches, axes: Sequence[int]) -> list[np.ndarray]:
+def calm_halves(
+    patches: Patches,
+    axes: Sequence[int],
+    filled: Callable[[np.ndarray], np.ndarray] = np.nan_to_num,
+) -> list[np.ndarray]:
     """The voxels farthest from edges. Low frequencies decide, which the factors do not share."""
     slopes = []
     for patch in patches:
-        smooth = ndimage.gaussian_filter(np.nan_to_num(patch), 1.2, axes=axes)
+        smooth = ndimage.gaussian_filter(filled(patch), 1.2, axes=axes)
         squared = np.square(np.gradient(smooth, axis=axes)).sum(axis=(0, 1))
         slopes.append(ndimage.gaussian_filter(squared, 1.2, axes=axes))
     pairs = zip(slopes, patches, strict=True)

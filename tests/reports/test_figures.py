@@ -46,6 +46,20 @@ def test_the_noise_before_and_after_where_there_is_nothing_else():
     assert not concerns(page)
 
 
+@pytest.mark.parametrize("gap", ["padding", "mask", "nan"])
+def test_the_noise_after_where_most_voxels_take_no_part(gap):
+    inside = np.square(np.indices((24, 32, 32)) - 12).sum(axis=0) < 49
+    noise = RANDOM(0).normal(500, 20, inside.shape)
+    np.save("mask.npy", inside)
+    run(
+        np.float32(np.where(inside, noise, np.nan if gap == "nan" else 0)),
+        diffusion=FAST | {"threshold": 1000} | ({"padding": 0} if gap == "padding" else {}),
+        **({"mask": "mask.npy"} if gap == "mask" else {}),
+    )
+    left = np.load("out.npy")[inside].std()
+    assert measured().figures.noise_after == pytest.approx(left, rel=0.3)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["ct-ramp", "ct-hann", "et-0.5", "fluo-bright", "fluo-dim"])
 def test_the_noise_of_simulated_instruments(name):
