@@ -45,6 +45,10 @@ class Overlay:
         if self.result is not None and self.removed is not None:
             self.result.visible, self.removed.visible = shown == "Result", shown != "Original"
 
+    def covers_others(self, source: Layer) -> bool:
+        below = self._viewer.layers[: self._viewer.layers.index(self.result)]
+        return any(each.visible and each is not source and not is_overlay(each) for each in below)
+
     def recolour(self, source: Layer) -> None:
         if self.result is not None:
             _update(self.result, coloured_like(source))

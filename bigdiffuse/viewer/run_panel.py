@@ -9,6 +9,8 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from napari.layers import Image
+from qtpy.QtCore import Signal
 from qtpy.QtWidgets import (
     QCheckBox,
     QFileDialog,
@@ -31,11 +33,12 @@ from bigdiffuse.viewer.job_files import Order, Prepared, keep_beside_output, pre
 from bigdiffuse.viewer.opening import is_configuration
 from bigdiffuse.viewer.placement import Layer, Viewer, coloured_like, placed_like
 from bigdiffuse.viewer.reader import overview_maker
-from bigdiffuse.viewer.subject import Subject
+from bigdiffuse.viewer.subject import Subject, opened_behind
 from bigdiffuse.viewer.tasks import Latest, Task
 
 _POLL_SECONDS = 0.3
 _REMEDIES = {"--overwrite": "Replace the output", "--restart": "Discard that run and start anew"}
+_OUTDATED = " The layers that were opened from it before have been removed."
 _NO_FILE = (
     "This layer was not opened by bigdiffuse, so saving or running first copies it ({}) beside "
     "the output."
@@ -54,6 +57,9 @@ class _Run:
 
 
 class RunPanel(QGroupBox):
+    # When there is something new to read under the buttons, other than progress.
+    answered = Signal()
+
     def __init__(
         self, viewer: Viewer, current: Callable[[Location, bool], tuple[Order, Layer]]
     ) -> None:
@@ -182,7 +188,8 @@ class RunPanel(QGroupBox):
         # What was discarded once must not be discarded again on continuing.
         again = replace(run, flags=tuple(flag for flag in run.flags if flag != "--restart"))
         if ending.kind == "finished":
-            self._rest(f"{run.prepared.output.name} is finished.", *ending.warnings)
+            removal = _OUTDATED * self._remove_layers_of(run.prepared.output)
+            self._rest(f"{run.prepared.output.name} is finished.{removal}", *ending.warnings)
             self._make_offer("Add the output as a layer", partial(self._open_output, run))
         elif ending.kind == "stopped":
             self._rest(f"Stopped. It also continues with: bigdiffuse run {run.job_file}")
@@ -194,6 +201,20 @@ class RunPanel(QGroupBox):
         else:
             self._failed(ending.error)
             self._make_offer("Try again", partial(self._launch, again))
+
+    def _remove_layers_of(self, output: Location) -> bool:
+        """They would mix what they have read of an earlier output with the new one."""
+        layers = self._viewer.layers
+        outdated = [
+            layer
+            for layer in layers
+            if isinstance(layer, Image)
+            and (opened := opened_behind(layer))
+            and output.holds(opened.given.path)
+        ]
+        for layer in outdated:
+            layers.remove(layer)
+        return bool(outdated)
 
     def _open_output(self, run: _Run) -> None:
         make_overview = overview_maker()
@@ -248,6 +269,7 @@ class RunPanel(QGroupBox):
         self.bar.hide()
         self.offer.hide()
         self.message.say(*message)
+        self.answered.emit()
 
     def _enable(self, is_busy: bool) -> None:
         self._is_busy = is_busy

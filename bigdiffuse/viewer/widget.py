@@ -30,6 +30,7 @@ from bigdiffuse.viewer.tasks import Latest, Task
 # In milliseconds: how long the view and the controls must rest, and how often news is fetched.
 _DEBOUNCE, _DELIVERY = 100, 20
 _TUNING = "Tuning on a sample… The very first time, this also compiles the filter."
+_COVERS = "The preview is of this layer alone, and covers the others."
 
 
 class DiffusionWidget(QScrollArea):
@@ -50,7 +51,7 @@ class DiffusionWidget(QScrollArea):
         self.overlay, self.source = Overlay(viewer), SourcePanel(viewer)
         self.filter, self.preview = FilterPanel(), PreviewPanel()
         self.whole = RunPanel(viewer, self._order)
-        self._debounce, self._delivery = QTimer(self), QTimer(self)
+        self._debounce, self._delivery, self._reveal = QTimer(self), QTimer(self), QTimer(self)
         self._arrange()
         self._connect()
 
@@ -92,6 +93,11 @@ class DiffusionWidget(QScrollArea):
         self.preview.chosen.connect(self.overlay.choose)
         self._debounce.setSingleShot(True)
         self._debounce.timeout.connect(self._catch_up)
+        # Not at once: the panel must first have grown by its answer.
+        self._reveal.setSingleShot(True)
+        self._reveal.setInterval(_DEBOUNCE)
+        self._reveal.timeout.connect(self._scroll_to_run)
+        self.whole.answered.connect(self._reveal.start)
         self._delivery.timeout.connect(self._deliver)
         self._delivery.start(_DELIVERY)
         application: Any = QApplication.instance()
@@ -101,6 +107,12 @@ class DiffusionWidget(QScrollArea):
 
     def _schedule(self, _: Any = None) -> None:
         self._debounce.start(_DEBOUNCE)
+
+    def _scroll_to_run(self) -> None:
+        """Its buttons and what follows them, or of a long message the end."""
+        top = self.whole.y()
+        for y in top, top + self.whole.height():
+            self.ensureVisible(0, y, 0, 0)
 
     def _before_removal(self, _: Any = None) -> None:
         make_canvas_current(self._viewer)
@@ -179,7 +191,8 @@ class DiffusionWidget(QScrollArea):
         self._overlaid = layer, request.subject, str(request.parameters[0].method)
         self.overlay.show(preview, layer)
         if preview.region == request.region:
-            self.preview.tell(preview, time.perf_counter() - self._asked_at, self._notices)
+            notices = (_COVERS,) * self.overlay.covers_others(layer) + self._notices
+            self.preview.tell(preview, time.perf_counter() - self._asked_at, notices)
         self.previewed.emit(preview)
 
     def _failed(self, error: str) -> None:

@@ -78,6 +78,7 @@ def test_an_nd2_file_goes_through_the_preview_and_a_run(viewer, widget, shared):
         type_in(widget, time=time, noise_scale=0.5 + channel, threshold=50 + channel)
         seen.append(shown(widget))
         assert widget.overlay.removed.data.any()
+        assert "covers the others" in widget.preview.message.text()
     assert widget.whole.output.text().endswith("cluster-smooth.ome.zarr")
     widget.whole.output.setText("smooth.ome.zarr")
     widget.whole.run.click()
@@ -288,6 +289,30 @@ def test_a_run_stops_continues_and_replaces_nothing_unasked(viewer, widget):
     assert "is finished" in rest(widget)
     assert bigdiffuse.run("out-job.yaml")["summary"]["attempts"] == 2
     assert_alike(result, stored("out.zarr", "zyx"), box)
+
+
+def test_a_low_panel_shows_the_answer_and_a_replaced_output_loses_its_layers(viewer, widget):
+    panel = widget.whole
+    widget.setFixedHeight(300)
+    viewer.open(written("in.zarr", blobs((2, 60, 70)), "cyx"), plugin="bigdiffuse")
+    viewer.add_points([[1, 2]])
+    settle(widget)
+    panel.run.click()
+    assert "removed" not in rest(widget)
+    pause(0.3)
+    for each in panel.message, panel.offer:
+        assert each.visibleRegion().boundingRect() == each.rect()
+    before = {layer.name for layer in viewer.layers}
+    panel.offer.click()
+    rest(widget)
+    assert len(viewer.layers) == len(before) + 2
+    panel.all_channels.setChecked(False)
+    panel.run.click()
+    assert "exists" in rest(widget)
+    assert len(viewer.layers) == len(before) + 2
+    panel.offer.click()
+    assert "have been removed" in rest(widget)
+    assert {layer.name for layer in viewer.layers} == before
 
 
 def test_one_channel_alone_and_one_that_was_never_looked_at(viewer, widget):
