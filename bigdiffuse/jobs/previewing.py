@@ -50,6 +50,7 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     series = plan.series
     picture = _checked_picture(options.picture, plan)
     index = _image_index(series, options)
+    notes = _about_other_channels(series, options)
     for notice in series.notices:
         logger.warning(notice)
     made = preview(
@@ -62,6 +63,7 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
         times=_numbers("--times", options.times),
         threads=usable_cores(),
         axes=series.volume.axes,
+        notes=notes,
     )
     for notice in made.notices:
         logger.warning(notice)
@@ -71,6 +73,8 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     made.picture.save(encoded, "png")
     picture.write(encoded.getvalue())
     logger.info("Wrote %s", picture)
+    if notes:
+        logger.warning(" ".join(notes))
     groups = _for_all_channels(plan, index, made.recommended, report)
     hours = core_hours(plan, made.rounds)
     return (
@@ -78,6 +82,16 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
         f"# The full run takes roughly {in_core_hours(hours)}.\n"
         + job_text(job, series.volume, groups, plan.compute)
     )
+
+
+def _about_other_channels(series: Series, options: PreviewOptions) -> list[str]:
+    if series.groups == 1:
+        return []
+    return [
+        f"The sheet shows channel {options.channel} alone. --channel picks another.",
+        "A tile's flags would replace the settings of all channels.",
+        "To change one channel, edit its entries in the configuration.",
+    ]
 
 
 def _for_all_channels(

@@ -55,6 +55,7 @@ def preview(
     times: Sequence[float] = (),
     threads: int = 1,
     axes: str = "zyx",
+    notes: Sequence[str] = (),
 ) -> Preview:
     """Filter a region (z, y, x) with the chooser's setting and others, and draw the results.
 
@@ -84,7 +85,7 @@ def preview(
     tiles = _tiles(source, region, every, threads, sample.padded)
     tiles = {p: replace(tile, axes=axes) for p, tile in tiles.items()}
     approximate = best.rescale_trace and box != Box.of_shape(image.shape)
-    lines = [f"Region {described(region, best.dimension)}" + approximate * " (approximate)"]
+    lines = [*notes, f"Region {described(region, best.dimension)}" + approximate * " (approximate)"]
     lines += [f"Noise: {choice.findings}"] if choice.findings else []
     blurred = None
     if found := chooser.best_gaussian():

@@ -62,6 +62,8 @@ def contact_sheet(
     if comparison:
         caption = [text(comparison.caption, _TYPE), text("For comparison only", _TYPE)]
         head.append((drawn(comparison.values, caption), False))
+    if not np.isfinite(original).all():
+        notes = [*notes, "Dark blue voxels are masked, padding, or have no data."]
     head.append((_legend(notes, greys, removed_greys, flat), False))
     width = max(picture.width for row in cells for picture, _ in row)
     lines = [[_cell(picture, marked, width) for picture, marked in row] for row in (head, *cells)]

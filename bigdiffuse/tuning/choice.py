@@ -35,8 +35,14 @@ _NO_NOISE = (
 )
 _CORRELATED = (
     "The noise is correlated between neighbouring voxels, as in CT scans and tomograms, or the "
-    "image has fine texture. Its spectrum was estimated from the image, so check the result with "
-    "`bigdiffuse preview`. Two half reconstructions (other_half) give the noise exactly."
+    "image has fine texture. Its spectrum was estimated from the image, so "
+)
+_TEXTURED = (
+    "Even the calm parts of the image are rougher than its white noise explains. That is fine "
+    "texture or correlated noise, which can pass for each other, so "
+)
+_CHECK = (
+    "check the result in a preview. Two half reconstructions (other_half) give the noise exactly."
 )
 _RESCALED = (
     "With rescale_trace, the threshold is relative to the strongest edge of the whole image, "
@@ -59,11 +65,13 @@ class Findings:
     # In dB, as a search predicts it.
     gain: float | None = None
 
-    def __str__(self) -> str:
+    @property
+    def notable_correlations(self) -> list[str]:
         along = zip("zyx"[-len(self.correlations) :], self.correlations, strict=True)
-        joined = ", ".join(
-            f"{value:.2f} along {axis}" for axis, value in along if abs(value) > 0.05
-        )
+        return [f"{value:.2f} along {axis}" for axis, value in along if abs(value) > 0.05]
+
+    def __str__(self) -> str:
+        joined = ", ".join(self.notable_correlations)
         text = f"deviation {self.deviation:.3g}, " + (
             f"correlation {joined}" if joined else "white"
         )
@@ -139,7 +147,8 @@ class Chooser:
             findings = replace(findings, gain=gain)
         else:
             p = self._by_rule(p)
-        notices = padded.notices + noise.notices + (_CORRELATED,) * noise.doubtful
+        doubt = _CORRELATED if findings.notable_correlations else _TEXTURED
+        notices = padded.notices + noise.notices + (doubt + _CHECK,) * noise.doubtful
         return Choice(p, notices + (_RESCALED,) * p.rescale_trace, findings)
 
     def with_threshold(self, p: Parameters) -> Parameters:

@@ -89,8 +89,9 @@ def test_a_preview_prints_a_configuration_that_runs(capsys):
     tifffile.imwrite("in.tif", values.swapaxes(0, 1), imagej=True, metadata={"axes": "ZCYX"})
     words = ["preview", "in.tif", "--picture", "sheet.png", "--region", "4:20,:,8:40"]
     assert main(words) == 0
-    printed = capsys.readouterr().out
+    printed, log = capsys.readouterr()
     assert "core-hours" in printed
+    assert "shows channel 0 alone" in log
     with Image.open("sheet.png") as sheet:
         assert np.std(np.asarray(sheet)) > 10
     Path("job.yaml").write_text(printed)
