@@ -7,9 +7,8 @@ import os
 from dataclasses import dataclass, replace
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import is_volume
 from bigdiffuse.jobs.durable.chronicle import slurm_job
-from bigdiffuse.jobs.durable.publishing import extent
+from bigdiffuse.jobs.durable.publishing import extent, is_half_published, withdraw
 from bigdiffuse.jobs.durable.records import Json, differences, job_differences, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState, new_id
 from bigdiffuse.jobs.plan.outputs import Target, refuse_existing
@@ -92,6 +91,9 @@ class History:
             wanted = not self.may.restarts(state.begun_in)
             if wanted and all(map(self._is_ours, self.plan.targets)):
                 return self.plan, state
+        if state.phase == "publishing":
+            for target in self.plan.targets:
+                withdraw(target, self.folder.staged(state), state)
         self.folder.clear(state)
         return None
 
@@ -161,11 +163,8 @@ class History:
             moved = entry.is_local and not (staged / entry.name).exists()
             if extent(entry if moved else staged / entry.name) != state.staged[entry.name]:
                 return False
-        # In an object store, a half-made copy of our own can lie there.
-        ours = not target.location.is_local and (
-            self._is_ours(target) or not is_volume(target.location)
-        )
-        if target.location.exists() and not ours:
+        is_copied = not target.location.is_local and self._is_ours(target)
+        if not (is_copied or is_half_published(target, staged, state)):
             refuse_existing(target, state.may_overwrite or self.may.overwrite)
         return True
 

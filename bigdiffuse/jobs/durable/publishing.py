@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from bigdiffuse.jobs.plan.outputs import Target
+from bigdiffuse.formats import is_volume
+from bigdiffuse.jobs.durable.records import stored_record
+from bigdiffuse.jobs.durable.run_folder import RunState
+from bigdiffuse.jobs.plan.outputs import Target, sidecar_of
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.attempts import own_folder
 
@@ -26,6 +29,42 @@ def publish(target: Target, staged: Location) -> None:
         _copy(entries, staged)
 
 
+def is_half_published(target: Target, staged: Location, state: RunState) -> bool:
+    """Whether its place is free, or holds what this run's publishing left when it was cut short."""
+    place = target.location
+    if not place.exists():
+        return True
+    if place.is_local:
+        return False
+    if record := stored_record(place):
+        # A folder of slices arrives after its record.
+        return record["job"] == state.job and extent(place)[0] < state.staged[place.name][0]
+    if is_volume(place) or any((place / name).exists() for name in _ROOT_METADATA):
+        return False
+    return state.may_overwrite or place.sizes().items() <= (staged / place.name).sizes().items()
+
+
+def withdraw(target: Target, staged: Location, state: RunState) -> None:
+    """Before a run is given up. The next could not tell these parts from a stranger's files."""
+    if target.location.name not in state.staged or not is_half_published(target, staged, state):
+        return
+    *others, main = target.entries
+    files = [each for each in others if each.name in state.staged and not each.is_folder()]
+    ours = [
+        each for each in files if state.may_overwrite or extent(each) == state.staged[each.name]
+    ]
+    _remove([*ours, main])
+
+
+def _remove(entries: list[Location]) -> None:
+    """What says that an output is whole goes first."""
+    main = entries[-1]
+    record = [entry for entry in entries if entry.name == sidecar_of(main).name]
+    metadata = [main / name for name in _ROOT_METADATA] if main.is_folder() else []
+    for entry in *record, *metadata, *reversed(entries):
+        entry.remove()
+
+
 def _rename(entries: list[Location], staged: Location) -> None:
     waiting = [entry for entry in entries if (staged / entry.name).exists()]
     # The main entry leaves first and arrives last, so old and new parts are never seen together.
@@ -44,10 +83,7 @@ def _copy(entries: list[Location], staged: Location) -> None:
         others[0].remove()
         entries = [main, *others]
     else:
-        for entry in reversed(entries):
-            for name in _ROOT_METADATA:
-                (entry / name).remove()
-            entry.remove()
+        _remove(entries)
     for entry in entries:
         names, source = contents[entry], staged / entry.name
         entry.copy_from(source, [name for name in names if name not in _ROOT_METADATA])
