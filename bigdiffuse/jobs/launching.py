@@ -19,7 +19,7 @@ from bigdiffuse.jobs.durable.status import status_of
 from bigdiffuse.storage import Location
 
 _STAMP = re.compile(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ", re.MULTILINE)
-_REMEDY = re.compile(r"\badd (--overwrite|--restart)\b")
+_REMEDY = re.compile(r"\b[Aa]dd (--overwrite|--restart)\b")
 # A process that has no handlers yet dies of the signal.
 _STOPPED = (Stopped.exit_status, 130, -signal.SIGTERM)
 _LAST_CHARACTERS = 600

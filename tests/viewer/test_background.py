@@ -98,3 +98,6 @@ def test_a_refusal_names_its_remedy(tmp_path):
     ending = LaunchedRun(job, Location.parse(tmp_path / "b.npy")).wait(None)
     assert (ending.kind, ending.remedy) == ("failed", "--overwrite")
     assert ending.error.startswith(f"{tmp_path / 'b.npy'} exists")
+    Location.parse(tmp_path / "b.npy.bigdiffuse" / "run.json").write(b"{")
+    ending = LaunchedRun(job, Location.parse(tmp_path / "b.npy")).wait(None)
+    assert (ending.kind, ending.remedy) == ("failed", "--restart")
