@@ -1,6 +1,7 @@
 """Publishing is cut short at each of its steps, and the run is then continued or given up."""
 
 import itertools
+import json
 from contextlib import suppress
 
 import numpy as np
@@ -9,10 +10,11 @@ import pytest
 import bigdiffuse
 from bigdiffuse import InputError
 from bigdiffuse.boxes import Box
+from bigdiffuse.cli.main import main
 from bigdiffuse.formats import open_volume
 from bigdiffuse.jobs import job_run
 from bigdiffuse.storage import Location
-from tests.jobs.support import job, noisy, save
+from tests.jobs.support import as_file, job, noisy, save
 from tests.marks import slow
 
 SHAPE = (3, 8, 8)
@@ -93,6 +95,24 @@ def test_the_next_run_finishes(monkeypatch, tmp_path, name, kind, replaces, then
             bigdiffuse.run(settings, overwrite=True)
         assert_holds(output["path"], values, time)
     assert step > 2
+
+
+def test_a_plan_sees_no_obstacle_in_what_its_run_has_half_published(monkeypatch, tmp_path, capsys):
+    def obstacles():
+        capsys.readouterr()
+        main(["plan", as_file(settings), "--json"])
+        return json.loads(capsys.readouterr().out)["obstacles"]
+
+    save(noisy(SHAPE))
+    for step in itertools.count():
+        place = Location.parse(f"memory://{tmp_path.name}/{step}/out.zarr")
+        settings = job(output={"path": str(place)})
+        assert cut_short(monkeypatch, settings, step)
+        if place.exists():
+            break
+    assert obstacles() == []
+    (place / "notes.txt").write(b"mine")
+    assert "not just one volume" in obstacles()[0]
 
 
 @pytest.mark.parametrize("restart", [False, True])

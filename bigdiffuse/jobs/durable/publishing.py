@@ -37,8 +37,9 @@ def is_half_published(target: Target, staged: Location, state: RunState) -> bool
     if place.is_local:
         return False
     if record := stored_record(place):
-        # A folder of slices arrives after its record.
-        return record["job"] == state.job and extent(place)[0] < state.staged[place.name][0]
+        # A folder of slices arrives after its record. A run of format 1 has kept no extents.
+        files, _ = state.staged.get(place.name) or extent(staged / place.name)
+        return record["job"] == state.job and extent(place)[0] < files
     if is_volume(place) or any((place / name).exists() for name in _ROOT_METADATA):
         return False
     return state.may_overwrite or place.sizes().items() <= (staged / place.name).sizes().items()

@@ -8,6 +8,7 @@ from dataclasses import replace
 from bigdiffuse.clusters import job_script
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.errors import InputError
+from bigdiffuse.jobs.durable.publishing import is_half_published
 from bigdiffuse.jobs.durable.records import (
     Json,
     filter_text,
@@ -107,8 +108,12 @@ def _about_maps(plan: Plan) -> Json:
 
 def _obstacles(plan: Plan, overwrite: bool) -> list[str]:
     """What would keep the run from starting here and now."""
-    found = [] if RunFolder(plan.output).unfinished() else plan.shortages()
-    for target in plan.targets:
+    state = (folder := RunFolder(plan.output)).unfinished()
+    found = [] if state else plan.shortages()
+    targets = list(plan.targets)
+    if state and state.phase == "publishing":
+        targets = [t for t in targets if not is_half_published(t, folder.staged(state), state)]
+    for target in targets:
         try:
             refuse_existing(target, overwrite)
         except InputError as error:
