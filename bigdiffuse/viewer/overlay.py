@@ -5,12 +5,15 @@ from __future__ import annotations
 from typing import Any
 
 import numpy as np
+from napari.layers import Image
 
 from bigdiffuse.viewer.placement import Layer, Viewer, coloured_like, placed_like
 from bigdiffuse.viewer.previewing import Preview
 
 SHOWN = ("Original", "Result", "Removed")
 _MARK = "bigdiffuse preview"
+# In the metadata of a finished output that was laid over its source.
+OUTPUT_MARK = "bigdiffuse output"
 # Percent of the removed values that the grey scale spans.
 _SPANNED = 99.5
 
@@ -44,6 +47,21 @@ class Overlay:
         self._shown = shown
         if self.result is not None and self.removed is not None:
             self.result.visible, self.removed.visible = shown == "Result", shown != "Original"
+
+    def uncover(self, source: Layer) -> None:
+        """Outputs are hidden, since one would otherwise pass for the original."""
+        layers = self._viewer.layers
+        for layer in layers:
+            if OUTPUT_MARK in layer.metadata and layer is not source:
+                layer.visible = False
+        own = [each for each in (self.removed, self.result) if each is not None and each in layers]
+        images = [n for n, each in enumerate(layers) if isinstance(each, Image) and each.visible]
+        if own and images and layers[images[-1]] not in own:
+            selected = list(layers.selection)
+            below = [n for n in map(layers.index, own) if n < images[-1]]
+            layers.move_multiple(below, images[-1] + 1)
+            layers.selection.clear()
+            layers.selection.update(selected)
 
     def covers_others(self, source: Layer) -> bool:
         below = self._viewer.layers[: self._viewer.layers.index(self.result)]

@@ -31,6 +31,7 @@ from bigdiffuse.viewer.appearance import LayerData, Layout, layers_of
 from bigdiffuse.viewer.controls import Message
 from bigdiffuse.viewer.job_files import Order, Prepared, keep_beside_output, prepare, usual_output
 from bigdiffuse.viewer.opening import is_configuration
+from bigdiffuse.viewer.overlay import OUTPUT_MARK
 from bigdiffuse.viewer.placement import Layer, Viewer, coloured_like, placed_like
 from bigdiffuse.viewer.reader import overview_maker
 from bigdiffuse.viewer.subject import Subject, opened_behind
@@ -39,6 +40,7 @@ from bigdiffuse.viewer.tasks import Latest, Task
 _POLL_SECONDS = 0.3
 _REMEDIES = {"--overwrite": "Replace the output", "--restart": "Discard that run and start anew"}
 _OUTDATED = " The layers that were opened from it before have been removed."
+_ON_TOP = "It lies over the preview, and is hidden when you use that again."
 _NO_FILE = (
     "This layer was not opened by bigdiffuse, so saving or running first copies it ({}) beside "
     "the output."
@@ -232,8 +234,8 @@ class RunPanel(QGroupBox):
                 keys = keys | run.place
             if len(layers) == 1 or number == run.subject.channel:
                 keys = keys | run.colours
-            self._viewer.add_image(data, **keys)
-        self._rest(f"{run.prepared.output.name} is open.", *notices)
+            self._viewer.add_image(data, **keys).metadata[OUTPUT_MARK] = True
+        self._rest(f"{run.prepared.output.name} is open. {_ON_TOP}", *notices)
 
     def _make_offer(self, text: str, action: Callable[[], None]) -> None:
         self._offered = action

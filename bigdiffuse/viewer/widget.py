@@ -30,7 +30,7 @@ from bigdiffuse.viewer.tasks import Latest, Task
 # In milliseconds: how long the view and the controls must rest, and how often news is fetched.
 _DEBOUNCE, _DELIVERY = 100, 20
 _TUNING = "Tuning on a sample… The very first time, this also compiles the filter."
-_COVERS = "The preview is of this layer alone, and covers the others."
+_COVERS = "The preview is of this layer alone, and covers the others below it."
 
 
 class DiffusionWidget(QScrollArea):
@@ -91,6 +91,8 @@ class DiffusionWidget(QScrollArea):
         self.source.changed.connect(self._source_changed)
         self.source.recoloured.connect(self._recolour)
         self.preview.chosen.connect(self.overlay.choose)
+        for used in self.preview.chosen, self.filter.changed:
+            used.connect(self._uncover)
         self._debounce.setSingleShot(True)
         self._debounce.timeout.connect(self._catch_up)
         # Not at once: the panel must first have grown by its answer.
@@ -126,6 +128,10 @@ class DiffusionWidget(QScrollArea):
     def _deliver(self) -> None:
         self._tasks.deliver()
         self.whole.tasks.deliver()
+
+    def _uncover(self, _: Any = None) -> None:
+        if self.source.layer is not None and self.preview.live.isChecked():
+            self.overlay.uncover(self.source.layer)
 
     def _recolour(self) -> None:
         if self._overlaid and self._overlaid[0] is self.source.layer:

@@ -91,6 +91,31 @@ def test_an_nd2_file_goes_through_the_preview_and_a_run(viewer, widget, shared):
         assert_alike(values, np.asarray(layer.data), box)
 
 
+def test_using_the_preview_uncovers_it(viewer, widget):
+    def canvas(name):
+        widget.preview.buttons[name].click()
+        settle(widget)
+        return viewer.screenshot(flash=False)
+
+    values = blobs((70, 80))
+    viewer.open(written("in.ome.zarr", values, "yx", (1, 1), (0, 0)), plugin="bigdiffuse")
+    before = {name: canvas(name) for name in ("Original", "Removed", "Result")}
+    widget.whole.run.click()
+    rest(widget)
+    widget.whole.offer.click()
+    rest(widget)
+    output = viewer.layers[-1]
+    assert output.visible
+    for name, picture in before.items():
+        np.testing.assert_array_equal(canvas(name), picture)
+    output.visible = True
+    stranger, points = viewer.add_image(-values), viewer.add_points()
+    type_in(widget, time=3)
+    assert not output.visible
+    assert viewer.layers[-4:] == [stranger, widget.overlay.removed, widget.overlay.result, points]
+    assert viewer.layers.selection == {points}
+
+
 def test_the_saved_job_gives_what_was_shown(viewer, widget, notices):
     """With padding, a pyramid, a scale of the user's, and another plane than y and x."""
     values = blobs((90, 60, 120), np.uint16)
