@@ -42,7 +42,8 @@ _TEXTURED = (
     "texture or correlated noise, which can pass for each other, so "
 )
 _CHECK = (
-    "check the result in a preview. Two half reconstructions (other_half) give the noise exactly."
+    "check the result in a preview. If you have two half reconstructions, a configuration's "
+    "other_half gives the noise exactly."
 )
 _RESCALED = (
     "With rescale_trace, the threshold is relative to the strongest edge of the whole image, "
@@ -51,7 +52,7 @@ _RESCALED = (
 )
 _PADDED = (
     "Regions of the constant value {:g} are taken for padding. They keep that value, and do not "
-    "bleed into the rest. Set padding to false to filter them too."
+    "bleed into the rest. To filter them too, switch padding off (padding: false)."
 )
 
 
@@ -73,9 +74,11 @@ class Findings:
     def __str__(self) -> str:
         joined = ", ".join(self.notable_correlations)
         text = f"deviation {self.deviation:.3g}, " + (
-            f"correlation {joined}" if joined else "white"
+            f"correlation {joined}" if joined else "no clear correlation"
         )
-        return text if self.gain is None else f"{text}; predicted gain {self.gain:.1f} dB"
+        if self.gain is None:
+            return text
+        return f"{text}; predicted gain {self.gain:.1f} dB at the tuned settings"
 
 
 @dataclass(frozen=True)

@@ -43,6 +43,7 @@ def test_the_noise_before_and_after_where_there_is_nothing_else():
     assert page.one("removed-level").number == pytest.approx((values - after).std(), rel=0.01)
     assert "cannot be measured on a filtered volume" in page.one("spectrum").text
     assert len(page.one("charts").all("img")) == 3
+    assert "More was removed" not in page.text
     assert not concerns(page)
 
 
@@ -155,7 +156,8 @@ def test_a_record_alone_never_runs_a_method_file():
 def test_lost_detail_and_clipping_are_pointed_out():
     values = 100 * noisy((16, 32, 32))
     run(values, diffusion=FAST | {"threshold": 1e9, "time": 12})
-    assert "times the estimated noise" in concerns(report("out.npy"))
+    assert "times the estimated noise" in concerns(page := report("out.npy"))
+    assert "More was removed than the estimated noise" in page.text
     run(values - 50, {"path": "clipped.npy", "dtype": "uint8"})
     assert "clipped values" in concerns(report("clipped.npy"))
 

@@ -37,8 +37,9 @@ def slurm_job() -> str | None:
 
 def summary_text(summary: Json) -> str:
     tries = f" in {summary['attempts']} attempts" if summary["attempts"] > 1 else ""
+    elapsed = in_time(seconds) if (seconds := summary["elapsed_seconds"]) >= 1 else "under 1 s"
     return (
-        f"{in_time(summary['elapsed_seconds'])}{tries}, {summary['core_hours']:.3g} core-hours, "
+        f"{elapsed}{tries}, {summary['core_hours']:.3g} core-hours, "
         f"peak memory {in_bytes(summary['peak_memory'])} in one process, "
         f"{in_bytes(summary['bytes_read'])} read, {in_bytes(summary['bytes_written'])} written, "
         f"{summary['retries']} retries, {summary['lost_workers']} lost workers"

@@ -34,6 +34,8 @@ def headline(run: Finished) -> str:
 def run_facts(run: Finished) -> dict[str, str]:
     record, identity = run.record, run.identity
     rounds = [len(image["rounds"]) for image in record["images"]]
+    least, most = min(rounds), max(rounds)
+    span = most if least == most else f"{least} to {most}, by channel and time point,"
     facts = {
         "Input": identity["input.path"],
         "Other half": identity.get("input.other_half.path"),
@@ -42,7 +44,7 @@ def run_facts(run: Finished) -> dict[str, str]:
         "Snapshot of": "snapshot" in record
         and f"{main_output(run.output, record)}. The rows below describe that whole run.",
         "Voxel size": Ruler.of(*run.scale).voxel_size,
-        "Rounds": " to ".join(map(str, sorted({min(rounds), max(rounds)}))),
+        "Rounds": f"{span} of measuring the structure and then smoothing",
         "Seam error": _seams(record),
         "Step limit": _limiting(record),
         "Used": "summary" in record and summary_text(record["summary"]),
