@@ -59,6 +59,8 @@ def run_scheduler(host: str, dashboard: str | None, security: Security | None) -
     try:
         with dask.config.set(_CONFIG | routes), warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Port .* is already in use")
+            # A slow disk does no harm here: the scheduler keeps nothing in its folder.
+            warnings.filterwarnings("ignore", "Creating scratch directories is taking")
             thread.start()
             if error := started.exception():
                 raise RunError(

@@ -8,6 +8,7 @@ import time
 from contextlib import contextmanager
 
 import pytest
+from distributed.diskutils import WorkSpace
 
 from bigdiffuse.clusters import (
     ClusterSettings,
@@ -194,3 +195,14 @@ def test_a_host_that_hangs_is_excluded_and_left_running(two_hosts, second_worker
     assert "A task on bad is overdue" in caplog.text
     assert two_hosts.health().excluded_hosts == ("bad",)
     assert second_worker.poll() is None
+
+
+@pytest.mark.filterwarnings("error:Creating scratch directories")
+def test_a_scheduler_starts_quietly_on_a_slow_disk(monkeypatch):
+    def slow_disk(*arguments):
+        time.sleep(1.1)
+        return WorkSpace(*arguments)
+
+    monkeypatch.setattr("distributed.core.WorkSpace", slow_disk)
+    with run_scheduler("127.0.0.1", None, None) as address:
+        assert address.startswith("tcp://127.0.0.1:")
