@@ -29,8 +29,8 @@ class Overlay:
         self.removed: Layer | None = None
 
     def show(self, preview: Preview, source: Layer) -> None:
-        selection, place = self._viewer.layers.selection, placed_like(source, preview.region.start)
-        selected, was = list(selection), (self.result, self.removed)
+        place = placed_like(source, preview.region.start)
+        selected, was = list(self._viewer.layers.selection), (self.result, self.removed)
         limit = float(np.percentile(np.abs(preview.removed), _SPANNED)) or 1.0
         grey = {"contrast_limits": (-limit, limit)}
         self.removed = self._put(self.removed, "removed", preview.removed, False, place | grey)
@@ -38,8 +38,7 @@ class Overlay:
         self.result = self._put(self.result, "result", preview.result, source.rgb, looks)
         if was != (self.result, self.removed):
             self._keep_result_on_top()
-            selection.clear()
-            selection.update(layer for layer in selected if layer in self._viewer.layers)
+            self._select(selected)
             self.choose(self._shown)
 
     def choose(self, shown: str) -> None:
@@ -60,8 +59,7 @@ class Overlay:
             selected = list(layers.selection)
             below = [n for n in map(layers.index, own) if n < images[-1]]
             layers.move_multiple(below, images[-1] + 1)
-            layers.selection.clear()
-            layers.selection.update(selected)
+            self._select(selected)
 
     def covers_others(self, source: Layer) -> bool:
         below = self._viewer.layers[: self._viewer.layers.index(self.result)]
@@ -91,6 +89,12 @@ class Overlay:
         layers = self._viewer.layers
         if layers.index(self.result) < layers.index(self.removed):
             layers.move(layers.index(self.result), len(layers))
+
+    def _select(self, selected: list[Layer]) -> None:
+        """Give the user's selection back, which napari changes as layers are added or moved."""
+        layers = self._viewer.layers
+        layers.selection.clear()
+        layers.selection.update(layer for layer in selected if layer in layers)
 
     def _remove(self, layer: Layer | None) -> None:
         if layer is not None and layer in self._viewer.layers:
