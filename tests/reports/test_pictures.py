@@ -144,6 +144,7 @@ def test_a_missing_input_is_named_and_the_unit_stays():
     Path("in.npy").unlink()
     assert "The input is gone" in concerns(page := report("out.ome.zarr"))
     assert page.all("bar")[0].text == "5 nm"
+    assert page.one("values").text.startswith("Values.")
 
 
 @pytest.mark.parametrize(
