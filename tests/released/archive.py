@@ -73,7 +73,9 @@ def pack(archive):
 
 def unpack(archive):
     with tarfile.open(archive) as tar:
-        tar.extractall(filter="data")
+        # Debian 12's Python, 3.11.2, has no filters.
+        tar.extraction_filter = getattr(tarfile, "data_filter", None)
+        tar.extractall()
     _replace_in_records(_FOLDER, str(Path.cwd()))
 
 
