@@ -10,7 +10,7 @@ from typing import Any
 
 from bigdiffuse.api.arrays import AnyArray, ArrayImage
 from bigdiffuse.api.runner import Runner, range_of
-from bigdiffuse.engine.report import about_limiting
+from bigdiffuse.engine.report import about_limiting, about_overshoot
 from bigdiffuse.scheme.parameters import EigenvalueFunction, Wish, checked_parameters
 from bigdiffuse.scheme.setup import Setup, needs_range
 
@@ -35,6 +35,7 @@ def diffuse(
     steps_per_update: int = 5,
     cfl_ratio: float = 0.7,
     time_step: str = "measured",
+    time_per_update: float = 1.0,
     padding: float | None = None,
     return_report: bool = False,
     threads: int | None = None,
@@ -70,6 +71,10 @@ def diffuse(
         cfl_ratio: The step, as a share of the longest that keeps values within their range.
         time_step: "measured" finds the longest step anew in each round, as ITK does. "fixed" takes
             the one that suits plain diffusion, and so needs no look at the whole image.
+            "chebyshev" builds on that, and crosses a long round in the square root of the steps.
+            It denoises as well and is the fastest, but keeps the range only nearly.
+        time_per_update: With "chebyshev", the time between two rebuilds of D, in length squared.
+            It takes the place of `steps_per_update`.
         padding: Flat regions of this value, such as those outside a CT's circle, are masked.
             Voxels that have the value by chance are not.
         return_report: Also return a `Report` of the rounds.
@@ -81,8 +86,8 @@ def diffuse(
 
     Returns:
         An array of the image's kind and shape: float32, or float64 for float64 input. With a
-        fixed step and an absolute threshold a Dask array stays lazy. Otherwise each round depends
-        on reductions over the last, so it is computed during the call.
+        fixed or Chebyshev step and an absolute threshold a Dask array stays lazy. Otherwise each
+        round depends on reductions over the last, so it is computed during the call.
 
     Examples:
         >>> import numpy as np, bigdiffuse
@@ -108,6 +113,7 @@ def diffuse(
         steps_per_update=steps_per_update,
         cfl_ratio=cfl_ratio,
         time_step=time_step,
+        time_per_update=time_per_update,
         padding=padding,
     )
     runner = Runner.checked(threads, halo_tolerance, scratch)
@@ -128,6 +134,7 @@ def diffuse(
     else:
         values, report = runner.run(values, setup)
         result = source.restored(values, setup.values)
-    if warning := about_limiting(report.largest_strain, report.limited_share):
+    limiting = about_limiting(report.largest_strain, report.limited_share)
+    for warning in filter(None, (limiting, about_overshoot(report.overshoot))):
         logger.warning(warning)
     return (result, report) if return_report else result

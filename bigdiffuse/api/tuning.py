@@ -12,7 +12,7 @@ from bigdiffuse.api.nonlinear import diffuse
 from bigdiffuse.api.runner import Runner
 from bigdiffuse.engine.inputs import Halves
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_wish
+from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_wish, usual_time_step
 from bigdiffuse.tuning import Chooser
 
 logger = logging.getLogger("bigdiffuse")
@@ -27,7 +27,7 @@ def tune(
     other_half: AnyArray | None = None,
     **held: Any,
 ) -> dict[str, Any]:
-    """Choose the threshold, the time and both scales with the least estimated squared error.
+    """Choose the threshold, both scales, the time and its rounds with the least estimated error.
 
     It filters a fixed sample of patches with one setting after another, and scores each by
     Monte-Carlo SURE: |f(y) - y|^2 + 2 b . (f(y + e b) - f(y)) / e, where b is distributed like
@@ -42,6 +42,7 @@ def tune(
         other_half: An independent half of the same scan, in the image's shape. Their difference
             gives the noise exactly. The settings are then for `(image + other_half) / 2`.
         held: Any other keyword arguments of `diffuse`. They keep their value, unless it is "auto".
+            The time step is "chebyshev", unless `steps_per_update` is among them.
 
     Returns:
         Keyword arguments for `diffuse`: those that were given, and those that were chosen. They
@@ -59,9 +60,8 @@ def tune(
         raise TypeError(f"tune() got an unexpected keyword argument {unknown[0]!r}")
     source = ArrayImage(image, channel_axis, mask)
     options = {key: held[key] for key in held.keys() & Parameters.__dataclass_fields__.keys()}
-    wish = checked_wish(
-        source.dimension, {"time_step": "fixed", "spacing": spacing} | options, tunes=True
-    )
+    options = {"time_step": usual_time_step(options, tunes=True), "spacing": spacing} | options
+    wish = checked_wish(source.dimension, options, tunes=True)
     threads = Runner.checked(held.get("threads"), 0, None).threads
     if other_half is None:
         chooser = Chooser([source], wish, threads)
@@ -78,6 +78,7 @@ def tune(
         scales = getattr(p, key)
         settings[key] = scales if len(set(scales)) > 1 else scales[0]
     settings |= {"rescale_trace": p.rescale_trace, "time_step": p.time_step}
+    settings |= {"time_per_update": p.time_per_update} if p.is_chebyshev else {}
     given = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask, "padding": p.padding}
     kept = {key: value for key, value in held.items() if key not in (*settings, "padding")}
     return settings | kept | {key: value for key, value in given.items() if value is not None}

@@ -199,6 +199,7 @@ class Diffusion(Model):
     adimensionize: Flag = True
     rescale_trace: Flag | None = None
     steps_per_update: Integer = 5
+    time_per_update: Tunable | None = None
     cfl_ratio: Number = 0.7
     time_step: Annotated[str, _Read(choice(*TIME_STEPS))] | None = None
     padding: Padding | None = None

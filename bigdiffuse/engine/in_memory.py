@@ -12,12 +12,13 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import report_of, run_rounds
-from bigdiffuse.scheme.evolution import Evolution, split_among
+from bigdiffuse.scheme.evolution import Evolution, Snapshot, split_among
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.moves import Leg, Move, Strain
 from bigdiffuse.scheme.parameters import Parameters, number
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.scheme.workspace import Workspace
 
 
@@ -80,6 +81,10 @@ class MemoryState:
     def values(self) -> np.ndarray:
         return self._evolution.field[self.setup.image][: self.setup.channels]
 
+    @property
+    def input_range(self) -> ValueRange | None:
+        return self.setup.range
+
     def largest_trace(self) -> float:
         return self._evolution.largest_trace(self.setup.image)
 
@@ -91,11 +96,19 @@ class MemoryState:
         (move,), evolution, image = leg.moves, self._evolution, self.setup.image
         if move.survey is None:
             evolution.build(image, move.trace)
-            self.strain = Strain.union([self.strain, evolution.limit(image, move.dt)])
-        for branch in leg.branches:
-            field = evolution.branched(branch.move.dt, [image] * (branch.move.steps + 1))
-            self.snapshots[branch.time] = field[image].copy()
-        evolution.advance(move.dt, [image] * (move.steps + 1))
+            self.strain = Strain.union([self.strain, evolution.limit(image, move)])
+        shorter = {
+            each.time: Snapshot(
+                each.move, [image] * (each.move.steps + 1), np.empty_like(self.values, order="C")
+            )
+            for each in leg.branches
+        }
+        evolution.advance(move, [image] * (move.steps + 1), list(shorter.values()))
+        made = {time: snapshot.values for time, snapshot in shorter.items()}
+        self.snapshots |= made
+        if self.setup.parameters.is_chebyshev:
+            results = [*made.values(), *[self.values] * move.arrives]
+            self.strain = Strain.union([self.strain, *map(Strain.of_result, results)])
         self.moves.append(move)
 
     def snapshot(self, time: float) -> None:

@@ -91,6 +91,10 @@ class DaskState:
         self._tolerance, self._scratch = tolerance, scratch
         self._generation = 0
 
+    @property
+    def input_range(self) -> ValueRange | None:
+        return self.setup.range
+
     def largest_trace(self) -> float:
         return max(self._results(TraceSweep(self.setup), self.setup.tensor_radius))
 

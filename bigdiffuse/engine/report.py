@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 _MOST_LIMITED = 0.001
+MOST_OVERSHOOT = 0.001
 
 
 @dataclass(frozen=True)
@@ -13,8 +14,8 @@ class Round:
 
     Attributes:
         scale: The factor of the trace rescaling: 1 / (largest trace), or 1 without it.
-        dt: The length of each step.
-        steps: The number of steps.
+        dt: The length of each step. In a Chebyshev round, the time divided by the steps.
+        steps: The number of steps. In a Chebyshev round, the degree of the series.
     """
 
     scale: float
@@ -36,10 +37,12 @@ class Report:
         time: The diffusion time that was reached.
         threshold: The threshold that was used, whether given or chosen.
         rescale_trace: Whether that threshold is relative to the largest trace.
-        time_step: "measured" or "fixed".
+        time_step: "measured", "fixed" or "chebyshev".
         largest_strain: With a fixed step, the largest dt * diag. Above 1, edges were weakened.
             It is None for a measured step, and for a lazy result.
         limited_share: Likewise, the share of voxels at which that happened, over all rounds.
+        overshoot: With the Chebyshev step, how far the result left the input's range, as a share
+            of it. It is None for the other steps, which keep the range, and for a lazy result.
     """
 
     rounds: tuple[Round, ...]
@@ -49,6 +52,7 @@ class Report:
     time_step: str = "measured"
     largest_strain: float | None = None
     limited_share: float | None = None
+    overshoot: float | None = None
 
     @property
     def steps(self) -> int:
@@ -69,4 +73,14 @@ def about_limiting(largest_strain: float | None, limited_share: float | None) ->
         f"The fixed time step was too long for {limited_share:.2%} of the voxels (dt * diag up to "
         f"{largest_strain:.3g}), so diffusion was limited there. Keep the method's eigenvalues at "
         "1 or below, lower cfl_ratio, or use time_step: measured."
+    )
+
+
+def about_overshoot(overshoot: float | None) -> str | None:
+    """A warning, if one is due."""
+    if not overshoot or overshoot <= MOST_OVERSHOOT:
+        return None
+    return (
+        f"The result leaves the input's range by {overshoot:.2%} of it, since the Chebyshev step "
+        "keeps the range only nearly. If that matters, use time_step: fixed, which keeps it."
     )

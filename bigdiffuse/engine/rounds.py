@@ -4,14 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Protocol
 
-from bigdiffuse.engine.plan.costs import expected_dt
+from bigdiffuse.engine.plan.costs import expected_round_time
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.report import Report, Round
 from bigdiffuse.scheme.halos import Survey
-from bigdiffuse.scheme.moves import Leg, Move, Strain, next_leg, refuse_endless, still_to_come
+from bigdiffuse.scheme.moves import (
+    ROUND_MARGIN,
+    Leg,
+    Move,
+    Strain,
+    next_leg,
+    refuse_endless,
+    still_to_come,
+)
 from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.values import ValueRange
 
 FINAL = "final"
 
@@ -29,6 +39,9 @@ class State(Protocol):
     # Of the fixed steps so far.
     strain: Strain
     rounds_per_sweep: int
+
+    @property
+    def input_range(self) -> ValueRange | None: ...
 
     def largest_trace(self) -> float: ...
 
@@ -65,7 +78,10 @@ def run_rounds(
 
 
 def report_of(state: State) -> Report:
-    return report_on(state.setup, state.moves, state.strain)
+    report, given = report_on(state.setup, state.moves, state.strain), state.input_range
+    if not state.setup.parameters.is_chebyshev:
+        return report
+    return replace(report, overshoot=state.strain.overshoot(given) if given else 0.0)
 
 
 def report_on(setup: Setup, moves: Sequence[Move], strain: Strain | None = None) -> Report:
@@ -90,10 +106,11 @@ def report_on(setup: Setup, moves: Sequence[Move], strain: Strain | None = None)
 def leg_progress(state: State, whole: Progress) -> Progress:
     """The next sweep's share of what is left, if the rounds to come are like the last."""
     p, done = state.setup.parameters, len(state.moves)
-    times = [move.dt * move.steps * p.length_unit**2 for move in state.moves]
-    usual, each, reached, start = expected_dt(p) * p.steps_per_update, 0.0, 0.0, 0.0
+    times = [move.time * p.length_unit**2 for move in state.moves]
+    usual, each, reached, start = expected_round_time(p), 0.0, 0.0, 0.0
+    margin = ROUND_MARGIN if p.is_chebyshev else 1e-9
     for lasted in [*times, 0.0]:
-        left = max(1, math.ceil((float(p.time) - reached) / (each or usual) * (1 - 1e-9)))
+        left = max(1, math.ceil((float(p.time) - reached) / (each or usual) - margin))
         count = 1 if lasted or not p.is_local else min(left, state.rounds_per_sweep)
         # With a measured step some room always stays, for a round that was not foreseen.
         stop = start + (1 - start) * count / (left if p.is_fixed else max(left, 1.1))

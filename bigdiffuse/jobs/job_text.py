@@ -22,6 +22,7 @@ def job_text(
         key: value
         for key, value in diffusion_section(groups, volume).items()
         if key in ("method", "time", "threshold", *SCALES, "rescale_trace", "time_step")
+        or key == "time_per_update"
         or value != defaults.get(key)
     }
     if job.diffusion.channel_axis is not None:

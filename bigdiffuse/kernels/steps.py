@@ -3,6 +3,8 @@
 A plane of the ring is complete once the owners have moved a stencil radius past it.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from bigdiffuse.kernels.compiling import inlined, kernel
@@ -12,6 +14,21 @@ from bigdiffuse.kernels.layout import LANES
 from bigdiffuse.kernels.stencils import Edges, lanes_inside
 
 Array = np.ndarray
+
+
+class Term(NamedTuple):
+    """A term of a Chebyshev series in P = 1 + dt L. The arrays are laid out like the values.
+
+    T[k + 1] = 2 P T[k] - T[k - 1] is the same as: the change from one T to the next grows by
+    2 dt L T[k]. The first change is dt L T[0].
+    """
+
+    change: Array
+    # What the flow is multiplied by: dt at first, and then 2 dt.
+    gain: float
+    total: Array
+    # Of the change, in the total.
+    weight: float
 
 
 @inlined
@@ -29,11 +46,30 @@ def _clear_oldest(ring: Ring, stride: int) -> None:
 
 
 @inlined
+def _next_value(law: Law, term: Term | None, at: int, flow: Lanes) -> Lanes:
+    if term is None:
+        return fma(flow, law.dt, load(law.values, at))
+    change = fma(flow, term.gain, load(term.change, at))
+    store(term.change, at, change)
+    # Not fused, so that a snapshot, which NumPy adds up, has the same bits.
+    store(term.total, at, load(term.total, at) + change * term.weight)
+    return load(law.values, at) + change
+
+
+@inlined
 def _step(
-    result: Array, edges: Edges, boxes: tuple[Corners, Corners], ring: Ring, law: Law
+    result: Array,
+    edges: Edges,
+    boxes: tuple[Corners, Corners],
+    ring: Ring,
+    law: Law,
+    term: Term | None,
 ) -> None:
-    """result = values + dt * flow, on the whole rows of the targets. They may be one array."""
-    (owners, targets), values, place = boxes, law.values, law.place
+    """result = values + dt * flow, or the next T, on the whole rows of the targets.
+
+    The result and the values may be one array.
+    """
+    (owners, targets), place = boxes, law.place
     stride, radius = edges.conductances.shape[2] * LANES, len(ring.planes) // 2
     for z in range(owners[0][0], owners[1][0] + 2 * radius):
         _turn_to(ring, z, stride)
@@ -43,7 +79,7 @@ def _step(
             plane, sums = place[0] + (z - radius) * place[1], ring.planes[0]
             for at in range(targets[0][1] * stride, targets[1][1] * stride, LANES):
                 flow = load(ring.sums, sums + at)
-                store(result, plane + at, fma(flow, law.dt, load(values, plane + at)))
+                store(result, plane + at, _next_value(law, term, plane + at, flow))
         _clear_oldest(ring, stride)
 
 
@@ -56,8 +92,10 @@ def step(
     boxes: tuple[Corners, Corners],
     ring: Ring,
     dt: float,
+    term: Term | None,
 ) -> None:
-    _step(result, edges, boxes, ring, Law(values, place, False, False, edges.conductances, dt))
+    law = Law(values, place, False, False, edges.conductances, dt)
+    _step(result, edges, boxes, ring, law, term)
 
 
 @kernel
@@ -69,10 +107,11 @@ def limited_step(
     boxes: tuple[Corners, Corners],
     ring: Ring,
     dt: float,
+    term: Term | None,
     diagonals: Array,
 ) -> None:
     """Like `step`, with the edges weakened that would take a voxel out of the range."""
-    _step(result, edges, boxes, ring, Law(values, place, False, True, diagonals, dt))
+    _step(result, edges, boxes, ring, Law(values, place, False, True, diagonals, dt), term)
 
 
 @inlined

@@ -34,7 +34,8 @@ class Tile:
         p = self.parameters
         rest = [
             f"--{key.replace('_', '-')} {_per_axis(getattr(p, key), self.axes)}" for key in SCALES
-        ] + ["--time-step fixed"] * p.is_fixed
+        ] + [f"--time-step {p.time_step}"] * p.is_fixed
+        rest += [f"--time-per-update {_exactly(p.time_per_update)}"] * p.is_chebyshev
         if not isinstance(p.method, str):
             return [f"--time {_exactly(p.time)}", *rest]
         flags = [f"--method {p.method}", f"--time {_exactly(p.time)}"]

@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
+from bigdiffuse.kernels.steps import Term
+from bigdiffuse.scheme import chebyshev
 from bigdiffuse.scheme.footprint import worst_case_room
 from bigdiffuse.scheme.halos import Survey
-from bigdiffuse.scheme.moves import Strain
+from bigdiffuse.scheme.moves import Move, Strain
 from bigdiffuse.scheme.operator import Field, Operator
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
@@ -25,6 +27,14 @@ T = TypeVar("T")
 _SMALLEST_PART = 50_000
 # Of dt * diag. So near to 1, it is 1 but for rounding.
 _ROUNDING = 1e-5
+
+
+class Snapshot(NamedTuple):
+    """A shorter move from the start of a round. `values` gets its result on the last box."""
+
+    move: Move
+    boxes: Sequence[Box]
+    values: np.ndarray
 
 
 def split_among(image: Box, threads: int) -> list[Box]:
@@ -98,14 +108,15 @@ class Evolution:
     def largest_diagonal(self, box: Box) -> float:
         return max(inside for inside, _ in self._diagonals(box, box, None))
 
-    def limit(self, core: Box, dt: float) -> Strain:
-        """Make any fixed step safe, and tell how the core fares with this one."""
+    def limit(self, core: Box, move: Move) -> Strain:
+        """Make any fixed step safe, and tell how the core fares with those of this move."""
         inside, anywhere = map(max, zip(*self._diagonals(self._built, core, None), strict=True))
         voxels, limited = core.size, 0
         if self.setup.values.masked:
             voxels -= _count(map(np.isnan, self.field[core][0]))
         p = self.setup.parameters
-        if p.cfl_ratio / p.free_diagonal * anywhere > 1 - _ROUNDING:
+        dt = p.fixed_dt if p.is_chebyshev else move.dt
+        if p.fixed_dt * anywhere > 1 - _ROUNDING:
             self._diagonal = self._new_field("diagonal", 1, np.dtype(np.float32))
             self._diagonal.padded[:] = 0
             self._diagonals(self._built, core, self._diagonal)
@@ -113,16 +124,36 @@ class Evolution:
             limited = _count(plane > too_large for plane in self._diagonal[core][0])
         return Strain(dt * inside, limited, voxels)
 
-    def advance(self, dt: float, boxes: Sequence[Box]) -> None:
+    def advance(self, move: Move, boxes: Sequence[Box], snapshots: Sequence[Snapshot] = ()) -> None:
         """Take a step for each box but the first: on it, along the edges of the box before."""
+        if self.setup.parameters.is_chebyshev:
+            self._sum_series(move, boxes, snapshots)
+            return
+        for shorter, own_boxes, values in snapshots:
+            copy = self._copy("branch")
+            values[:] = self._steps(copy, shorter.dt, own_boxes)[0][own_boxes[-1]]
         self._surroundings = None
-        self.field, self._spare = self._steps(self.field, dt, boxes)
+        self.field, self._spare = self._steps(self.field, move.dt, boxes)
 
-    def branched(self, dt: float, boxes: Sequence[Box]) -> Field:
-        """What `advance` would give. It lasts until the next call of either."""
-        copy = self._new_field("branch", self.setup.channels, self.setup.dtype)
-        copy.padded[:] = self.field.padded
-        return self._steps(copy, dt, boxes)[0]
+    def series(self, move: Move, boxes: Sequence[Box]) -> Iterator[Field]:
+        """Advance by a Chebyshev round, and give T[k] u - T[k - 1] u after each step.
+
+        Any shorter round is another sum of the same changes: see `weights`.
+        """
+        self._surroundings, dt = None, self.setup.parameters.fixed_dt
+        wave, change = self._copy("branch"), self._new_values("change")
+        self._each(self.field.box, lambda part, *_: change[part].fill(0))
+        other = self._other_than(wave)
+        steps = zip(self.weights(move).tolist(), itertools.pairwise(boxes), strict=True)
+        for k, (weight, (owners, targets)) in enumerate(steps):
+            term = Term(change.padded, 2 * dt if k else dt, self.field.padded, weight)
+            self._step(other, wave, dt, owners & self._built, targets, term)
+            wave, other = other, wave
+            yield change
+
+    def weights(self, move: Move) -> np.ndarray:
+        z = move.time / self.setup.parameters.fixed_dt
+        return chebyshev.weights(z, move.steps).astype(self.setup.dtype)
 
     @property
     def _source(self) -> Patch:
@@ -130,6 +161,30 @@ class Evolution:
 
     def _new_field(self, name: str, channels: int, dtype: np.dtype) -> Field:
         return Field(self.field.box, channels, dtype, self._space, name)
+
+    def _new_values(self, name: str) -> Field:
+        return self._new_field(name, self.setup.channels, self.setup.dtype)
+
+    def _copy(self, name: str) -> Field:
+        copy, channels = self._new_values(name), self.setup.channels
+        self._each(copy.box, lambda part, *_: np.copyto(copy[part], self.field[part][:channels]))
+        return copy
+
+    def _other_than(self, field: Field) -> Field:
+        """Threads step between two fields, and one thread in place."""
+        if not self._pool:
+            return field
+        self._spare = self._spare or self._new_values("spare")
+        return self._spare
+
+    def _sum_series(self, move: Move, boxes: Sequence[Box], snapshots: Sequence[Snapshot]) -> None:
+        for each in snapshots:
+            each.values[:] = self.field[each.boxes[-1]]
+        weights = [self.weights(each.move) for each in snapshots]
+        for k, change in enumerate(self.series(move, boxes)):
+            for (_, (*_, box), values), own in zip(snapshots, weights, strict=True):
+                if k < len(own):
+                    values += own[k] * change[box]
 
     def _diagonals(self, box: Box, core: Box, result: Field | None) -> list[tuple[float, float]]:
         measure, radius = self._operator.diagonals, self.radius
@@ -139,18 +194,26 @@ class Evolution:
 
     def _steps(self, field: Field, dt: float, boxes: Sequence[Box]) -> tuple[Field, Field]:
         """Returns the result, and the other of the two fields that threads step between."""
-        if self._pool and not self._spare:
-            self._spare = self._new_field("spare", self.setup.channels, self.setup.dtype)
-        other = self._spare if self._pool and self._spare else field
+        other = self._other_than(field)
         for owners, targets in itertools.pairwise(boxes):
             self._step(other, field, dt, owners & self._built, targets)
             field, other = other, field
         return field, other
 
-    def _step(self, result: Field, field: Field, dt: float, owners: Box, targets: Box) -> None:
+    def _step(
+        self,
+        result: Field,
+        field: Field,
+        dt: float,
+        owners: Box,
+        targets: Box,
+        term: Term | None = None,
+    ) -> None:
         def step(part: Box, _: range, space: Workspace) -> None:
             near = part.grown(self.radius) & owners if self._pool else owners
-            self._operator.step(result, field, dt, near, part, self.radius, space, self._diagonal)
+            self._operator.step(
+                result, field, dt, near, part, self.radius, space, self._diagonal, term
+            )
 
         self._each(targets, step)
 

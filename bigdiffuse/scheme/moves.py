@@ -7,9 +7,16 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme import chebyshev
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.parameters import MOST_STEPS, Parameters
+from bigdiffuse.scheme.values import ValueRange
+
+# A last round may be this much longer, so that a time of 2 in rounds of 0.666666 takes three.
+ROUND_MARGIN = 1e-4
 
 
 @dataclass(frozen=True)
@@ -19,10 +26,15 @@ class Move:
     trace: float | None
     # Of the whole image. A fixed time step needs none.
     survey: Survey | None
+    # A Chebyshev round's steps are its series' terms, and its dt is their mean share of the time.
     dt: float
     steps: int
     # Whether it reaches the time that was asked for.
     arrives: bool
+
+    @property
+    def time(self) -> float:
+        return self.dt * self.steps
 
     @classmethod
     def from_json(cls, fields: dict[str, Any]) -> Move:
@@ -31,7 +43,7 @@ class Move:
 
 @dataclass(frozen=True)
 class Branch:
-    """A snapshot. It takes steps of its own within a round, and so equals a run to its time."""
+    """A snapshot. It has a move of its own within a round, and so equals a run to its time."""
 
     time: float
     # The number of the leg's rounds before it.
@@ -66,11 +78,30 @@ class Strain(NamedTuple):
     # Each counts a voxel once a round.
     limited: int = 0
     voxels: int = 0
+    # Of the results of Chebyshev rounds, which keep the range only nearly.
+    lowest: float | None = None
+    highest: float | None = None
 
     @classmethod
     def union(cls, strains: Iterable[Sequence]) -> Strain:
-        largest, limited, voxels = zip(cls(), *strains, strict=True)
-        return cls(max(largest), sum(limited), sum(voxels))
+        columns = zip(cls(), *(cls(*each) for each in strains), strict=True)
+        largest, limited, voxels, lows, highs = columns
+        ends = [value for value in lows + highs if value is not None]
+        lowest, highest = min(ends, default=None), max(ends, default=None)
+        return cls(max(largest), sum(limited), sum(voxels), lowest, highest)
+
+    @classmethod
+    def of_result(cls, values: np.ndarray) -> Strain:
+        found = ValueRange.of(values)
+        return cls() if found.is_empty else cls(lowest=found.low, highest=found.high)
+
+    def overshoot(self, given: ValueRange) -> float:
+        """How far the results left the input's range, as a share of it."""
+        if self.lowest is None or self.highest is None or given.is_flat:
+            return 0.0
+        return max(0.0, given.low - self.lowest, self.highest - given.high) / (
+            given.high - given.low
+        )
 
     @property
     def share(self) -> float:
@@ -105,7 +136,9 @@ def still_to_come(times: Sequence[float], p: Parameters, done: Sequence[Move]) -
 def next_move(
     p: Parameters, end: float, done: Sequence[Move], trace: float | None, survey: Survey | None
 ) -> Move:
-    remaining = end / p.length_unit**2 - math.fsum(move.dt * move.steps for move in done)
+    remaining = end / p.length_unit**2 - math.fsum(move.time for move in done)
+    if p.is_chebyshev:
+        return series_move(p, remaining, trace)
     dt = p.cfl_ratio / (survey.diagonal if survey else p.free_diagonal)
     # The margin keeps rounding in the sum above from adding a round of no length.
     needed = remaining / dt * (1 - 1e-12)
@@ -115,8 +148,17 @@ def next_move(
     return Move(trace, survey, dt, p.steps_per_update, arrives=False)
 
 
+def series_move(p: Parameters, remaining: float, trace: float | None = None) -> Move:
+    """A Chebyshev round lasts `time_per_update`, and the last one what is left."""
+    whole = p.time_per_update / p.length_unit**2
+    arrives = remaining <= whole * (1 + ROUND_MARGIN)
+    time = remaining if arrives else whole
+    steps = chebyshev.degree(time / p.fixed_dt, p.cfl_ratio)
+    return Move(trace, None, time / steps, steps, arrives)
+
+
 def refuse_endless(p: Parameters, done: Sequence[Move], move: Move) -> None:
-    needed = (float(p.time) / p.length_unit**2 - sum(m.dt * m.steps for m in done)) / move.dt
+    needed = (float(p.time) / p.length_unit**2 - sum(m.time for m in done)) / move.dt
     if needed > 2 * MOST_STEPS:
         raise InputError(
             f"The method's eigenvalues are so large that time {p.time:g} needs {needed:.2g} "

@@ -30,6 +30,8 @@ from bigdiffuse.scheme.workspace import Workspace
 
 # Offsets are proven to stay below 2 sqrt(3) times the anisotropy, which this keeps in range.
 _SAFE_ANISOTROPY = LONGEST_OFFSET / (2 * math.sqrt(3))
+# The terms of a Chebyshev series are waves, which can focus to many times the range.
+_SERIES_HEADROOM = 1000
 
 
 class OutOfRoom(Exception):
@@ -143,7 +145,8 @@ class Operator:
             planes = result.padded[LANES:-LANES].reshape(self.box.shape[0], -1)
         boxes = self._rows(owners), self._corners(targets)
         inside, anywhere = steps.diagonals(planes, self.edges, boxes, self._corners(core), ring)
-        self.setup.values.check_flow_fits(anywhere, self.setup.dtype)
+        headroom = _SERIES_HEADROOM if self.setup.parameters.is_chebyshev else 1
+        self.setup.values.check_flow_fits(anywhere, self.setup.dtype, headroom)
         return inside, anywhere
 
     def step(
@@ -156,6 +159,7 @@ class Operator:
         radius: Sequence[int],
         space: Workspace,
         diagonal: Field | None = None,
+        term: steps.Term | None = None,
     ) -> None:
         """One step on the rows of `targets`, along the edges of `owners`, which must hold it.
 
@@ -166,7 +170,7 @@ class Operator:
         boxes = self._rows(owners), self._corners(targets & self.box)
         for channel in range(self.setup.channels):
             planes = LANES + channel * self.box.shape[0] * field.strides[0], field.strides[0]
-            arguments = result.padded, field.padded, planes, self.edges, boxes, ring, dt
+            arguments = result.padded, field.padded, planes, self.edges, boxes, ring, dt, term
             if diagonal:
                 steps.limited_step(*arguments, diagonal.padded)
             else:

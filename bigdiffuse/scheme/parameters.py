@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import math
 import numbers
+import sys
 from collections.abc import Callable, Mapping, Set
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -23,9 +24,14 @@ LARGEST_ANISOTROPY = 450
 WIDEST_GAUSSIAN = 128
 LARGEST_EXPONENT = 100
 MOST_STEPS = 100_000
-TIME_STEPS = ("measured", "fixed")
+MOST_ROUNDS = 20_000
+# In voxels squared.
+LONGEST_CHOSEN_TIME = 32
+TIME_STEPS = ("measured", "fixed", "chebyshev")
 SCALES = ("noise_scale", "feature_scale")
 DEFAULTS = {"time": 2.0, "noise_scale": 0.5, "feature_scale": 2.0}
+# What a plan assumes before tuning has chosen `time_per_update`, in voxels squared.
+_USUAL_ROUND = 2.0
 
 
 @dataclass(frozen=True)
@@ -46,6 +52,7 @@ class Parameters:
     cfl_ratio: float
     time_step: str = "measured"
     padding: float | None = None
+    time_per_update: float = 1.0
 
     @property
     def dimension(self) -> int:
@@ -71,7 +78,12 @@ class Parameters:
 
     @property
     def is_fixed(self) -> bool:
-        return self.time_step == "fixed"
+        """Whether dt is known without a look at the image. The Chebyshev step's is, too."""
+        return self.time_step != "measured"
+
+    @property
+    def is_chebyshev(self) -> bool:
+        return self.time_step == "chebyshev"
 
     @property
     def is_local(self) -> bool:
@@ -82,6 +94,11 @@ class Parameters:
     def free_diagonal(self) -> float:
         """The operator's diagonal where D is the identity, in the kernels' units."""
         return sum(2 / h**2 for h in self.relative_spacing)
+
+    @property
+    def fixed_dt(self) -> float:
+        """In the kernels' units."""
+        return self.cfl_ratio / self.free_diagonal
 
     @property
     def typical_dt(self) -> float:
@@ -113,6 +130,13 @@ class Wish:
     def needs_choice(self) -> bool:
         return bool(self.free) or self.parameters.needs_choice
 
+    def as_in_second_version(self) -> Wish:
+        """Version 0.2 tuned the fixed step, where this one takes the Chebyshev step."""
+        if not self.parameters.is_chebyshev:
+            return self
+        p = self.parameters.with_values(time_step="fixed")
+        return replace(self, parameters=p, free=self.free - {"time_per_update"})
+
     def as_in_first_version(self) -> Wish:
         """Version 0.1 knew only the measured step, and took defaults where this one searches."""
         p = self.parameters
@@ -120,17 +144,32 @@ class Wish:
         return Wish(p.with_values(time_step="measured", **{key: DEFAULTS[key] for key in left_out}))
 
 
+def usual_time_step(given: Mapping[str, Any], tunes: bool) -> str:
+    """For those who name none. A round's length or number of steps implies one."""
+    if "time_per_update" in given:
+        return "chebyshev"
+    if not tunes:
+        return "measured"
+    return "fixed" if "steps_per_update" in given else "chebyshev"
+
+
 def checked_wish(dimension: int, given: Mapping[str, Any], tunes: bool) -> Wish:
-    """If it `tunes`, keys that are left out are free. So are scales and padding set to "auto"."""
-    optional = (*SCALES, "padding")
+    """If it `tunes`, keys that are left out are free. So are those that are set to "auto"."""
+    optional = (*SCALES, "padding", "time_per_update")
     free = {key for key in optional if _is_auto(given.get(key, "auto" if tunes else None))}
     held = {key: value for key, value in given.items() if key not in free}
     free |= {"time"} if tunes and "time" not in given else set()
     # The defaults stand in, counted in voxels whatever the unit of length is.
-    p = checked_parameters(dimension, **held, **dict.fromkeys(free & DEFAULTS.keys(), 0))
-    units = {key: p.length_unit ** (2 if key == "time" else 1) for key in free & DEFAULTS.keys()}
-    p = p.with_values(**{key: DEFAULTS[key] * unit for key, unit in units.items()})
-    if tunes or free & {*SCALES}:
+    unchecked: dict[str, float] = dict.fromkeys(free & DEFAULTS.keys(), 0)
+    unchecked |= {"time_per_update": sys.float_info.max} if "time_per_update" in free else {}
+    p = checked_parameters(dimension, **held, **unchecked)
+    stand_ins = DEFAULTS | {"time_per_update": _USUAL_ROUND}
+    units = {key: p.length_unit ** (1 if key in SCALES else 2) for key in unchecked}
+    p = p.with_values(**{key: stand_ins[key] * unit for key, unit in units.items()})
+    if not p.is_chebyshev:
+        free -= {"time_per_update"}
+        p = replace(p, time_per_update=Parameters.time_per_update)
+    if tunes or free & {*SCALES, "time_per_update"}:
         free |= {key for key in ("time", "threshold") if getattr(p, key) == "auto"}
         free -= set() if p.wants_threshold else {"threshold"}
     return Wish(p, frozenset(free if p.time != 0 else ()))
@@ -153,6 +192,7 @@ def checked_parameters(
     cfl_ratio: Any = 0.7,
     time_step: Any = "measured",
     padding: Any = None,
+    time_per_update: Any = 1.0,
 ) -> Parameters:
     """Check what a user gave, and fill in the defaults."""
     adimensionize = _flag("adimensionize", adimensionize)
@@ -180,6 +220,7 @@ def checked_parameters(
         cfl_ratio=number("cfl_ratio", cfl_ratio, above=0, most=1),
         time_step=_time_step(time_step),
         padding=None if padding is None or padding is False else number("padding", padding),
+        time_per_update=number("time_per_update", time_per_update, above=0),
     )
     _check_limits(parameters)
     return parameters
@@ -246,7 +287,8 @@ def per_axis(name: str, value: Any, dimension: int, **limits: float) -> tuple[fl
 def _time_step(rule: Any) -> str:
     if not isinstance(rule, str) or rule.lower() not in TIME_STEPS:
         raise InputError(
-            f"time_step must be measured or fixed, not {rule!r}. cfl_ratio sets the step's length."
+            f"time_step must be measured, fixed or chebyshev, not {rule!r}. cfl_ratio sets the "
+            "step's length."
         )
     return rule.lower()
 
@@ -285,4 +327,11 @@ def _check_limits(p: Parameters) -> None:
             f"time {p.time:g} with cfl_ratio {p.cfl_ratio:g} needs about "
             f"{p.time / max(p.typical_dt, 1e-300):.2g} steps; the limit is {MOST_STEPS:,}. "
             f"Usual times are 0.5 to 20 voxels squared.{units}"
+        )
+    longest = LONGEST_CHOSEN_TIME * p.length_unit**2 if p.time == "auto" else p.time
+    if p.is_chebyshev and longest > MOST_ROUNDS * p.time_per_update:
+        raise InputError(
+            f"time {p.time} with time_per_update {p.time_per_update:g} needs up to "
+            f"{longest / p.time_per_update:.2g} rounds; the limit is {MOST_ROUNDS:,}. Raise "
+            f"time_per_update: one to three rounds are usually enough.{units}"
         )

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import COMPONENTS, FAINTEST_TRACE, LANES
 from bigdiffuse.scheme import halos
-from bigdiffuse.scheme.evolution import Evolution
+from bigdiffuse.scheme.evolution import Evolution, Snapshot
 from bigdiffuse.scheme.faces import Face, FaceSample
 from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, segment_count
 from bigdiffuse.scheme.halos import Survey
@@ -75,7 +76,8 @@ class Tiling:
             raise InputError(
                 f"The stencils reach {reach} voxels in one sweep, which needs an operator on "
                 f"{size(core):,} voxels, but a worker has room for {self.tile_voxels:,}. Raise "
-                "compute.memory, compute.halo_tolerance or alpha, or lower steps_per_update."
+                "compute.memory, compute.halo_tolerance or alpha, or lower steps_per_update or "
+                "time_per_update."
             )
         return min(cuts, key=lambda halves: sum(map(size, halves)))
 
@@ -196,6 +198,9 @@ class AdvanceSweep:
             tiles = replace(self.tiling, setup=setup).apply(advance, patch, core, self.reach, space)
             surveys, strains = zip(*tiles, strict=True)
             advanced.survey, advanced.strain = Survey.union(surveys), Strain.union(strains)
+        if setup.parameters.is_chebyshev:
+            results = [*snapshots.values(), *[advanced.values] * self.leg.arrives]
+            advanced.strain = Strain.union([advanced.strain, *map(Strain.of_result, results)])
         advanced.faces = faces.values
         return advanced
 
@@ -210,17 +215,18 @@ class AdvanceSweep:
             if self.with_survey:
                 survey = replace(survey, diagonal=evolution.largest_diagonal(tile))
             if move.survey is None:
-                strains.append(evolution.limit(tile, move.dt))
+                strains.append(evolution.limit(tile, move))
             surveys.append(survey)
-            for branch in (each for each in self.leg.branches if each.after == number):
-                boxes = self._boxes(tile, branch.move, evolution.radius, (0, 0, 0), reaches[number])
-                snapshots[branch.time][tile][:] = evolution.branched(branch.move.dt, boxes)[tile]
+            boxes = partial(self._boxes, tile, evolution.radius, reaches[number])
+            shorter = [
+                Snapshot(each.move, boxes(each.move, (0, 0, 0)), snapshots[each.time][tile])
+                for each in self.leg.branches
+                if each.after == number
+            ]
             left = self._margin
             if number + 1 < len(reaches):
                 left = tuple(np.add(reaches[number + 1], setup.tensor_radius).tolist())
-            evolution.advance(
-                move.dt, self._boxes(tile, move, evolution.radius, left, reaches[number])
-            )
+            evolution.advance(move, boxes(move, left), shorter)
         return Survey.union(surveys), Strain.union(strains)
 
     @property
@@ -240,7 +246,7 @@ class AdvanceSweep:
         found = halos.fixed_reaches(p, rounds, self.tolerance, self.widening) + trace_margin
         return [tuple(reach) for reach in found.tolist()]
 
-    def _boxes(self, tile: Box, move: Move, radius: Index, left: Index, most: Index) -> list[Box]:
+    def _boxes(self, tile: Box, radius: Index, most: Index, move: Move, left: Index) -> list[Box]:
         """The voxels that still matter before each step, and after the last."""
         if move.survey:
             p = self.tiling.setup.parameters

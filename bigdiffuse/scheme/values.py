@@ -96,9 +96,9 @@ class ValueRange:
                 f"above {limit:g}. If it marks missing data, mask it or name it as input.no_data."
             )
 
-    def check_flow_fits(self, diagonal: float, dtype: np.dtype) -> None:
+    def check_flow_fits(self, diagonal: float, dtype: np.dtype, headroom: float = 1) -> None:
         """A step sums conductances times differences, before dt makes them small again."""
-        if diagonal * (self.high - self.low) > float(np.finfo(dtype).max):
+        if headroom * diagonal * (self.high - self.low) > float(np.finfo(dtype).max):
             raise InputError(
                 f"Conductances of {diagonal:.3g} on values from {self.low:g} to {self.high:g} "
                 f"overflow {dtype}. Keep the method's eigenvalues near 1, or scale the image down."

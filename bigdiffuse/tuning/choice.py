@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -206,18 +206,26 @@ class Chooser:
         if least := self.wish.least_time / area:
             times = times or [least, *(time for time in TIMES if time > least)]
 
+        timeless = replace(given, time="auto") if "time" in free else given
         with ThreadPoolExecutor(self._threads) as pool:
             trials = self._trials(pool, _SEARCHED_VOXELS)
             noise = Noise(tuple(trials.probes))
+
+            @cache
+            def usual_threshold(*scales: tuple[float, ...]) -> float:
+                p = replace(timeless, **dict(zip(SCALES, scales, strict=True)))
+                return choose_threshold(trials.patches, noise, in_voxels(p))
 
             def with_setting(setting: dict[str, float]) -> Parameters:
                 changes: dict[str, Any] = {
                     key: rounded(setting[key] * given.length_unit) for key in SCALES if key in free
                 }
-                p = given.with_values(**changes, time="auto" if "time" in free else given.time)
+                if "time_per_update" in free:
+                    changes["time_per_update"] = rounded(setting["time_per_update"] * area)
+                p = timeless.with_values(**changes)
                 if "threshold" not in free:
                     return p
-                usual = choose_threshold(trials.patches, noise, in_voxels(p))
+                usual = usual_threshold(p.noise_scale, p.feature_scale)
                 threshold = usual * setting["threshold"] * self._eigenvalue_unit()
                 return replace(p, threshold=rounded(threshold, 4))
 
@@ -228,7 +236,10 @@ class Chooser:
         time = given.time
         if "time" in free:
             time = max(rounded(found.time * area), self.wish.least_time)
-        return with_setting(found.setting).with_values(time=time), found.score.gain
+        chosen = with_setting(found.setting).with_values(time=time)
+        if "time_per_update" in free and found.rounds == 1:
+            chosen = chosen.with_values(time_per_update=time)
+        return chosen, found.score.gain
 
     def _trials(self, pool: ThreadPoolExecutor, most_voxels: float) -> Trials:
         assert self.noise

@@ -47,6 +47,7 @@ def in_voxels(p: Parameters) -> Parameters:
     return replace(
         p,
         time=p.time if p.time == "auto" else p.time / p.length_unit**2,
+        time_per_update=p.time_per_update / p.length_unit**2,
         noise_scale=tuple(scale / p.length_unit for scale in p.noise_scale),
         feature_scale=tuple(scale / p.length_unit for scale in p.feature_scale),
         spacing=p.relative_spacing,

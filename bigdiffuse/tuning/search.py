@@ -1,15 +1,16 @@
-"""A greedy search for the threshold, both scales and the time with the least estimated error."""
+"""A greedy search for the threshold, scales, time and rounds with the least estimated error."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from decimal import ROUND_CEILING, Context
 from typing import NamedTuple
 
 import numpy as np
 
-from bigdiffuse.engine.plan.costs import expected_rounds
+from bigdiffuse.engine.plan.costs import expected_rounds, voxel_seconds
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.tuning.trials import Score, Trials
 
@@ -45,18 +46,31 @@ LADDERS = {
 _EQUAL_DECIBELS = 0.1
 # A longer time, or a step of the search, must gain this much.
 _WORTHWHILE_DECIBELS = 0.03
-# No new setting is tried after so many voxels times rounds. It is work, not seconds, so that the
-# choice is the same on any machine.
-_BUDGET = 110e6
+# No new setting is tried after so many seconds of modelled work on the sample. Nothing is timed,
+# so that the choice is the same on any machine.
+_BUDGET = 11.5
+# Up to this time, in voxels squared, a longer one gains little only because both are short.
+_SHORT_TIME = 0.58
+# The numbers of Chebyshev rounds that are tried in turn, and the times that are, in rounds.
+_ROUNDS = (2, 3, 5, 8)
+_TIMES_IN_ROUNDS = (1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 13, 16)
 
-Rungs = tuple[int, ...]
+
+class Place(NamedTuple):
+    """A setting, by its rung on each ladder that is searched."""
+
+    rungs: tuple[int, ...]
+    # None for a single round, and where it is not searched.
+    time_per_update: float | None = None
 
 
 class Found(NamedTuple):
-    # The values on the ladders that were searched.
+    # The values that were searched for, but for the time.
     setting: dict[str, float]
     time: float
     rounds: int
+    # Modelled, for a voxel.
+    seconds: float
     score: Score
 
 
@@ -72,56 +86,95 @@ class Search:
 
     def __post_init__(self) -> None:
         self._keys = [key for key in LADDERS if key in self.keys]
-        self._tried: dict[Rungs, list[Found]] = {}
-        self._work = 0
+        self._tried: dict[Place, list[Found]] = {}
+        self._work = 0.0
 
     def best(self) -> Found:
-        here = tuple(LADDERS[key][1] for key in self._keys)
+        here = Place(tuple(LADDERS[key][1] for key in self._keys))
         self._least(here)
         # Long strides first: sampled Gaussians leave hollows that single rungs get stuck in.
-        for axis in range(len(here)):
-            here = self._climbed(here, axis, 2)
-        before = None
-        while here != before:
-            before = here
-            for axis in range(len(here)):
-                here = self._climbed(here, axis, 1)
+        for key in self._keys:
+            here = self._climbed(here, key, 2)
+        here = self._settled(here)
+        if "time_per_update" in self.keys:
+            self._try_more_rounds(here)
         found = [each for tried in self._tried.values() for each in tried]
         least = min(each.score for each in found)
         equal = [each for each in found if not _exceeds(each.score, least, _EQUAL_DECIBELS)]
-        return min(equal, key=lambda each: (each.rounds, each.score))
+        return min(equal, key=lambda each: (each.seconds, each.score))
 
-    def _climbed(self, here: Rungs, axis: int, stride: int) -> Rungs:
+    def _settled(self, here: Place) -> Place:
+        before = None
+        while here != before:
+            before = here
+            for key in self._keys:
+                here = self._climbed(here, key, 1)
+        return here
+
+    def _try_more_rounds(self, here: Place) -> None:
+        """Later rounds see less noise, so the other values may be best elsewhere."""
+        for count in _ROUNDS:
+            best = min(self._tried[here], key=lambda each: each.score)
+            if best.time < _SHORT_TIME or self._work >= _BUDGET:
+                return
+            if count <= best.rounds:
+                continue
+            there = here._replace(time_per_update=_rounded_up(best.time / count))
+            there = self._settled(there)
+            if not self._is_better(there, here):
+                return
+            here = there
+
+    def _climbed(self, here: Place, key: str, stride: int) -> Place:
         for step in -stride, stride:
             start = here
-            while (there := self._neighbour(here, axis, step)) and _exceeds(
-                self._least(here), self._least(there), _WORTHWHILE_DECIBELS
-            ):
+            while (there := self._neighbour(here, key, step)) and self._is_better(there, here):
                 here = there
             if here != start:
                 break
         return here
 
-    def _neighbour(self, here: Rungs, axis: int, step: int) -> Rungs | None:
-        there = (*here[:axis], here[axis] + step, *here[axis + 1 :])
-        on_ladder = 0 <= there[axis] < len(LADDERS[self._keys[axis]][0])
+    def _neighbour(self, here: Place, key: str, step: int) -> Place | None:
+        rungs, axis = list(here.rungs), self._keys.index(key)
+        rungs[axis] += step
+        there = here._replace(rungs=tuple(rungs))
+        on_ladder = 0 <= rungs[axis] < len(LADDERS[key][0])
         return there if on_ladder and (there in self._tried or self._work < _BUDGET) else None
 
-    def _least(self, rungs: Rungs) -> Score:
-        if rungs not in self._tried:
-            self._tried[rungs] = self._try(rungs)
-        return min(each.score for each in self._tried[rungs])
+    def _is_better(self, there: Place, here: Place) -> bool:
+        return _exceeds(self._least(here), self._least(there), _WORTHWHILE_DECIBELS)
 
-    def _try(self, rungs: Rungs) -> list[Found]:
-        setting = {key: LADDERS[key][0][n] for key, n in zip(self._keys, rungs, strict=True)}
-        p, found = self.parameters_for(setting), list[Found]()
-        for time, score in zip(self.times, self.trials.over_time(p, self.times), strict=True):
+    def _least(self, place: Place) -> Score:
+        if place not in self._tried:
+            self._tried[place] = self._try(place)
+        return min(each.score for each in self._tried[place])
+
+    def _try(self, place: Place) -> list[Found]:
+        setting = {key: LADDERS[key][0][n] for key, n in zip(self._keys, place.rungs, strict=True)}
+        times, found = self._times(place), list[Found]()
+        if "time_per_update" in self.keys:
+            setting["time_per_update"] = place.time_per_update or times[-1]
+        p = self.parameters_for(setting)
+        for time, score in zip(times, self.trials.over_time(p, times), strict=True):
             self.report(min(self._work / _BUDGET, 1))
-            found.append(Found(setting, time, expected_rounds(p.with_values(time=time)), score))
+            until = replace(p, time=time)
+            found.append(Found(setting, time, expected_rounds(until), voxel_seconds(until), score))
             if len(found) > 1 and _has_levelled_off(*found[-2:]):
                 break
-        self._work += found[-1].rounds * self.trials.voxels
+        self._work += found[-1].seconds * self.trials.voxels
         return found
+
+    def _times(self, place: Place) -> Sequence[float]:
+        """A last round that is much shorter than the others would not be worth its build."""
+        if place.time_per_update is None:
+            return self.times
+        times = [count * place.time_per_update for count in _TIMES_IN_ROUNDS]
+        return [time for time in times if self.times[0] <= time <= self.times[-1]] or self.times
+
+
+def _rounded_up(value: float) -> float:
+    """To three digits."""
+    return float(Context(3, ROUND_CEILING).create_decimal(f"{value:.9g}"))
 
 
 def least_time(trials: Trials, p: Parameters, report: Callable[[float], None]) -> float:
@@ -144,7 +197,6 @@ def _exceeds(score: Score, other: Score, decibels: float) -> bool:
 
 
 def _has_levelled_off(before: Found, now: Found) -> bool:
-    """Within the first round, short times gain little only because they are short."""
-    if now.rounds == 1:
+    if now.time <= _SHORT_TIME:
         return now.score.error > before.score.error
     return not _exceeds(before.score, now.score, _WORTHWHILE_DECIBELS)

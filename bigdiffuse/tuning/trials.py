@@ -10,19 +10,17 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
-from bigdiffuse.engine.in_memory import MemoryState
-from bigdiffuse.engine.rounds import run_rounds
 from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.parameters import Parameters
-from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.scheme.workspace import Workspace
+from bigdiffuse.tuning.runs import results_over_time
 from bigdiffuse.tuning.sample import inner
 
 # A smaller one makes the estimate jumpy where the filter switches, and a larger one biases it.
@@ -62,22 +60,30 @@ class Trials:
     def over_time(self, p: Parameters, times: Sequence[float]) -> Iterator[Score]:
         """The score at each of the ascending times. Work is done only as far as it is asked for."""
         p = replace(p, time=times[-1], cfl_ratio=max(p.cfl_ratio, _LEAST_CFL_RATIO))
-        runs = [
-            [_Run(values, p, times) for values in (patch, patch + _NUDGE * probe)]
-            for patch, probe in zip(self.patches, self.probes, strict=True)
-        ]
-        for time in times:
-            results = self.pool.map(partial(_Run.at, time=time), (r for two in runs for r in two))
-            yield self._score(list(zip(results, results, strict=True)))
+        runs = list(map(partial(results_over_time, p, times), self._inputs, self._spaces))
+        for _ in times:
+            yield self._score(self.pool.map(next, runs))
 
     def of_linear(self, smooth: Callable[[np.ndarray], np.ndarray]) -> Score:
-        pairs = zip(self.patches, self.probes, strict=True)
-        inputs = (each for patch, probe in pairs for each in (patch, patch + _NUDGE * probe))
-        results = self.pool.map(smooth, inputs)
-        return self._score(list(zip(results, results, strict=True)))
+        return self._score(each[inner(each.shape)] for each in self.pool.map(smooth, self._inputs))
 
-    def _score(self, results: Sequence[Sequence[np.ndarray]]) -> Score:
-        sums = np.sum(list(self.pool.map(_sums, self.patches, self.probes, results)), axis=0)
+    @cached_property
+    def _inputs(self) -> list[np.ndarray]:
+        """Each patch, and after it the same with a nudge."""
+        pairs = zip(self.patches, self.probes, strict=True)
+        return [each for patch, probe in pairs for each in (patch, patch + _NUDGE * probe)]
+
+    @cached_property
+    def _spaces(self) -> list[Workspace]:
+        return [Workspace() for _ in self._inputs]
+
+    @cached_property
+    def _judges(self) -> list[_Judge]:
+        return list(map(_Judge, self.patches, self.probes))
+
+    def _score(self, results: Iterator[np.ndarray]) -> Score:
+        """From the inner part of each input's result."""
+        sums = np.sum([judge.sums(next(results), next(results)) for judge in self._judges], axis=0)
         noise, change, trace, passed = sums / (sums[0] or 1)
         return Score(float(change + 2 * trace - noise), float(passed))
 
@@ -93,33 +99,26 @@ def gaussian(values: np.ndarray, width: float, p: Parameters) -> np.ndarray:
     return blurred / np.where(valid, weights, np.nan)
 
 
-def _sums(patch: np.ndarray, probe: np.ndarray, results: Sequence[np.ndarray]) -> list[float]:
-    part = inner(patch.shape)
-    valid = ~np.isnan(patch[part])
-    patch, probe, plain, nudged = (each[part][valid] for each in (patch, probe, *results))
-    change, response = plain - patch, (nudged - plain) / _NUDGE
-    pairs = (probe, probe), (change, change), (probe, response), (response, response)
-    return [float(np.sum(a * b, dtype=np.float64)) for a, b in pairs]
+class _Judge:
+    """The sums of SURE over the valid voxels in the inner part of one patch."""
+
+    def __init__(self, patch: np.ndarray, probe: np.ndarray) -> None:
+        part = inner(patch.shape)
+        valid = ~np.isnan(patch[part]).ravel()
+        self._valid = slice(None) if valid.all() else np.flatnonzero(valid)
+        self._patch, self._probe = self._picked(patch[part]), self._picked(probe[part])
+        self._noise = _dot(self._probe, self._probe)
+
+    def sums(self, plain: np.ndarray, nudged: np.ndarray) -> list[float]:
+        plain, nudged = self._picked(plain), self._picked(nudged)
+        change, response = plain - self._patch, (nudged - plain) / _NUDGE
+        pairs = (change, change), (self._probe, response), (response, response)
+        return [self._noise, *(_dot(a, b) for a, b in pairs)]
+
+    def _picked(self, values: np.ndarray) -> np.ndarray:
+        return values.ravel()[self._valid]
 
 
-class _Reached(Exception):
-    pass
-
-
-class _Run:
-    """Its snapshots are what runs to those times would give."""
-
-    def __init__(self, values: np.ndarray, p: Parameters, times: Sequence[float]) -> None:
-        self._state, self._times = MemoryState(values, Setup.of(values, p), 1), times[:-1]
-
-    def at(self, time: float) -> np.ndarray:
-        state = self._state
-
-        def pause() -> None:
-            if time in state.snapshots:
-                raise _Reached
-
-        with suppress(_Reached):
-            pause()
-            run_rounds(state, self._times, pause)
-        return state.snapshots.pop(time, state.values)
+def _dot(a: np.ndarray, b: np.ndarray) -> float:
+    # NumPy's pairwise sum, unlike BLAS, gives the same on every processor.
+    return float(np.sum(a * b))

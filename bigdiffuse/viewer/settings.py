@@ -4,10 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 
+from bigdiffuse.engine.plan.costs import expected_rounds
 from bigdiffuse.jobs.work.choosing import chooser_for
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.tuning import Choice
+from bigdiffuse.tuning.choice import rounded
 from bigdiffuse.viewer.subject import Subject
+
+_MOST_ROUNDS = 3
 
 
 class Settings:
@@ -29,7 +33,12 @@ class Settings:
         return self._changed.get(group) or self.tuned[group].parameters
 
     def change(self, group: int, name: str, value: float | None) -> None:
-        self._changed[group] = self[group].with_values(**{name: value})
+        """Another time keeps the tuned number of rounds, so that a long one stays quick."""
+        changes = {name: value}
+        if name == "time" and value:
+            rounds = min(max(expected_rounds(self.tuned[group].parameters), 1), _MOST_ROUNDS)
+            changes["time_per_update"] = rounded(value / rounds)
+        self._changed[group] = self[group].with_values(**changes)
 
     def reset(self, group: int) -> None:
         self._changed.pop(group, None)

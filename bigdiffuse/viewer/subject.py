@@ -75,7 +75,11 @@ class Subject:
         """It may open files, so it is for the background."""
         volume = self.volume
         if self.given is None:
-            options = {"method": method, "time_step": "fixed", "spacing": volume.geometry.spacing}
+            options = {
+                "method": method,
+                "time_step": "chebyshev",
+                "spacing": volume.geometry.spacing,
+            }
             wish = checked_wish(len(volume.spatial_axes), options, tunes=True)
             return Series(volume, None, None, None, self.group_size, (wish,) * self.groups)
         series = Series.open(self.job(method))

@@ -18,6 +18,7 @@ from bigdiffuse.kernels.layout import LANES, MOST_BUNDLES, whole_segments
 from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, operator_bytes_per_voxel
 from bigdiffuse.scheme.halos import Survey, fixed_reaches, halo_width, reaches, widest_radius
+from bigdiffuse.scheme.moves import series_move
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.strips import strip_memory
 from bigdiffuse.sizes import MIB, in_bytes
@@ -88,7 +89,8 @@ class Layout:
     rounds_per_sweep: int = 1
 
     _HALO_ADVICE = (
-        "smaller scales, fewer steps_per_update, a larger alpha or a larger compute.halo_tolerance"
+        "smaller scales, shorter rounds (steps_per_update or time_per_update), a larger alpha or a "
+        "larger compute.halo_tolerance"
     )
 
     @cached_property
@@ -296,9 +298,10 @@ class Layout:
         return math.prod(map(max, self._grown(self.block, tuple(margin), True), chunk))
 
     def _operator_bytes(self, bundles: dict[int, int]) -> float:
-        """With the values, a snapshot's copy of them, and the diagonal that limits a fixed step."""
+        """With the values, a snapshot's copy, a series' two, and a fixed step's diagonal."""
         p = self.parameters
-        values = self.channels * self.itemsize * min(self.ends.results, 2) + 4 * p.is_fixed
+        fields = min(self.ends.results, 2) + 2 * p.is_chebyshev
+        values = self.channels * self.itemsize * fields + 4 * p.is_fixed
         return operator_bytes_per_voxel(p.dimension, bundles[p.dimension]) + values
 
     def _ring(self, field: Index, reach: Index) -> int:
@@ -359,7 +362,11 @@ def _sampled_reaches(p: Parameters, rounds: int, tolerance: float, share: float)
     """Those of up to four rounds of a sweep, the first and the last among them."""
     dt = costs.expected_dt(p) / p.length_unit**2
     if p.is_fixed:
-        found = fixed_reaches(p, [(dt, p.steps_per_update)] * rounds, tolerance)
+        steps = p.steps_per_update
+        if p.is_chebyshev:
+            move = series_move(p, costs.expected_time(p) / p.length_unit**2 or dt)
+            dt, steps = move.dt, move.steps
+        found = fixed_reaches(p, [(dt, steps)] * rounds, tolerance)
         picked = np.linspace(0, rounds - 1, min(rounds, 4)).astype(int)
         return list(map(tuple, found[picked].tolist()))
     heaviest = [

@@ -6,6 +6,7 @@ import math
 
 from bigdiffuse.kernels.layout import MOST_BUNDLES
 from bigdiffuse.scheme.footprint import operator_bytes_per_voxel
+from bigdiffuse.scheme.moves import ROUND_MARGIN, series_move
 from bigdiffuse.scheme.parameters import Parameters
 
 # Real images have few stencils longer than this share of the widest possible radius.
@@ -20,10 +21,10 @@ MOST_DECODED, FREELY_DECODED = 8, 2**26
 # What decoding an input's value and writing one to scratch cost, in reads of a value.
 DECODING, SCRATCH_WRITE = 0.4, 3
 
-# Of one core, for a round's survey and advance together.
-_OPERATOR_SECONDS = {2: 50e-9, 3: 150e-9}
-# Without a survey, a round builds its operator once.
-_BUILT_ONCE = 0.7
+# Of one core, for a voxel: building a round's operator, a step, and a survey's further build.
+_BUILD_SECONDS = {2: 20e-9, 3: 55e-9}
+_STEP_SECONDS = {2: 3e-9, 3: 10e-9}
+_SURVEY_SECONDS = {2: 15e-9, 3: 45e-9}
 _MAP_SECONDS = {2: 15e-9, 3: 30e-9}
 _MOVING_SECONDS = 12e-9
 # Compressing and storing a byte of an output, in reads of a value.
@@ -34,7 +35,7 @@ _TASKS_PER_SECOND = 200
 
 
 def block_seconds(voxel_rounds: float, values_read: float, p: Parameters, tasks: int = 1) -> float:
-    operator = voxel_rounds * _OPERATOR_SECONDS[p.dimension] * (_BUILT_ONCE if p.is_fixed else 1)
+    operator = voxel_rounds * (round_seconds(p) + _SURVEY_SECONDS[p.dimension] * (not p.is_fixed))
     return operator + values_read * _MOVING_SECONDS + tasks * _BLOCK_SECONDS
 
 
@@ -47,21 +48,41 @@ def expected_dt(p: Parameters) -> float:
     return p.typical_dt * (2 if p.method in ("CED", "cCED") and not p.is_fixed else 1)
 
 
-def expected_rounds(p: Parameters) -> int:
+def expected_round_time(p: Parameters) -> float:
+    return p.time_per_update if p.is_chebyshev else expected_dt(p) * p.steps_per_update
+
+
+def expected_time(p: Parameters) -> float:
     """An automatic time is taken to be the default one."""
-    time = 2 * p.length_unit**2 if p.time == "auto" else p.time
-    return math.ceil(time / (expected_dt(p) * p.steps_per_update) * (1 - 1e-12))
+    return 2 * p.length_unit**2 if p.time == "auto" else p.time
 
 
-def in_memory_bytes(voxels: int, channels: int, itemsize: int, dimension: int) -> int:
-    """At worst: the operator, the input and its marked copy, three fields, and the result."""
-    operator = operator_bytes_per_voxel(dimension, MOST_BUNDLES[dimension])
-    return int(voxels * (operator + 7 * channels * itemsize))
+def expected_rounds(p: Parameters) -> int:
+    time = expected_time(p)
+    if p.is_chebyshev:
+        return max(math.ceil(time / p.time_per_update - ROUND_MARGIN), int(time > 0))
+    return math.ceil(time / expected_round_time(p) * (1 - 1e-12))
 
 
-def in_memory_seconds(voxels: int, dimension: int) -> float:
-    """For one round."""
-    return _BUILT_ONCE * voxels * _OPERATOR_SECONDS[dimension]
+def round_seconds(p: Parameters) -> float:
+    """For a voxel, in the average round."""
+    steps: float = p.steps_per_update
+    if p.is_chebyshev and (rounds := expected_rounds(p)):
+        time, whole = (each / p.length_unit**2 for each in (expected_time(p), p.time_per_update))
+        first, last = series_move(p, time), series_move(p, time - (rounds - 1) * whole)
+        steps = ((rounds - 1) * first.steps + last.steps) / rounds
+    return _BUILD_SECONDS[p.dimension] + steps * _STEP_SECONDS[p.dimension]
+
+
+def voxel_seconds(p: Parameters) -> float:
+    """For all rounds."""
+    return expected_rounds(p) * round_seconds(p)
+
+
+def in_memory_bytes(voxels: int, channels: int, itemsize: int, p: Parameters) -> int:
+    """At worst: the operator, the input and its marked copy, the fields, and the result."""
+    operator = operator_bytes_per_voxel(p.dimension, MOST_BUNDLES[p.dimension])
+    return int(voxels * (operator + (7 + p.is_chebyshev) * channels * itemsize))
 
 
 def map_seconds(voxels: float, values_read: float, bytes_written: float, dimension: int) -> float:

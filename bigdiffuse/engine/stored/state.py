@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
-from dataclasses import asdict, replace
+from dataclasses import asdict, astuple, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from bigdiffuse.scheme import halos
 from bigdiffuse.scheme.halos import Survey, radius_guess
 from bigdiffuse.scheme.moves import Leg, Move, Strain, next_leg
 from bigdiffuse.scheme.sweeps import SurveySweep, Tiling, TraceSweep
+from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.storage.journal import Journal
 
 logger = logging.getLogger("bigdiffuse")
@@ -52,6 +53,7 @@ class StoreState:
         self.strain = Strain()
         # As a share of the range, where faces were compared.
         self.seam_error: float | None = None
+        self.input_range = self.setup.range
         self._next_trace: float | None = None
         while entry := self._journal.get(f"round-{len(self.moves) + 1}"):
             self._follow(entry)
@@ -118,6 +120,9 @@ class StoreState:
                 "strain": Strain.union(each.get("strain", Strain()) for each in found.values()),
                 "seam_error": seam_error,
             }
+            if self.input_range is None and number == 0:
+                ranges = (ValueRange(*each["range"]) for each in found.values())
+                entry["input_range"] = astuple(ValueRange.union(ranges))
         entry |= recipe.as_json() | (
             {} if self._stores.trace_rides(recipe) else {"next_trace": None}
         )
@@ -142,6 +147,8 @@ class StoreState:
         self._stores.recipes[len(self.moves)] = recipe
         self._next_trace = entry["next_trace"]
         self.strain = Strain.union([self.strain, entry.get("strain", Strain())])
+        if "input_range" in entry:
+            self.input_range = ValueRange(*entry["input_range"])
         if entry.get("seam_error") is not None:
             self.seam_error = max(self.seam_error or 0.0, entry["seam_error"])
 

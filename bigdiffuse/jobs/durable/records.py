@@ -5,7 +5,7 @@ from __future__ import annotations
 import hashlib
 import json
 import math
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from typing import Any
 
 from bigdiffuse.config import Job, JobTunedElsewhere, Mask
@@ -62,6 +62,10 @@ def job_identity(job: Job, series: Series) -> Json:
         }
     else:
         identity |= _filter_identity(job, series)
+    return _as_stored(identity)
+
+
+def _as_stored(identity: Json) -> Json:
     # Empty keys are left out, so that a later version can add keys of its own.
     return json.loads(json.dumps({k: v for k, v in identity.items() if v not in (None, "", ())}))
 
@@ -75,9 +79,11 @@ def _filter_identity(job: Job, series: Series) -> Json:
         identity["diffusion.padding"] = ["none" if each is False else each for each in paddings]
     tuned = [", ".join(sorted(wish.free)) for wish in series.wishes]
     identity[_TUNED] = tuned if len(set(tuned)) > 1 else tuned[0]
+    identity[_ASKED] = settings["time_step"] == "fixed" or None
     if isinstance(job, JobTunedElsewhere):
-        theirs = json.dumps(job_identity(job.first, series.tuned_on(job)), sort_keys=True)
-        digest = hashlib.sha256(theirs.encode()).hexdigest()[:12]
+        theirs = job_identity(job.first, series.tuned_on(job))
+        theirs.pop(_ASKED, None)
+        digest = hashlib.sha256(json.dumps(theirs, sort_keys=True).encode()).hexdigest()[:12]
         identity["the input that is tuned on"] = f"{job.tuned_on.path} in the state {digest}"
     first = series.parameters[0]
     identity["the method's code"] = method_digest(first.method, first.dimension)
@@ -88,8 +94,21 @@ def is_of_first_version(identity: Json) -> bool:
     return _TIME_STEP not in identity and _MAPS not in identity
 
 
+def as_begun(identity: Json, job: Job, series: Series) -> tuple[Job, Series]:
+    """The job with the time step that an earlier version took for it, if none was named."""
+    is_older = is_of_first_version(identity) or identity.get(_TIME_STEP) == "fixed"
+    is_named = job.diffusion.time_step or job.diffusion.time_per_update
+    if not is_older or is_named or _ASKED in identity or not series.parameters[0].is_chebyshev:
+        return job, series
+    fixed = job.diffusion.model_copy(update={"time_step": "fixed"})
+    wishes = tuple(wish.as_in_second_version() for wish in series.wishes)
+    return job.model_copy(update={"diffusion": fixed}), replace(series, wishes=wishes)
+
+
 _NOT_COMPARED = ("path", "mask", "other_half", "storage_options")
 _TIME_STEP, _TUNED, _MAPS = "diffusion.time_step", "what is tuned", "orientation.maps"
+# Version 0.2 took the fixed step for tuned runs unasked, and its identities lack this key.
+_ASKED = "the fixed step was asked for"
 _SECTIONS = ("input", "input.mask", "input.other_half")
 _EACH, _UNSEEN = "stamps", "changes can go unseen"
 
@@ -122,9 +141,12 @@ def differences(before: Json, now: Json) -> list[str]:
 
 def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[str]:
     """How two identities differ, with the name of a file that has changed."""
-    skipped, files = set[str](), []
+    skipped, files = {_ASKED}, []
     if (_MAPS in before) != (_MAPS in now):
         return ["it made orientation maps" if _MAPS in before else "it filtered the volume"]
+    if (begun := as_begun(before, job, series))[0] is not job:
+        kept = {key: value for key, value in now.items() if key != "diffusion.time_per_update"}
+        now = _as_stored(kept | _filter_identity(*begun))
     if is_of_first_version(before):
         # Version 0.1 measured the step, also where this one would choose the fixed one.
         skipped.add(_TUNED)
@@ -157,7 +179,9 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     """The parameters of the channel groups, as the `diffusion` section that repeats them."""
     section: Json = dict(vars(groups[0]), method=method_name(groups[0].method))
     del section["spacing"]
-    for key in "time", "threshold", "padding", *SCALES:
+    if not groups[0].is_chebyshev:
+        del section["time_per_update"]
+    for key in section.keys() & {"time", "threshold", "padding", *SCALES, "time_per_update"}:
         values = [getattr(parameters, key) for parameters in groups]
         values = [in_file_order(each, volume) for each in values] if key in SCALES else values
         # A channel with time 0 never gets a threshold, and any number will do for it.
@@ -194,6 +218,7 @@ def filter_text(section: Json) -> str:
     """A `diffusion` section in a line. A threshold means nothing without its kind."""
     kind = "relative to the strongest edge" if section["rescale_trace"] else "absolute"
     text = "{method}, time {time}, threshold {threshold} ({kind}), {time_step} time step"
+    text += ", time per update {time_per_update}" * ("time_per_update" in section)
     return text.format(**{"time_step": "measured"} | section, kind=kind)
 
 
@@ -207,6 +232,7 @@ def outcome_of(report: Report, seam_error: float | None = None) -> Json:
     checks = {
         "largest_strain": report.largest_strain,
         "limited_share": report.limited_share,
+        "overshoot": report.overshoot,
         "seam_error": seam_error,
     }
     return {"rounds": rounds} | {key: value for key, value in checks.items() if value is not None}

@@ -35,7 +35,7 @@ def core_hours(plan: Plan, rounds: int) -> float:
         if plan.series.maps:
             return seconds * len(plan.series) / 3600
     else:
-        seconds = costs.in_memory_seconds(math.prod(layout.shape), layout.parameters.dimension)
+        seconds = math.prod(layout.shape) * costs.round_seconds(layout.parameters)
     # Reading and writing cost about as much as half a round.
     return seconds * (rounds + 0.5) * len(plan.series) / 3600
 
@@ -128,9 +128,8 @@ def _sides(values: list) -> str:
 def _sweeps(plan: Json) -> str:
     filter_ = plan["diffusion"]
     if filter_["time_step"] == "measured" or filter_["rescale_trace"]:
-        cause = (
-            "a relative threshold" if filter_["time_step"] == "fixed" else "a measured time step"
-        )
+        is_measured = filter_["time_step"] == "measured"
+        cause = "a measured time step" if is_measured else "a relative threshold"
         return f"up to about {plan['sweeps']}: {cause} needs the whole image in each round"
     if plan["sweeps"] == 1:
         return "one pass does all rounds"

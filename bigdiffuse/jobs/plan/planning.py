@@ -21,7 +21,7 @@ from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Ends, Layout, Workers
 from bigdiffuse.engine.plan.map_blocks import MapLayout
 from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_piece
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable.records import is_of_first_version
+from bigdiffuse.jobs.durable.records import as_begun, is_of_first_version
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series, explained_by, in_zyx_order
@@ -161,7 +161,7 @@ class Plan:
         layout, p = self.layout, self.layout.parameters
         kept = len(self.snapshots) * layout.channels * (layout.itemsize + self.dtype.itemsize)
         padded = math.prod(layout.shape[:2]) * (layout.shape[2] + 15)
-        arrays = costs.in_memory_bytes(padded, layout.channels, layout.itemsize, p.dimension)
+        arrays = costs.in_memory_bytes(padded, layout.channels, layout.itemsize, p)
         buffers = threads * strip_memory(layout.shape, Filters.of(p), layout.channels)
         decoding = 2 * self.series.image(0, self.dtype).values.chunk_bytes
         return arrays + padded * kept + buffers + decoding
@@ -202,7 +202,7 @@ class Plan:
 
     def resuming(self, state: RunState) -> Plan:
         """The plan that continues an unfinished run, with that run's blocks."""
-        series = self.series
+        job, series = as_begun(state.job, self.job, self.series)
         if is_of_first_version(state.job):
             series = replace(series, wishes=tuple(w.as_in_first_version() for w in series.wishes))
         layout = replace(
@@ -211,7 +211,7 @@ class Plan:
             block=tuple(state.block),
             rounds_per_sweep=state.rounds_per_sweep,
         )
-        plan = replace(self, series=series, layout=layout, direct=state.direct)
+        plan = replace(self, job=job, series=series, layout=layout, direct=state.direct)
         if state.mode != "blocks" and plan._fits(state.mode):
             return replace(plan, mode=state.mode)  # type: ignore[arg-type]
         plan = replace(plan, mode="blocks") if state.mode == "blocks" else self
@@ -248,7 +248,7 @@ class Plan:
         """Whole images leave workers idle if they are few. Blocks make all wait for each sweep."""
         layout, count = self.layout, len(self.series)
         turns = math.ceil(count / (layout.workers.count * layout.workers.slots))
-        each = costs.in_memory_seconds(math.prod(layout.shape), layout.parameters.dimension)
+        each = math.prod(layout.shape) * costs.round_seconds(layout.parameters)
         return turns * each * layout.rounds <= count * self._in_blocks().layout.seconds()
 
     def _check_memory(self) -> None:

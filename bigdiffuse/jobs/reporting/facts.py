@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
-from bigdiffuse.engine.report import about_limiting
+from bigdiffuse.engine.report import about_limiting, about_overshoot
 from bigdiffuse.jobs.durable.chronicle import summary_text
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.reporting.finished import Finished
@@ -60,7 +61,8 @@ def run_concerns(record: Json) -> list[str]:
     warnings = (record.get("summary") or {}).get("warnings", ())
     # The run allows for rounding, which the record's seam error and tolerance alone do not tell.
     seams = [each for each in warnings if each.startswith("Blocks differ at their faces")]
-    return [*seams[-1:], *filter(None, [limiting])]
+    overshoot = about_overshoot(max(image.get("overshoot", 0) for image in record["images"]))
+    return [*seams[-1:], *filter(None, [limiting, overshoot])]
 
 
 def _size(run: Finished) -> str:
@@ -128,9 +130,16 @@ def _parameters(run: Finished) -> str:
     parts.append(f"the noise scale \u03c3 {_shown(record, 'noise_scale')}")
     return (
         f"{', '.join(parts)} and the feature scale \u03c1 {_shown(record, 'feature_scale')}. "
-        f"The tensor was rebuilt every {section['steps_per_update']} steps, with a "
-        f"{section.get('time_step', 'measured')} time step."
+        f"The tensor was rebuilt {_rounds(record)}."
     )
+
+
+def _rounds(record: Json) -> str:
+    section = record["diffusion"]
+    if (rule := section.get("time_step", "measured")) == "chebyshev":
+        length = _shown(record, "time_per_update")
+        return f"after each time of {length}, which a Chebyshev series crossed at once"
+    return f"every {section['steps_per_update']} steps, with a {rule} time step"
 
 
 def _units(run: Finished) -> str:
@@ -141,7 +150,7 @@ def _units(run: Finished) -> str:
 
 
 def _choices(run: Finished) -> str | None:
-    tuned = str(run.identity.get("what is tuned", ""))
+    tuned = re.findall(r"\w+", str(run.identity.get("what is tuned", "")))
     chosen = [
         key.replace("_", " ")
         for key in _VALUES
