@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numba
+from numba.extending import register_jitable
 
 from bigdiffuse.kernels.cache import KernelCache
 
@@ -25,6 +26,5 @@ def kernel(function: Callable[..., Any]) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """Compile a part of a kernel."""
-    options: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-    return numba.njit(**options)(function)
+    """A part of a kernel. Unlike `njit`, this does not compile it anew for each constant given."""
+    return register_jitable(**_OPTIONS, forceinline=True)(function)

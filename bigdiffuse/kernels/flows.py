@@ -198,10 +198,23 @@ def _far_flows(ring: Ring, edges: Edges, law: Law, owners: tuple) -> None:
 
 
 @inlined
+def _has_edges(edges: Edges, owners: tuple, number: int) -> bool:
+    """Whether `_near_flows` would find any. Where D is the identity, slanting rows have none."""
+    (z, y, x0, x1), near = owners, edges.near
+    middle = near.shape[3] // 2
+    for segment in range(x0 >> 4, (x1 + LANES - 1) >> 4):
+        for mark in range(3 * number - 1, 3 * number + 2):
+            if near[z, y, segment, middle + mark] | near[z, y, segment, middle - mark]:
+                return True
+    return False
+
+
+@inlined
 def gather_plane(ring: Ring, edges: Edges, law: Law, z: int, owners: Corners) -> None:
     (_, y0, x0), (_, y1, x1) = owners
     for y in range(y0, y1):
         _near_flows(ring, edges, law, (z, y, x0, x1), 0, True)
         for number in range(1, edges.near.shape[3] // 6 + 1):
-            _near_flows(ring, edges, law, (z, y, x0, x1), number, False)
+            if _has_edges(edges, (z, y, x0, x1), number):
+                _near_flows(ring, edges, law, (z, y, x0, x1), number, False)
         _far_flows(ring, edges, law, (z, y, x0, x1))

@@ -110,6 +110,17 @@ def _entry(tensors: Array, at: int, metric: Array, i: int) -> Lanes:
 
 
 @inlined
+def _is_identity(tensors: Array, at: int) -> bool:
+    """Whether all of a segment's tensors are, as they are in the empty parts of a volume."""
+    components, width = tensors.shape[2:]
+    for i in range(components):
+        expected = 1.0 * (i <= components // 3)
+        if to_bits(load(tensors, at + i * width) == expected) != ALL_LANES:
+            return False
+    return True
+
+
+@inlined
 def _decompose(tensors: Array, at: int, metric: Array, verify: bool, slots: Slots) -> int:
     """Fill the slots from one segment's tensors. Returns the lanes whose stencil is wrong."""
     m0, m1 = _entry(tensors, at, metric, 0), _entry(tensors, at, metric, 1)
@@ -228,6 +239,7 @@ def build_stencils(
     depth, height, components, width = tensors.shape
     conductances, near, spans, bundles = edges
     planes, rows, _, count, _ = conductances.shape
+    is_identity = False
     for row in range(depth * height):
         z, y = corner[0] + row // height, corner[1] + row % height
         z_room, y_room = min(z, planes - 1 - z), -1 if field[3] else min(y, rows - 1 - y)
@@ -236,7 +248,10 @@ def build_stencils(
                 return OUT_OF_ROOM
             x, first, at = corner[2] + column, free, row * components * width + column
             owners = _valid_ends(field, z, y, x)
-            if _decompose(tensors, at, metric, verify, slots) & owners:
+            was_identity, is_identity = is_identity, _is_identity(tensors, at)
+            # Then the slots still hold the right stencils.
+            is_repeat = was_identity and is_identity
+            if not is_repeat and _decompose(tensors, at, metric, verify, slots) & owners:
                 return TOO_ANISOTROPIC
             target = conductances[z, y, x >> 4]
             # The operator is far larger than the caches, and must not push the Gaussians out.
@@ -244,7 +259,7 @@ def build_stencils(
                 stream(target, at, load(slots[0], at))
             here = (z, y, x), (z_room, y_room, min(x, field[1][2] - LANES - x))
             _mark_near(near[z, y, x >> 4], slots[1], owners, here, field)
-            for slot in range(0, count, 4):
+            for slot in range(0, 0 if is_identity else count, 4):
                 free = _bundle_far(bundles, free, slot, slots, owners, here, field, heaviest)
             spans[z, y, x >> 4] = first * 256 + free - first
     return free

@@ -94,7 +94,7 @@ def step(
     dt: float,
     term: Term | None,
 ) -> None:
-    law = Law(values, place, False, False, edges.conductances, dt)
+    law = Law(values, place, False, False, values, dt)
     _step(result, edges, boxes, ring, law, term)
 
 

@@ -17,11 +17,11 @@ from bigdiffuse.kernels.eigen import (
     scaled,
 )
 from bigdiffuse.kernels.elementary import LOG2_E, exp2, log2
-from bigdiffuse.kernels.lanes import Lanes, fma, maximum, minimum, where
+from bigdiffuse.kernels.lanes import Lanes, fma, halves, maximum, minimum, to_bits, where
 from bigdiffuse.kernels.layout import LANES, METHODS
 
-# Method, 1 / threshold, exponent, alpha.
-Law = tuple[int, float, float, float]
+# Method, 1 / threshold, exponent, alpha, and the trace below which D is taken to be the identity.
+Law = tuple[int, float, float, float, float]
 
 _EED, _CEED, _ISOTROPIC, _CED = map(METHODS.index, ("EED", "cEED", "isotropic", "CED"))
 _HUGE = 1e30
@@ -53,7 +53,7 @@ def _block_times(isolated: Lanes, plane: Vector, v: Vector) -> Vector:
 @inlined
 def _diffusivity(value: Lanes, least: Lanes, most: Lanes, unit: Lanes, law: Law) -> Lanes:
     """D's eigenvalue for one of S's. In the eigenvalues' unit, the threshold is `unit`."""
-    method, _, exponent, alpha = law
+    method, _, exponent, alpha, _ = law
     if method == _EED:
         s = value - least
     elif method == _CEED:
@@ -88,20 +88,31 @@ def diffusion_tensors_2d(tensors: Array, law: Law) -> None:
             put_three(tensors, at, 0, _compose_2d(of_low, of_high, cosine, sine))
 
 
+@inlined
+def _diffusion_tensor_3d(tensors: Array, at: Place, law: Law) -> None:
+    trace, isolated, (low, high, cosine, sine), frame = decomposed_3d(tensors, at)
+    least, most = minimum(isolated, low), maximum(isolated, high)
+    unit = _threshold_over(trace, law)
+    of_isolated = _diffusivity(isolated, least, most, unit, law)
+    of_low = _diffusivity(low, least, most, unit, law)
+    of_high = _diffusivity(high, least, most, unit, law)
+    _store_3d(tensors, at, of_isolated, _compose_2d(of_low, of_high, cosine, sine), frame)
+
+
 @kernel
 def diffusion_tensors_3d(tensors: Array, law: Law) -> None:
-    depth, height, _, width = tensors.shape
+    depth, height, components, width = tensors.shape
     for row in range(depth * height):
         for x in range(0, width, 2 * LANES):
             at = place(tensors, row, x)
-            trace, isolated, (low, high, cosine, sine), frame = decomposed_3d(tensors, at)
-            least, most = minimum(isolated, low), maximum(isolated, high)
-            unit = _threshold_over(trace, law)
-            of_isolated = _diffusivity(isolated, least, most, unit, law)
-            of_low = _diffusivity(low, least, most, unit, law)
-            of_high = _diffusivity(high, least, most, unit, law)
-            plane = _compose_2d(of_low, of_high, cosine, sine)
-            _store_3d(tensors, at, of_isolated, plane, frame)
+            trace = get(tensors, at, 0) + get(tensors, at, 1) + get(tensors, at, 2)
+            first, second = halves(trace)
+            if to_bits(maximum(first, second) >= law[4]):
+                _diffusion_tensor_3d(tensors, at, law)
+            # Lane by lane, so that a voxel's D does not depend on its neighbours.
+            if to_bits(minimum(first, second) < law[4]):
+                for i in range(components):
+                    put(tensors, at, i, where(trace < law[4], 1.0 * (i < 3), get(tensors, at, i)))
 
 
 @kernel

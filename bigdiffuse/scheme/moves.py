@@ -152,7 +152,7 @@ def series_move(p: Parameters, remaining: float, trace: float | None = None) -> 
     """A Chebyshev round lasts `time_per_update`, and the last one what is left."""
     whole = p.time_per_update / p.length_unit**2
     arrives = remaining <= whole * (1 + ROUND_MARGIN)
-    time = remaining if arrives else whole
+    time = max(remaining, 0.0) if arrives else whole
     steps = chebyshev.degree(time / p.fixed_dt, p.cfl_ratio)
     return Move(trace, None, time / steps, steps, arrives)
 

@@ -287,7 +287,7 @@ def per_axis(name: str, value: Any, dimension: int, **limits: float) -> tuple[fl
 def _time_step(rule: Any) -> str:
     if not isinstance(rule, str) or rule.lower() not in TIME_STEPS:
         raise InputError(
-            f"time_step must be measured, fixed or chebyshev, not {rule!r}. cfl_ratio sets the "
+            f"time_step must be chebyshev, measured or fixed, not {rule!r}. cfl_ratio sets the "
             "step's length."
         )
     return rule.lower()

@@ -22,6 +22,8 @@ from bigdiffuse.scheme.structure import Batches, structure_tensors, traces
 from bigdiffuse.scheme.workspace import Workspace
 
 _TENSORS_AT_ONCE = 2**15
+# From this (threshold / trace)^exponent on, 1 - exp(-that) is 1 in float32.
+_NO_EDGE = 17.5
 
 
 def largest_trace(patch: Patch, box: Box, setup: Setup, space: Workspace) -> float:
@@ -93,11 +95,14 @@ def packed(components: np.ndarray, space: Workspace) -> np.ndarray:
 
 def named_method(parameters: Parameters, threshold: float) -> Callable[[np.ndarray], None]:
     """What turns S into D, in place. The threshold is in the tensors' unit."""
+    # Only the Chebyshev step takes this short cut, which changes the last bits.
+    is_shortened = parameters.is_chebyshev and parameters.method not in ("CED", "cCED")
     law = (
         METHODS.index(str(parameters.method)),
         1 / threshold,
         parameters.exponent,
         parameters.alpha,
+        threshold * _NO_EDGE ** (-1 / parameters.exponent) if is_shortened else -math.inf,
     )
     kernel = (
         kernels.diffusion_tensors_2d if parameters.dimension == 2 else kernels.diffusion_tensors_3d

@@ -90,14 +90,18 @@ class Search:
         self._work = 0.0
 
     def best(self) -> Found:
-        here = Place(tuple(LADDERS[key][1] for key in self._keys))
+        start = {key: LADDERS[key][1] for key in self._keys}
+        if {"threshold", "time_per_update"} <= {*self.keys}:
+            # A single round sees all the noise, and so needs a higher threshold.
+            start["threshold"] += 2
+        here = Place(tuple(start.values()))
         self._least(here)
         # Long strides first: sampled Gaussians leave hollows that single rungs get stuck in.
         for key in self._keys:
             here = self._climbed(here, key, 2)
         here = self._settled(here)
         if "time_per_update" in self.keys:
-            self._try_more_rounds(here)
+            self._settled(self._with_more_rounds(here))
         found = [each for tried in self._tried.values() for each in tried]
         least = min(each.score for each in found)
         equal = [each for each in found if not _exceeds(each.score, least, _EQUAL_DECIBELS)]
@@ -111,19 +115,21 @@ class Search:
                 here = self._climbed(here, key, 1)
         return here
 
-    def _try_more_rounds(self, here: Place) -> None:
-        """Later rounds see less noise, so the other values may be best elsewhere."""
+    def _with_more_rounds(self, here: Place) -> Place:
+        """Later rounds see less noise, so each number of them has its own best threshold."""
         for count in _ROUNDS:
             best = min(self._tried[here], key=lambda each: each.score)
             if best.time < _SHORT_TIME or self._work >= _BUDGET:
-                return
+                break
             if count <= best.rounds:
                 continue
             there = here._replace(time_per_update=_rounded_up(best.time / count))
-            there = self._settled(there)
+            if "threshold" in self._keys:
+                there = self._climbed(there, "threshold", 1)
             if not self._is_better(there, here):
-                return
+                break
             here = there
+        return here
 
     def _climbed(self, here: Place, key: str, stride: int) -> Place:
         for step in -stride, stride:

@@ -1,0 +1,55 @@
+"""Where compiled kernels are kept. Importing this needs no numba, so a plan can look there."""
+
+from __future__ import annotations
+
+import functools
+import hashlib
+import os
+import sys
+import tempfile
+from contextlib import suppress
+from importlib.metadata import version
+from pathlib import Path
+
+import platformdirs
+
+
+def _candidates() -> list[Path]:
+    chosen = os.environ.get("BIGDIFFUSE_CACHE_DIR")
+    candidates = [Path(chosen) if chosen else platformdirs.user_cache_path("bigdiffuse")]
+    with suppress(OSError):
+        candidates.append(Path(tempfile.gettempdir()) / f"bigdiffuse-{os.getuid()}")
+    return candidates
+
+
+@functools.cache
+def cache_folder() -> Path | None:
+    """The first candidate that this user, and nobody else, can write: its files are run."""
+    for candidate in _candidates():
+        with suppress(OSError):
+            candidate.mkdir(mode=0o700, parents=True, exist_ok=True)
+            status = candidate.stat()
+            private = status.st_uid == os.getuid() and not status.st_mode & 0o022
+            if private and os.access(candidate, os.W_OK):
+                return candidate
+    return None
+
+
+def file_prefix(kernel: str) -> str:
+    """What the files of a kernel's variants start with, for these sources and these tools."""
+    return f"{kernel}-{_build_key()}-"
+
+
+def is_compiled() -> bool:
+    """Whether the filter has run before, if perhaps on other types or another processor."""
+    with suppress(OSError):
+        return any(any(folder.glob(f"{file_prefix('step')}*")) for folder in _candidates())
+    return False
+
+
+@functools.cache
+def _build_key() -> str:
+    digest = hashlib.sha256(f"{sys.version} {version('numba')} {version('llvmlite')}".encode())
+    for source in sorted(Path(__file__).parent.glob("*.py")):
+        digest.update(source.read_bytes())
+    return digest.hexdigest()[:24]
