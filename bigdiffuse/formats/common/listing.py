@@ -58,6 +58,8 @@ def _inventory(volume: Volume) -> Inventory:
     }
     if order := volume.metadata.get("slice order"):
         fingerprint["slice order"] = order
+    # Where a release read other values from the same files, its runs must not be continued.
+    fingerprint |= volume.metadata.get("reading", {})
     stamps = named if count <= _MOST_STAMPS else groups
     return Inventory(fingerprint, {key: _short(stamps[key]) for key in sorted(stamps)}, is_certain)
 
