@@ -14,10 +14,11 @@ from mrcfile.dtypes import HEADER_DTYPE
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import units
-from bigdiffuse.formats.common.binary import packing_of, stored_array, unpacked
+from bigdiffuse.formats.common.binary import has_length, packing_of, stored_array, unpacked
 from bigdiffuse.formats.common.dtypes import parse_dtype, real_dtype
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.common.space import Frame
+from bigdiffuse.formats.common.stacking import squeezed
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.common.streaming import packed, packing_by_ending, pieces, sequential_plan
 from bigdiffuse.formats.common.volume import Volume, Voxels
@@ -32,6 +33,13 @@ _VERSIONS = range(20140, 30000)
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
 _IMOD_SIGNED, _IMOD_NIBBLES = 1, 16
 _BIG_ENDIAN_STAMP = 0x11
+_PRIISM_ID = -16224
+# Where Priism's header has 16-bit fields of its own.
+_PRIISM_FIELDS = {"id": 96, "times": 180, "sequence": 182, "waves": 196, "wavelength": 198}
+# The order of the sections, slowest first, by Priism's number for it.
+_PRIISM_SEQUENCES = {0: "ctz", 1: "tzc", 2: "tcz"}
+# A pixel size below this is in micrometres: as angstroms, it is too fine for a tomogram.
+_FINEST_ANGSTROMS = 0.4
 
 
 def _parse(block: bytes) -> Any:
@@ -84,8 +92,21 @@ def read(location: Location, options: ReadOptions) -> Stored:
         header, notices = _parse(block), list[str]()
         extended = file.read(int(header.nsymbt))
     dtype = _dtype(header, location, options, notices)
-    shape: tuple[int, ...]
-    axes, shape = _axes(header), (int(header.nz), int(header.ny), int(header.nx))
+    shape: tuple[int, ...] = (int(header.nz), int(header.ny), int(header.nx))
+    width = (shape[-1] + 1) // 2 if header.mode == 101 else shape[-1]
+    bare = HEADER_DTYPE.itemsize + shape[0] * shape[1] * width * dtype.itemsize
+    skip = HEADER_DTYPE.itemsize + int(header.nsymbt)
+    if header.nsymbt and has_length(location, packing, bare):
+        skip, extended = HEADER_DTYPE.itemsize, b""
+        notices.append(
+            f"{location} lacks just the {header.nsymbt} bytes of the extended header that it "
+            "declares, and is read without one. If it was cut short instead, copy it again."
+        )
+    if _is_optical(header):
+        axes, counts = _optical_axes(header)
+        array = stored_array(location, (*counts, *shape[1:]), dtype, skip=skip, packing=packing)
+        return squeezed(Stored(array, axes, "mrc", (location,), notices=notices))
+    axes = _axes(header)
     if header.ispg in _VOLUME_STACKS and header.mz > 0 and shape[0] % header.mz == 0:
         axes, shape = [Axis("t"), *axes], (shape[0] // int(header.mz), int(header.mz), *shape[1:])
     elif header.ispg == 0 and axes[0].name == "z" and shape[0] == 1:
@@ -94,8 +115,6 @@ def read(location: Location, options: ReadOptions) -> Stored:
         axes[0] = Axis("t")
     if any(angle and abs(angle - 90) > 0.01 for angle in header.cellb.item()):
         notices.append("The map's cell is not at right angles; the filter takes it to be.")
-    skip = HEADER_DTYPE.itemsize + int(header.nsymbt)
-    width = (shape[-1] + 1) // 2 if header.mode == 101 else shape[-1]
     array = stored_array(location, (*shape[:-1], width), dtype, skip=skip, packing=packing)
     is_shifted = dtype == "int8" and options.dtype is None and _imod_flags(header) is not None
     if header.mode == 101:
@@ -108,6 +127,36 @@ def read(location: Location, options: ReadOptions) -> Stored:
         )
     kept = {"mrc_header": block, "mrc_extended_header": extended, "imod_bytes": is_shifted}
     return Stored(array, axes, "mrc", (location,), notices=notices, metadata=kept)
+
+
+def _priism_fields(header: Any) -> dict[str, int]:
+    words = np.frombuffer(header.tobytes(), f"{_byte_order(header)}i2")
+    return {name: int(words[at // 2]) for name, at in _PRIISM_FIELDS.items()}
+
+
+def _is_optical(header: Any) -> bool:
+    """Whether Priism wrote it for a light microscope. AreTomo gives tomograms the same id."""
+    own = _priism_fields(header)
+    # In a header with the mark MAP, other fields lie in these places.
+    if own["id"] != _PRIISM_ID or header.map.startswith(b"MAP"):
+        return False
+    is_fine = header.mx == 1 and 0 < header.cella.x < _FINEST_ANGSTROMS
+    return is_fine or own["waves"] > 1 or own["times"] > 1 or own["wavelength"] > 0
+
+
+def _optical_axes(header: Any) -> tuple[list[Axis], list[int]]:
+    """Priism's five axes, and the lengths of the three that count sections."""
+    own = _priism_fields(header)
+    counts = {"t": max(1, own["times"]), "c": max(1, own["waves"])}
+    counts["z"], rest = divmod(int(header.nz), counts["t"] * counts["c"])
+    if rest or own["sequence"] not in _PRIISM_SEQUENCES:
+        raise ValueError(
+            f"its Priism header does not sort {header.nz} sections into {counts['c']} channels "
+            f"and {counts['t']} time points"
+        )
+    order = _PRIISM_SEQUENCES[own["sequence"]]
+    space = {axis.name: Axis(axis.name, axis.spacing, unit="micrometer") for axis in _axes(header)}
+    return [space.get(name, Axis(name)) for name in f"{order}yx"], [counts[name] for name in order]
 
 
 def _is_image_stack(header: Any, sections: str, location: Location, notices: list[str]) -> bool:
@@ -151,6 +200,8 @@ def _dtype(header: Any, location: Location, options: ReadOptions, notices: list[
         return asked.newbyteorder(order)
     if header.mode != 0:
         return dtype.newbyteorder(order)
+    if _is_optical(header):
+        return np.dtype("uint8")
     if flags is not None:
         return np.dtype("int8" if flags & _IMOD_SIGNED else "uint8")
     is_unsigned = bool(header.dmin >= 0 and header.dmax > 127)

@@ -63,7 +63,10 @@ def read(location: Location, options: ReadOptions) -> Stored:
         or _axes(folder, len(array.shape))
     )
     metadata = {"voxel_sources": (folder,), "dataset": path}
-    return Stored(array, axes, "n5", (location,), notices=notices, metadata=metadata)
+    stored = Stored(array, axes, "n5", (location,), notices=notices, metadata=metadata)
+    if folder == location and (above := folder.parent / _ATTRIBUTES).exists():
+        stored.companions.append(above)
+    return stored
 
 
 def _ome_axes(folder: Location, count: int) -> list[Axis] | None:

@@ -36,12 +36,16 @@ class _Frames:
     shape: tuple[int, ...]
     dtype: np.dtype
     chunks: tuple[int, ...]
+    is_colour: bool
 
     def read(self, box: Box) -> np.ndarray:
         def read_frame(index: Index, within: Box) -> np.ndarray:
             number = np.ravel_multi_index(index, self.shape[:-3]) if index else 0
+            frame = file.read_frame(number).reshape(self.shape[-3:])
+            # Nikon stores blue first, and the library hands that on under the name of red.
+            frame = frame[..., ::-1] if self.is_colour else frame
             # A frame is a view of the mapped file, which must not outlive it.
-            return file.read_frame(number).reshape(self.shape[-3:])[within.slices].copy()
+            return frame[within.slices].copy()
 
         with _opened(self.location) as file:
             return gathered(box, len(self.shape) - 3, self.dtype, read_frame)
@@ -61,11 +65,13 @@ def read(location: Location, options: ReadOptions) -> Stored:
             frame if file.attributes.compressionType == "lossless" else frame | {"Y": LEAST_EDGE}
         )
         chunks = (*(1,) * len(loops), *chunk.values())
-        array = _Frames(location, (*loops.values(), *frame.values()), file.dtype, chunks)
+        shape = (*loops.values(), *frame.values())
+        array = _Frames(location, shape, file.dtype, chunks, "S" in sizes)
         known = _calibrated_axes(file)
         axes = [known.get(name, Axis(name.lower().replace("s", "c"))) for name in (*loops, *frame)]
         stored = Stored(array, axes, "nd2", (location,), notices=notices)
-        stored.vector_pixels = "S" in sizes
+        if array.is_colour:
+            stored.vector_pixels, stored.metadata["reading"] = True, {"colour order": "RGB"}
         channels = [each.channel for each in file.metadata.channels or ()]
         stored.channel_names = [channel.name for channel in channels]
         stored.channel_colours = [bytes(channel.color[:3]).hex().upper() for channel in channels]

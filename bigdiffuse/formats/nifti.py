@@ -4,18 +4,17 @@ from __future__ import annotations
 
 import math
 import warnings
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import nibabel
 import numpy as np
 
-from bigdiffuse.boxes import Box
 from bigdiffuse.formats.common import units
 from bigdiffuse.formats.common.binary import packing_of, stored_array, unpacked
 from bigdiffuse.formats.common.dtypes import NUMBERS, real_dtype
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.scaling import Scaled
 from bigdiffuse.formats.common.space import Frame
 from bigdiffuse.formats.common.stored import Axis, Stored, unnamed_axes
 from bigdiffuse.formats.common.streaming import (
@@ -25,38 +24,13 @@ from bigdiffuse.formats.common.streaming import (
     sequential_plan,
     write_voxels,
 )
-from bigdiffuse.formats.common.volume import Volume, Voxels
+from bigdiffuse.formats.common.volume import Volume
 from bigdiffuse.storage import Location
 
 _LPS_FROM_RAS = np.diag([-1.0, -1.0, 1.0, 1.0])
 _LENGTH_CODES = {"meter": 1, "millimeter": 2, "micrometer": 3}
 _TIME_CODES = {"second": 8, "millisecond": 16, "microsecond": 24}
 _LONGEST_IN_VERSION_1 = 2**15 - 1
-
-
-@dataclass(frozen=True)
-class _Scaled:
-    array: Voxels
-    slope: float
-    intercept: float
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.array.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return np.promote_types(self.array.dtype, np.float32)
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self.array.chunks
-
-    def read(self, box: Box) -> np.ndarray:
-        result, values = np.empty(box.shape, self.dtype), self.array.read(box)
-        for plane in np.ndindex(box.shape[:-2]):
-            result[plane] = values[plane].astype(np.float64) * self.slope + self.intercept
-        return result
 
 
 def read_header(location: Location, *, is_pair: bool = False) -> Any:
@@ -114,7 +88,7 @@ def described_by(header: Any, location: Location, skip: int, packing: str | None
     array = stored_array(location, shape, dtype, skip=skip, packing=packing)
     slope, intercept = header.get_slope_inter()
     if slope is not None and (slope, intercept) != (1, 0) and axes[-1].name != "c":
-        array = _Scaled(array, slope, intercept)
+        array = Scaled(array, slope, intercept)
         notices.append(f"{location} has a slope and intercept, so its values are {array.dtype}.")
     names = "".join(axis.name for axis in axes)
     return Stored(

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -35,7 +37,7 @@ _FLOAT_NAMES = {"float32": "float", "float64": "double"}
 
 def read(location: Location, options: ReadOptions) -> Stored:
     with location.open() as file:
-        header = dict(nrrd.read_header(file))
+        header = dict(nrrd.read_header(_header_lines(file)))
         start = file.tell()
     # These fields can be spelt without their space.
     for key in ("data file", "line skip", "byte skip", "axis mins"):
@@ -44,7 +46,8 @@ def read(location: Location, options: ReadOptions) -> Stored:
     if name := header["data file"]:
         if name.startswith("LIST") or ("%" in name and " " in name):
             raise InputError(
-                f"{location} spreads its voxels over many files. Save it as one .nrrd."
+                f"{location} is an NRRD header that spreads its voxels over many files, which is "
+                f"not read. Join them with Teem: unu save -f nrrd -i {location.name} -o one.nrrd"
             )
         data, start = data_file(location, name), 0
     axes, direction = _axes(header)
@@ -59,6 +62,14 @@ def read(location: Location, options: ReadOptions) -> Stored:
             for kind in header.get("kinds", ())
         ),
     )
+
+
+def _header_lines(file: Any) -> Iterator[bytes]:
+    """They end before a list of data files, whose names pynrrd would take for fields."""
+    for line in iter(file.readline, b""):
+        yield line
+        if re.match(rb"data ?file: *LIST", line):
+            return
 
 
 def _dtype(header: dict[str, Any]) -> np.dtype:

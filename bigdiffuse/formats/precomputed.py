@@ -44,6 +44,8 @@ def read(location: Location, options: ReadOptions) -> Stored:
     space = [Axis(name, step, first * step, "nanometer") for name, step, first in places]
     stored = Stored(array, [Axis("c"), *space[::-1]], "precomputed", (location,), notices=notices)
     stored.metadata["voxel_sources"] = (location / "info", folder)
+    # A key can lead out of the volume's folder.
+    stored.companions.append(folder)
     return squeezed(stored, among="c")
 
 

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common import opening, strides
+from bigdiffuse.formats.common import nabu, opening, sidecars, strides
 from bigdiffuse.formats.common.binary import Contiguous
 from bigdiffuse.formats.common.dtypes import EVERY_TYPE, parse_dtype, real_dtype
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
@@ -19,7 +20,8 @@ from bigdiffuse.storage import Location
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    size = location.size()
+    size, info = location.size(), location.parent / f"{location.name}.info"
+    options = _as_described(info, options) if options.shape is None else options
     if options.shape is None or options.dtype is None:
         headers = "".join(f" Or give its header, {h.name}, as input." for h in _headers(location))
         raise InputError(
@@ -37,9 +39,18 @@ def read(location: Location, options: ReadOptions) -> Stored:
             "Correct them, unless the file is truncated."
         )
     array = Contiguous(location, options.offset, shape, dtype)
-    return Stored(
-        array, unnamed_axes(len(shape)), "raw", (location,), notices=strides.doubts(array)
-    )
+    stored = Stored(array, unnamed_axes(len(shape)), "raw", (location,))
+    stored.notices = strides.doubts(array)
+    nabu.adopt_sidecar(stored, info)
+    return stored
+
+
+def _as_described(info: Location, options: ReadOptions) -> ReadOptions:
+    """PyHST's and nabu's .vol files hold float32, of the size in their .info file."""
+    fields = sidecars.fields_in(sidecars.text_of(info))
+    shape = [int(fields.get(f"num_{name}", 0)) for name in "zyx"]
+    dtype = ">f4" if fields.get("byteorder") == "HIGHBYTEFIRST" else "<f4"
+    return replace(options, shape=shape, dtype=options.dtype or dtype) if all(shape) else options
 
 
 def _headers(location: Location) -> list[Location]:

@@ -9,9 +9,10 @@ from collections import defaultdict
 import numpy as np
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common.binary import Contiguous, data_file
+from bigdiffuse.formats.common.binary import Contiguous
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.scenes import choose_scene
+from bigdiffuse.formats.common.sidecars import beside, check_size, described_volume
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.storage import Location
 
@@ -20,13 +21,8 @@ _KINDS = {"unsigned integer": "u", "signed integer": "i", "integer": "i", "float
 _Objects = dict[str, dict[str, dict[str, str]]]
 
 
-def _beside(location: Location, ending: str) -> Location:
-    stem, _, own = location.name.rpartition(".")
-    return location.parent / f"{stem}.{ending.upper() if own.isupper() else ending}"
-
-
 def recognises(location: Location) -> bool:
-    return _beside(location, "vgi").exists()
+    return beside(location, "vgi").exists()
 
 
 def _parse(header: Location) -> _Objects:
@@ -45,7 +41,7 @@ def _parse(header: Location) -> _Objects:
 
 def read(location: Location, options: ReadOptions) -> Stored:
     is_header = not location.name.lower().endswith((".vol", ".raw", ".bin"))
-    header = location if is_header else _beside(location, "vgi")
+    header = location if is_header else beside(location, "vgi")
     objects = _parse(header)
     volumes = [name for name in objects if re.fullmatch(r"volume\d+", name)]
     name = volumes[choose_scene(header, volumes, options.scene)]
@@ -57,27 +53,9 @@ def read(location: Location, options: ReadOptions) -> Stored:
         )
     # The representation is what VGStudio makes of the file, perhaps in another type.
     fields = objects[name]["representation"] | files[0]
-    data = _data(header, fields.get("name", ""))
-    if not is_header and data != location:
-        raise InputError(
-            f"{header} describes {data.name}, and not {location.name}. Give the header as input, "
-            "or set input.shape and input.dtype."
-        )
+    data = described_volume(header, fields.get("name", ""), location)
     array = _array(fields, header, data)
     return Stored(array, _axes(objects, name), "vgi", (header, data))
-
-
-def _data(header: Location, path: str) -> Location:
-    """The path is often that of the scanner's computer, and the pair is often renamed."""
-    name = re.split(r"[\\/]", path)[-1]
-    if name and (header.parent / name).exists():
-        return header.parent / name
-    namesake = _beside(header, "vol")
-    return (
-        namesake
-        if namesake.exists()
-        else data_file(header, path.replace("\\", "/") or namesake.name)
-    )
 
 
 def _array(fields: dict[str, str], header: Location, data: Location) -> Contiguous:
@@ -91,11 +69,7 @@ def _array(fields: dict[str, str], header: Location, data: Location) -> Contiguo
     is_big = any("big" in fields.get(key, "").lower() for key in ("endian", "byteorder"))
     dtype = np.dtype(f"{'>' if is_big else '<'}{kind}{int(bits) // 8}")
     skip = int(fields.get("skipheader", 0))
-    if (needed := skip + math.prod(shape) * dtype.itemsize) != data.size():
-        raise InputError(
-            f"{data} holds {data.size()} bytes, but {header.name} describes {needed}. It is "
-            "truncated, or the header is another volume's. Copy both again."
-        )
+    check_size(data, skip + math.prod(shape) * dtype.itemsize, header)
     return Contiguous(data, skip, shape, dtype)
 
 

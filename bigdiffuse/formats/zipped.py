@@ -121,4 +121,4 @@ def read(location: Location, options: ReadOptions) -> Stored:
         raise InputError(f"{location} holds no Zarr array or group, or several. Unpack it.")
     stored = zarr_reader.read(root, options)
     metadata = stored.metadata | {"voxel_sources": (location,)}
-    return replace(stored, sources=(location,), metadata=metadata)
+    return replace(stored, sources=(location,), companions=[], metadata=metadata)

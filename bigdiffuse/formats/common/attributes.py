@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common.stored import FOREIGN, UNNAMED, Axis, Stored
+from bigdiffuse.formats.common import units
+from bigdiffuse.formats.common.stored import FOREIGN, UNNAMED, Axis, Stored, even_step
 from bigdiffuse.formats.common.volume import Volume
 
 KEY = "bigdiffuse_geometry"
@@ -87,14 +88,66 @@ def adopt_conventions(
             names = _names_in(attributes[key])
     if names is not None and len(names) == count:
         letters = [axis_letter(name) for name in names]
-        # The last two axes are an image, whatever they measure.
-        letters[-2:] = [letter.replace(FOREIGN, UNNAMED) for letter in letters[-2:]]
+        if not {"y", "x"} <= set(letters):
+            # The last two axes are an image, whatever they measure.
+            letters[-2:] = [letter.replace(FOREIGN, UNNAMED) for letter in letters[-2:]]
         stored.axes = [Axis(letter) for letter in letters]
     for key in _SPACING_KEYS:
         values = np.asarray(attributes.get(key, ()), dtype=object).ravel()
         if len(values) in (2, 3) and all(isinstance(v, int | float | np.number) for v in values):
             _adopt_spacing(stored, key, [float(value) for value in values], attributes)
             return
+
+
+def name_by_coordinate(stored: Stored, number: int, label: str, unit: str | None) -> None:
+    """Name an axis that has no name yet, by its coordinate's label and unit."""
+    letter, unit = axis_letter(label), _coordinate_unit(unit)
+    if letter == UNNAMED and str(unit).startswith(("deg", "rad", "eV", "keV")):
+        letter = FOREIGN
+    elif letter in (UNNAMED, FOREIGN) and unit in units.SECONDS:
+        letter = "t"
+    is_length = unit in units.METRES and "wavelength" not in label.lower()
+    is_in_image = number >= len(stored.axes) - 2 and not {"y", "x"} <= set(stored.names)
+    if letter == FOREIGN and (is_length or is_in_image):
+        letter = UNNAMED
+    if stored.axes[number].name == UNNAMED:
+        stored.axes[number].name = letter
+
+
+def adopt_coordinate(stored: Stored, number: int, places: np.ndarray, unit: str | None) -> None:
+    """Give an axis that has no step yet the step and origin of its coordinate."""
+    axis, unit = stored.axes[number], _coordinate_unit(unit)
+    if axis.spacing is not None or axis.name in ("c", FOREIGN):
+        return
+    if places.size < 2 or places.dtype.kind not in "iuf":
+        return
+    if unit not in (units.SECONDS if axis.name == "t" else (None, *units.METRES)):
+        return
+    places = places.astype(float)
+    axis.spacing, axis.unit = even_step(places, stored.notices), unit
+    # The filter knows no reversed axes, and an origin at the far end would misplace the volume.
+    axis.origin = float(places[0]) if places[-1] > places[0] else 0.0
+
+
+def adopt_dimension(
+    stored: Stored, number: int, label: str, places: np.ndarray, attributes: Mapping[str, Any]
+) -> None:
+    """Take over one of netCDF's or xarray's coordinate variables, unless it merely counts."""
+    unit = _unit_in(attributes)[0]
+    if unit or not np.array_equal(places, np.arange(len(places))):
+        name_by_coordinate(stored, number, label, unit)
+        adopt_coordinate(stored, number, places, unit)
+
+
+def _coordinate_unit(text: str | None) -> str | None:
+    # Dates are written as "seconds since 2024-03-01".
+    return units.unit_name(str(text or "").partition(" since ")[0])
+
+
+def _unit_in(attributes: Mapping[str, Any]) -> list[Any]:
+    unit = attributes.get("unit", attributes.get("units"))
+    each = list(unit) if isinstance(unit, list | np.ndarray) else [unit]
+    return [name.decode() if isinstance(name, bytes) else name for name in each] or [None]
 
 
 def _names_in(value: Any) -> list[object]:
@@ -122,7 +175,5 @@ def _adopt_spacing(
         f"The voxel size {spacing} is the attribute {key!r}, taken in array order. "
         "Set input.spacing if that is wrong."
     )
-    unit = attributes.get("unit", attributes.get("units"))
-    each = list(unit) if isinstance(unit, list | np.ndarray) else [unit]
-    for axis, step, name in zip(space, spacing, itertools.cycle(each), strict=False):
-        axis.spacing, axis.unit = step, name.decode() if isinstance(name, bytes) else name
+    for axis, step, unit in zip(space, spacing, itertools.cycle(_unit_in(attributes))):
+        axis.spacing, axis.unit = step, unit

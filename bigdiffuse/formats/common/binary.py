@@ -89,6 +89,13 @@ def stored_array(
     return _Packed(stream, skip, shape, dtype)
 
 
+def has_length(location: Location, packing: str | None, length: int) -> bool:
+    """Whether a file unpacks to exactly this many bytes, if that shows without unpacking it."""
+    if packing == "gzip":
+        return _gzip_length(location) == length % 2**32
+    return packing is None and location.size() == length
+
+
 def _gzip_length(location: Location) -> int:
     with location.open() as file:
         file.seek(-4, 2)

@@ -19,6 +19,7 @@ from bigdiffuse.storage.retrying import retried
 _ZARR_MARKERS = ("zarr.json", ".zarray", ".zgroup")
 _SPECIAL_KEYS = ("dataset", "scene", "shape", "dtype", "offset")
 _NO_OPTIONS = ReadOptions()
+_HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 
 def open_volume(location: Location, options: ReadOptions = _NO_OPTIONS) -> Volume:
@@ -59,11 +60,19 @@ def _input_format(location: Location, options: ReadOptions) -> str:
             return "tiff"
     if name is None:
         refuse_known(location)
+        if _is_hdf5(location):
+            return _input_format(location, replace(options, format="hdf5"))
         raise InputError(
             f"The ending of {location} names no known format. Set input.format to one of "
             f"{', '.join(INPUT_FORMATS)}; headerless data needs input.shape and input.dtype."
         )
     return name
+
+
+def _is_hdf5(file: Location) -> bool:
+    """Facilities give it endings of their own, and so does netCDF."""
+    with file.open() as stream:
+        return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
 
 
 def _is_tiff_set(folder: Location) -> bool:

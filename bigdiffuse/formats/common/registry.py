@@ -41,6 +41,7 @@ def _module(name: str) -> ModuleType:
 _MRC = (".mrc", ".rec", ".map", ".mrcs", ".st", ".ali", ".ccp4")
 _OME_TIFF = (".ome.tif", ".ome.tiff", ".ome.btf", ".ome.tf8", ".ome.tf2", ".companion.ome")
 _TIFF = (".tif", ".tiff", ".btf", ".tf8", ".lsm")
+_H5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 _PARTS = ("dataset", "scene")
 _SCENE = ("scene",)
 # Those that are both read and written.
@@ -57,9 +58,7 @@ FORMATS = {
         package="mrcfile",
         keys=("dtype",),
     ),
-    "hdf5": Format(
-        "HDF5", (".h5", ".hdf5", ".hdf", ".nxs"), "hdf5", package="h5py", keys=("dataset",)
-    ),
+    "hdf5": Format("HDF5", _H5, "hdf5", package="h5py", keys=("dataset",)),
     "nifti": Format("NIfTI", (".nii", ".nii.gz"), "nifti", package="nibabel"),
     "nrrd": Format("NRRD", (".nrrd", ".nhdr"), "nrrd", package="nrrd"),
     "metaimage": Format("MetaImage", (".mha", ".mhd"), "metaimage"),
@@ -87,6 +86,7 @@ READ_ONLY = {
     "zarr-zip": Format("Zipped Zarr", (".ozx", ".zarr.zip"), "zipped", None, None, _PARTS, (None,)),
     "xradia": Format("Zeiss Xradia", (".txm", ".txrm", ".xrm"), "xradia", package="olefile"),
     "vgi": Format("VGStudio", (".vgi",), "vgi", keys=_SCENE, resembles=("raw",)),
+    "pcr": Format("GE phoenix", (".pcr",), "pcr", resembles=("raw",)),
     "analyze": Format("Analyze or a NIfTI pair", _ANALYZE, "analyze", package="nibabel"),
     "picture": Format("BMP, JPEG or JPEG 2000", _PICTURES, "picture"),
 }

@@ -55,6 +55,34 @@ class Stacked:
 
 
 @dataclass(frozen=True)
+class EndToEnd:
+    """Arrays that continue each other along their first axis."""
+
+    parts: tuple[Voxels, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return (sum(part.shape[0] for part in self.parts), *self.parts[0].shape[1:])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.parts[0].dtype
+
+    @property
+    def chunks(self) -> tuple[int, ...]:
+        return self.parts[0].chunks
+
+    def read(self, box: Box) -> np.ndarray:
+        result = np.empty(box.shape, self.dtype)
+        ends = itertools.accumulate((part.shape[0] for part in self.parts), initial=0)
+        for part, (first, last) in zip(self.parts, itertools.pairwise(ends), strict=True):
+            place = Box.of_shape(self.shape).with_range(0, first, last)
+            if (shared := box & place).size:
+                result[shared.relative_to(box).slices] = part.read(shared.relative_to(place))
+        return result
+
+
+@dataclass(frozen=True)
 class Section:
     """An array at one index of some of its axes, which are then gone."""
 

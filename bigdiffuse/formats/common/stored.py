@@ -51,6 +51,9 @@ class Stored:
     colour_tables: Sequence[bytes | None] | None = None
     display_ranges: Sequence[Sequence[float] | None] | None = None
     white_is_zero: bool = False
+    # Further files that were read, such as a log with the voxel size. They are guarded like the
+    # sources, but stay out of the fingerprint, by which stored runs know their input.
+    companions: list[Location] = field(default_factory=list)
 
     @property
     def names(self) -> str:
@@ -113,12 +116,14 @@ def assemble(stored: Stored, location: Location, options: ReadOptions) -> Volume
     metadata: dict[str, Any] = stored.metadata | {"dtype": stored.array.dtype.name}
     if not per_channel(metadata.get("omero", {}).get("channels")):
         metadata.pop("omero", None)
+    if stored.companions:
+        metadata.setdefault("voxel_sources", stored.sources)
     return Volume(
         voxels=FileVoxels(stored.array, names, str(location)),
         axes=names,
         geometry=replace(geometry, direction=_direction(stored, names, notices)),
         format=stored.format,
-        sources=stored.sources,
+        sources=tuple(dict.fromkeys((*stored.sources, *stored.companions))),
         vector_pixels=bool(stored.vector_pixels) and same_channels and channels > 1,
         channel_names=per_channel(stored.channel_names),
         channel_colours=per_channel(stored.channel_colours),

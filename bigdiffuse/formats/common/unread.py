@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import re
+
 from bigdiffuse.errors import InputError
 from bigdiffuse.storage import Location
 
@@ -30,6 +32,8 @@ _KNOWN = {
     ),
     (".eer",): ("a movie of electron events", "Convert it with relion_convert_to_tiff."),
     (".isq", ".aim"): ("a Scanco scan", "Load it with itk-ioscanco, and save it as NRRD."),
+    (".rsq",): ("a Scanco scan's projections", "Reconstruct them with the scanner's software."),
+    (".pca",): ("the settings of a GE phoenix scan", "Give its reconstruction's .pcr as input."),
     (".vgl",): ("a VGStudio project", "Export the volume from VGStudio as .vgi with .vol."),
     (".mnc",): ("a MINC volume", "Convert it with mnc2nii."),
     (".mgh", ".mgz"): ("a FreeSurfer volume", "Convert it to NIfTI with mri_convert."),
@@ -44,6 +48,8 @@ _KNOWN = {
 
 
 def refuse_known(location: Location) -> None:
+    # Files from OpenVMS, which Scanco's scanners run, and from CDs end in a version number.
+    name = re.sub(r";\d+$", "", location.name.lower())
     for endings, (kind, remedy) in _KNOWN.items():
-        if location.name.lower().endswith(endings):
+        if name.endswith(endings):
             raise InputError(f"{location} is {kind}, which bigdiffuse does not read. {remedy}")

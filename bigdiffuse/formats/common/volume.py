@@ -57,7 +57,7 @@ class Volume:
     axes: str
     geometry: Geometry
     format: str
-    # The files and folders that hold the voxels: a run must never write to them.
+    # The files and folders that are read: a run must never write to them.
     sources: tuple[Location, ...] = ()
     # The channels are the samples of one colour or vector pixel, so they share a tensor.
     vector_pixels: bool = False

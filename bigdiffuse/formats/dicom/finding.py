@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.registry import INPUT_FORMATS, READ_ONLY, by_ending
@@ -33,8 +33,10 @@ def is_file(location: Location) -> bool:
     return location.exists() and (is_remote_file or not location.is_folder())
 
 
-def candidates(location: Location, depth: int = 0) -> Iterator[Location]:
-    """The files that may be DICOM. Folders count only where there is no such file beside them."""
+def candidates(
+    location: Location, has_pixels: Callable[[Location], bool] = bool, depth: int = 0
+) -> Iterator[Location]:
+    """The files that may be DICOM. Folders count only where there is no image beside them."""
     if is_file(location):
         yield location
         return
@@ -47,10 +49,10 @@ def candidates(location: Location, depth: int = 0) -> Iterator[Location]:
         if (file := folder / name).is_folder():
             inner += [file] * (".bigdiffuse" not in name)
         else:
-            is_found = is_found or is_named_dicom(name) or has_magic(file)
+            is_found = is_found or ((is_named_dicom(name) or has_magic(file)) and has_pixels(file))
             yield file
     for each in inner if depth < _DEEPEST and not is_found else ():
-        yield from candidates(each, depth + 1)
+        yield from candidates(each, has_pixels, depth + 1)
 
 
 def recognises(location: Location) -> bool:

@@ -16,9 +16,11 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.binary import Contiguous, truncated
 from bigdiffuse.formats.common.registry import require
+from bigdiffuse.formats.common.voxels import blaming
 from bigdiffuse.storage import Location
 
 CONVERT = "Convert it with dcm2niix."
+_DECOMPRESS = "Export it uncompressed, or try GDCM's gdcmconv --raw."
 _PIXEL_TAGS = ("PixelData", "FloatPixelData", "DoubleFloatPixelData")
 _GREY = ("MONOCHROME1", "MONOCHROME2")
 # pydicom has these decoded only by libraries that are not free for every use.
@@ -40,6 +42,7 @@ OTHER_VECTORS = (
 )
 # Among a frame's tags if its position is its own, and not just that of its file.
 OWN_POSITION = "PlanePositionSequence"
+CODING = "TransferSyntaxUID"
 _KEPT = (
     *("SeriesInstanceUID", "SeriesNumber", "SeriesDescription", "SOPInstanceUID", "ImageType"),
     *("InstanceNumber", "ImagePositionPatient", "ImageOrientationPatient", "SliceLocation"),
@@ -120,6 +123,7 @@ def frames_of(file: Location) -> list[Frame]:
         start = _plain_start(dataset, tag, layout, count, file)
         size = int(np.prod(layout.shape)) * layout.dtype.itemsize
         shared = _tags(dataset) | _grouped_tags(dataset.get("SharedFunctionalGroupsSequence"), 0)
+        shared[CODING] = dataset.file_meta.TransferSyntaxUID
         each = dataset.get("PerFrameFunctionalGroupsSequence")
         return [
             Frame(file, n, layout, start and start + n * size, shared | _grouped_tags(each, n))
@@ -154,7 +158,7 @@ def _layout(dataset: Any, tag: str) -> Layout:
     }
     obstacle = next((what for what, is_so in unread.items() if is_so), None)
     kind = "ui"[dataset.get("PixelRepresentation") or 0] if tag == "PixelData" else "f"
-    order = "<" if dataset.file_meta.TransferSyntaxUID.is_little_endian else ">"
+    order = ">" if dataset.file_meta.TransferSyntaxUID == uid.ExplicitVRBigEndian else "<"
     dtype = np.dtype(f"{order}{kind}{max(1, dataset.BitsAllocated // 8)}")
     samples = dataset.get("SamplesPerPixel") or 1
     shape = (dataset.Rows, dataset.Columns, samples)[: 2 + (samples > 1)]
@@ -163,7 +167,7 @@ def _layout(dataset: Any, tag: str) -> Layout:
 
 def _plain_start(dataset: Any, tag: str, layout: Layout, count: int, file: Location) -> int | None:
     syntax = dataset.file_meta.TransferSyntaxUID
-    if syntax.is_compressed or syntax.is_deflated:
+    if syntax not in uid.UncompressedTransferSyntaxes or syntax.is_deflated:
         return None
     element = dataset.get_item(tag, keep_deferred=True)
     if file.size() < element.value_tell + element.length:
@@ -194,18 +198,30 @@ def _decoded(file: Location, number: int) -> np.ndarray:
     with file.open() as stream, quietly():
         dataset = _parse(stream, stop_before_pixels=True)
         syntax, count = dataset.file_meta.TransferSyntaxUID, int(dataset.get("NumberOfFrames") or 1)
-        if syntax in _BY_IMAGECODECS and dataset.PhotometricInterpretation in _GREY:
-            codecs = require("imagecodecs", f"{file}, which is compressed as {syntax.name},")
-            # Past the tag, type and length of the pixel data.
-            stream.seek(12, 1)
-            packed = encaps.get_frame(stream, number, number_of_frames=count)
-            return getattr(codecs, _BY_IMAGECODECS[syntax])(packed)
-        if not pixels.get_decoder(syntax).is_available:
-            raise InputError(
-                f"{file} is compressed as {syntax.name}, which needs more packages: "
-                'pip install "pylibjpeg[all]"'
-            )
-        stream.seek(0)
-        # Parsing a whole file is more forgiving, but reads all its frames.
-        is_seekable = count > 1 and dataset.preamble is not None and not syntax.is_deflated
-        return pixels.pixel_array(stream if is_seekable else _parse(stream), index=number)
+        doubt = f"It is coded as {syntax.name}. Unless it is damaged, its decoder falls short."
+        with blaming(file, f"{doubt} {_DECOMPRESS}"):
+            if syntax in _BY_IMAGECODECS and dataset.PhotometricInterpretation in _GREY:
+                codecs = require("imagecodecs", f"{file}, which is compressed as {syntax.name},")
+                # Past the tag, type and length of the pixel data.
+                stream.seek(12, 1)
+                packed = encaps.get_frame(stream, number, number_of_frames=count)
+                return getattr(codecs, _BY_IMAGECODECS[syntax])(packed)
+            _check_decoder(syntax, file)
+            stream.seek(0)
+            # Parsing a whole file is more forgiving, but reads all its frames.
+            is_seekable = count > 1 and dataset.preamble is not None and not syntax.is_deflated
+            return pixels.pixel_array(stream if is_seekable else _parse(stream), index=number)
+
+
+def _check_decoder(syntax: uid.UID, file: Location) -> None:
+    try:
+        decoder = pixels.get_decoder(syntax)
+    except NotImplementedError:
+        raise InputError(
+            f"{file} has the transfer syntax {syntax.name}, which cannot be decoded. {_DECOMPRESS}"
+        ) from None
+    if not decoder.is_available:
+        raise InputError(
+            f"{file} is compressed as {syntax.name}, which needs more packages: "
+            'pip install "pylibjpeg[all]"'
+        )

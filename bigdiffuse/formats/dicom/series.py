@@ -17,7 +17,7 @@ from bigdiffuse.formats.common.stacking import LEAST_EDGE, gathered, squeezed
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.common.voxels import blaming
 from bigdiffuse.formats.dicom.finding import candidates, has_magic, is_file, is_named_dicom
-from bigdiffuse.formats.dicom.frames import Frame, Layout, frames_of, quietly, read_frame
+from bigdiffuse.formats.dicom.frames import CODING, Frame, Layout, frames_of, quietly, read_frame
 from bigdiffuse.formats.dicom.placing import place
 from bigdiffuse.formats.slices.files import DAMAGED
 from bigdiffuse.storage import Location
@@ -60,8 +60,11 @@ def read(location: Location, options: ReadOptions) -> Stored:
     scales = [_scale(frame) for frame in frames]
     entries = tuple((f.file, f.number, f.offset, *s) for f, s in zip(frames, scales, strict=True))
     array = _Frames(entries, layout, (*placed.counts, *layout.shape), _dtype(layout, set(scales)))
-    # A decoder that is missing shows now.
-    array.read(Box.of_shape((1,) * len(array.shape)))
+    # A decoder that is missing shows now, even if only some slices need it.
+    for each in {frame.tags[CODING]: frame for frame in reversed(frames)}.values():
+        with blaming(each.file, DAMAGED):
+            pixel = Box.of_shape((1,) * len(layout.shape))
+            read_frame(each.file, each.number, each.offset, layout, pixel)
     files = tuple(dict.fromkeys(frame.file for frame in frames))
     is_colour = len(layout.shape) > 2
     stored = Stored(array, placed.axes + [Axis("c")] * is_colour, "dicom", files, notices=notices)
@@ -83,7 +86,9 @@ def read(location: Location, options: ReadOptions) -> Stored:
 
 
 def _series(location: Location, notices: list[str]) -> list[list[Frame]]:
-    files = {file: is_named_dicom(file.name) or has_magic(file) for file in candidates(location)}
+    # Above its series, a study has indexes and reports, which are DICOM too.
+    found = candidates(location, lambda file: bool(_frames_of(file)))
+    files = {file: is_named_dicom(file.name) or has_magic(file) for file in found}
     if is_file(location) or not any(files.values()):
         files = dict.fromkeys(files, True)
     patterns = {_pattern(file) for file, is_dicom in files.items() if is_dicom}
@@ -92,14 +97,18 @@ def _series(location: Location, notices: list[str]) -> list[list[Frame]]:
     for file in (
         file for file, is_dicom in files.items() if is_dicom or _pattern(file) in patterns
     ):
-        with blaming(file, DAMAGED):
-            for frame in frames_of(file):
-                groups[frame.tags.get("SeriesInstanceUID"), _is_scout(frame)].append(frame)
+        for frame in _frames_of(file):
+            groups[frame.tags.get("SeriesInstanceUID"), _is_scout(frame)].append(frame)
     if not groups:
         raise InputError(f"{location} holds no DICOM images. Give the folder of a series.")
     return sorted(
         groups.values(), key=lambda own: (own[0].value("SeriesNumber"), _is_scout(own[0]))
     )
+
+
+def _frames_of(file: Location) -> list[Frame]:
+    with blaming(file, DAMAGED):
+        return frames_of(file)
 
 
 def _pattern(file: Location) -> str:

@@ -113,12 +113,17 @@ def contents(file: Any, location: Location) -> dict[str, Any]:
     return found
 
 
+def owner_of(node: Any, location: Location) -> Location:
+    """The file that holds a group or dataset, which was reached from `location`."""
+    is_linked = location.is_local and not location.local_path.samefile(node.file.filename)
+    return Location.parse(node.file.filename) if is_linked else location
+
+
 def checked_sources(
     location: Location, dataset: Any, notices: list[str], depth: int = 0
 ) -> list[Location]:
     """The files that hold a dataset. HDF5 would give fill values for whatever they lack."""
-    is_linked = location.is_local and not location.local_path.samefile(dataset.file.filename)
-    owner = Location.parse(dataset.file.filename) if is_linked else location
+    owner = owner_of(dataset, location)
     check_filters(owner, dataset)
     mappings = dataset.virtual_sources() if dataset.is_virtual else []
     names = {name for name, _, _ in dataset.external or ()}

@@ -10,9 +10,9 @@ from typing import Any
 import h5py
 import numpy as np
 
-from bigdiffuse.formats.common import attributes, units
-from bigdiffuse.formats.common.stored import FOREIGN, UNNAMED, Axis, Stored, even_step
-from bigdiffuse.formats.hdf5.files import BrokenLink, follow
+from bigdiffuse.formats.common import attributes, scaling
+from bigdiffuse.formats.common.stored import Axis, Stored
+from bigdiffuse.formats.hdf5.files import BrokenLink, follow, owner_of
 from bigdiffuse.storage import Location
 
 
@@ -60,25 +60,47 @@ def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> Non
         return
     names = _axis_names(group, follow(group, name, location), location)
     for number, label in enumerate(names):
-        scale = _scale(group, label, location)
-        axis = stored.axes[number]
-        unit = units.unit_name(_word(scale, "units")) if scale is not None else None
-        letter = attributes.axis_letter(label)
-        if letter == UNNAMED and str(unit).startswith(("deg", "rad", "eV", "keV")):
-            letter = FOREIGN
-        elif letter in (UNNAMED, FOREIGN) and unit in units.SECONDS:
-            letter = "t"
-        is_length = unit in units.METRES and "wavelength" not in label.lower()
-        if letter == FOREIGN and (is_length or number >= len(names) - 2):
-            letter = UNNAMED
-        axis.name = letter if axis.name == UNNAMED else axis.name
-        if axis.spacing is None and letter != FOREIGN and isinstance(scale, h5py.Dataset):
-            _adopt_scale(axis, scale, unit, stored)
+        scale = field(group, label, location)
+        unit = _word(scale, "units") if scale is not None else None
+        attributes.name_by_coordinate(stored, number, label, unit)
+        if isinstance(scale, h5py.Dataset) and scale.ndim == 1:
+            attributes.adopt_coordinate(stored, number, scale[()], unit)
+            stored.companions.append(owner_of(scale, location))
 
 
-def _scale(group: Any, label: str, location: Location) -> Any:
+def adopt_scaling(stored: Stored, group: Any, name: str, location: Location) -> None:
+    """NXdata adds the offset before it multiplies. Its plain fields are about the signal."""
+    is_signal = _signal_name(group, location) == name
+    if not is_signal and _word(group, "NX_class") != "NXdata":
+        return
+
+    def stated(key: str, default: float) -> Any:
+        for label in (f"{name}_{key}", key)[: 1 + (is_signal or name == "data")]:
+            if isinstance(node := follow(group, label, location), h5py.Dataset):
+                stored.companions.append(owner_of(node, location))
+                return node[()]
+        return default
+
+    slope, offset = stated("scaling_factor", 1), stated("offset", 0)
+    intercept = np.multiply(scaling.scalar(slope) or 0, offset)
+    scaling.unpack(stored, slope, intercept, "NeXus's scaling_factor and offset")
+
+
+def detector_pixel(dataset: Any, group: Any, location: Location) -> list[Axis]:
+    """The size of a projection's pixels along y and x: at the sample, or else at the detector."""
+    entry = group.parent.parent if group.name.endswith("/detector") else group.parent
+    places = (field(entry, path, location) for path in ("sample", "instrument/detector"))
+    for place in (*places, dataset.parent):
+        sizes = [field(place, f"{name}_pixel_size", location) for name in "yx"]
+        if all(isinstance(size, h5py.Dataset) for size in sizes):
+            return [Axis(spacing=scaling.scalar(s[()]), unit=_word(s, "units")) for s in sizes]
+    return []
+
+
+def field(group: Any, label: str, location: Location) -> Any:
+    """A member that the image can do without. None if it is absent or out of reach."""
     try:
-        return None if label == "." else follow(group, label, location)
+        return None if label == "." or group is None else follow(group, label, location)
     except BrokenLink:
         return None
 
@@ -92,20 +114,9 @@ def _axis_names(group: Any, signal: Any, location: Location) -> list[str]:
     names = ["."] * signal.ndim
     # NXtomo puts its angles beside the projections, and needs no attribute for them.
     for label in "rotation_angle", *given[:1]:
-        if getattr(_scale(group, label, location), "shape", None) == signal.shape[:1]:
+        if getattr(field(group, label, location), "shape", None) == signal.shape[:1]:
             names[0] = label
     for key in (key for key in group.attrs if key.endswith("_indices")):
         if (own := _words(group.attrs[key])) in ([str(n)] for n in range(signal.ndim)):
             names[int(own[0])] = key.removesuffix("_indices")
     return names
-
-
-def _adopt_scale(axis: Axis, scale: Any, unit: str | None, stored: Stored) -> None:
-    if scale.ndim != 1 or scale.size < 2 or scale.dtype.kind not in "iuf":
-        return
-    if unit not in (units.SECONDS if axis.name == "t" else (None, *units.METRES)):
-        return
-    places = scale[()].astype(float)
-    axis.spacing, axis.unit = even_step(places, stored.notices), unit
-    # The filter knows no reversed axes, and an origin at the far end would misplace the volume.
-    axis.origin = float(places[0]) if places[-1] > places[0] else 0.0

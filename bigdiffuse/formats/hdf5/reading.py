@@ -12,23 +12,26 @@ import h5py
 import numpy as np
 
 from bigdiffuse.boxes import Box
-from bigdiffuse.formats.common import attributes
+from bigdiffuse.formats.common import attributes, scaling
 from bigdiffuse.formats.common.binary import row_chunks
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.space import Frame
 from bigdiffuse.formats.common.stored import Axis, Stored, choose_dataset, unnamed_axes
-from bigdiffuse.formats.hdf5 import nexus
+from bigdiffuse.formats.hdf5 import nexus, tomography
 from bigdiffuse.formats.hdf5.files import (
     BrokenLink,
     checked_sources,
     contents,
     follow,
     opened,
+    owner_of,
     unwritten_share,
 )
 from bigdiffuse.storage import Location
 
 ITK_GROUP = "ITKImage/"
+# Where Data Exchange keeps its main array.
+_EXCHANGE = "exchange/data"
 _ITK_VERSIONS = ("HDFVersion", "ITKVersion")
 
 
@@ -80,6 +83,8 @@ def _choose(file: Any, location: Location, asked: str | None) -> str:
                 signals[node.id] = path
         if signals:
             return choose_dataset(location, list(signals.values()), None)
+        if _is_image(_EXCHANGE, found.get(_EXCHANGE)):
+            return _EXCHANGE
         # What is out of reach may be the volume, and what is left a mask or a preview.
         for broken in (node for node in found.values() if isinstance(node, BrokenLink)):
             raise BrokenLink(f"{broken} If the image lies elsewhere, set input.dataset.")
@@ -107,8 +112,14 @@ def read(location: Location, options: ReadOptions) -> Stored:
             metadata={"dataset": name},
         )
         _adopt_geometry(stored, dataset)
-        group, own_name = posixpath.split(name)
-        nexus.adopt_axes(stored, follow(file, group, location), own_name, location)
+        path, own_name = posixpath.split(name)
+        group = follow(file, path, location)
+        stored.companions.append(owner_of(group, location))
+        nexus.adopt_axes(stored, group, own_name, location)
+        tomography.adopt(stored, dataset, group, own_name, location)
+        if dataset.dtype.kind in "iuf":
+            scaling.unpack_cf(stored, dataset.attrs)
+            nexus.adopt_scaling(stored, group, own_name, location)
     return stored
 
 
@@ -124,7 +135,8 @@ def _adopt_geometry(stored: Stored, dataset: Any) -> None:
         stored.direction = frame.orientation(names)
         return
     labels = [dimension.label for dimension in dataset.dims]
-    scales = [_scale_name(dimension) for dimension in dataset.dims]
+    coordinates = [_scale(dimension) for dimension in dataset.dims]
+    scales = ["" if each is None else posixpath.basename(each.name or "") for each in coordinates]
     # The axes of a cube can share one scale, whose name then says nothing.
     labels = [
         label or scale * (scales.count(scale) == 1)
@@ -134,15 +146,18 @@ def _adopt_geometry(stored: Stored, dataset: Any) -> None:
         # ilastik's convention.
         labels = [axis["key"] for axis in json.loads(own["axistags"])["axes"]]
     attributes.adopt_conventions(stored, own, labels if any(labels) else None)
+    for number, scale in enumerate(coordinates):
+        if scale is not None and scale.shape == (dataset.shape[number],):
+            attributes.adopt_dimension(stored, number, labels[number], scale[()], scale.attrs)
 
 
-def _scale_name(dimension: Any) -> str:
+def _scale(dimension: Any) -> Any:
     """netCDF names an axis by the scale that is attached to it."""
     try:
-        return posixpath.basename(dimension[0].name) if len(dimension) else ""
+        return dimension[0] if len(dimension) else None
     except (RuntimeError, KeyError, OSError, TypeError):
         # A dataset that was copied to another file keeps references that lead nowhere.
-        return ""
+        return None
 
 
 def is_volume(location: Location) -> bool:

@@ -6,11 +6,12 @@ import itertools
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
 from bigdiffuse.errors import InputError
+from bigdiffuse.formats.slices import plates
 
 _NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]+)*")
 # One letter must touch its number: scan_t_001 says nothing.
@@ -23,7 +24,17 @@ _MEANINGS = {
     **dict.fromkeys(("c", "ch", "chn", "chan", "channel", "w"), "c"),
     **dict.fromkeys(("t", "tp", "tl", "tm", "time", "timepoint", "sk"), "t"),
     **dict.fromkeys(("s", "series", "scene", "pos", "position", "xy", "m", "tile", "well"), _SCENE),
+    **dict.fromkeys(("field", "fld", "fov", "site", "row", "col", "column"), _SCENE),
 }
+# These may count slices. They count scenes where each of their numbers has several slices.
+_SCENE_LETTERS = ("f", "p", "x", "y")
+# Instruments whose letters have meanings of their own: Harmony, and Cellomics.
+_OWN_WORDS = {
+    plates.HARMONY: {"p": "plane"},
+    re.compile(r"[A-P]\d\df\d+d\d"): {"d": "channel"},
+}
+# MetaXpress ends each name with an identifier of its own.
+_GUID = re.compile(r"(_w\d|_thumb)[0-9A-F]{8}(-[0-9A-F]{4}){3}-[0-9A-F]{12}$", re.IGNORECASE)
 # Micro-Manager 1.4 counts time points before the channel's name, and slices after it.
 _MICRO_MANAGER = re.compile(r"img_\d{9}_.*_\d{3}")
 _AXIS_WORDS = {"t": "time point", "c": "channel", "z": "slice"}
@@ -75,30 +86,47 @@ class Arrangement:
 
 def _split(name: str) -> tuple[str, str]:
     stem, _, ending = name.rpartition(".")
-    return stem, ending.lower().replace("tiff", "tif").replace("jpeg", "jpg")
+    return _GUID.sub(r"\1", stem), ending.lower().replace("tiff", "tif").replace("jpeg", "jpg")
 
 
 def natural_order(name: str) -> str:
     return re.sub("[0-9]+", lambda number: number[0].zfill(20), name.lower())
 
 
-def series_among(names: Sequence[str]) -> dict[str, list[str]]:
-    """Group names that differ only in numbers, under labels such as scan_*.tif."""
+def sites_among(names: Sequence[str]) -> dict[str, tuple[str, ...]]:
+    """The well and field of each of a plate's images."""
+    stems = {name: _split(name)[0] for name in names}
+    found = plates.sites(stems.values())
+    return {name: found[stem] for name, stem in stems.items() if stem in found}
+
+
+def series_among(names: Sequence[str], sites: Mapping[str, object]) -> dict[str, list[str]]:
+    """Group a site's names that differ only in numbers, under labels such as scan_*.tif."""
     groups = defaultdict(list)
     for name in sorted(names, key=lambda name: (natural_order(name), name)):
         stem, ending = _split(name)
-        groups[_NUMBER.sub("#", stem.lower()), ending].append(name)
+        groups[_NUMBER.sub("#", stem.lower()), ending, sites.get(name)].append(name)
     return {_label(own): own for group in groups.values() for own in _by_scene(group)}
 
 
 def _label(names: list[str]) -> str:
     varying, places = {column.place for column in _columns(names)}, itertools.count()
-    stem, _, ending = names[0].rpartition(".")
+    stem, ending = _split(names[0])[0], names[0].rpartition(".")[2]
     return _NUMBER.sub(lambda n: "*" if next(places) in varying else n[0], stem) + f".{ending}"
 
 
 def _by_scene(names: list[str]) -> list[list[str]]:
-    scenes = [c.values for c in _columns(names) if c.meaning == _SCENE]
+    columns = _columns(names)
+    depths = [column.values for column in columns if column.meaning == "z"]
+
+    def has_slices(column: _Column) -> bool:
+        return len(set(zip(column.values, *depths, strict=True))) > len(column.levels)
+
+    scenes = [
+        column.values
+        for column in columns
+        if column.meaning == _SCENE or (column.word in _SCENE_LETTERS and has_slices(column))
+    ]
     groups = defaultdict(list)
     for name, *scene in zip(names, *scenes, strict=True):
         groups[tuple(scene)].append(name)
@@ -116,6 +144,8 @@ def _columns(names: Sequence[str]) -> list[_Column]:
         word = (found[1] or found[2]).lower() if found else ""
         if _MICRO_MANAGER.fullmatch(stems[0]):
             word = {0: "time", len(rows[0]) - 1: "slice"}.get(place, "channel")
+        for scheme, words in _OWN_WORDS.items():
+            word = words.get(word, word) if scheme.search(stems[0]) else word
         meaning = _MEANINGS.get(word, "")
         readings = _readings([row[place] for row in rows], may_count=meaning != "z")
         columns += [_Column(place, meaning, each, word) for each in readings if len(set(each)) > 1]
@@ -151,6 +181,8 @@ def _collide(texts: list[str]) -> bool:
 
 def arrange(names: list[str], folder: object, notices: list[str]) -> Arrangement:
     """Put one series in order, if no file of it is missing."""
+    if len(names) == 1:
+        return Arrangement(names, (), ())
     columns = _counters(_columns(names), len(names))
     keys = list(zip(*(column.values for column in columns.values()), strict=True))
     if len(set(keys)) < len(names):

@@ -8,16 +8,18 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common import nabu
 from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.stacking import LEAST_EDGE, gathered
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.common.voxels import blaming
 from bigdiffuse.formats.slices import stacks
-from bigdiffuse.formats.slices.files import DAMAGED, USUAL_ENDINGS, open_slice
+from bigdiffuse.formats.slices.files import DAMAGED, USUAL_ENDINGS, open_slice, open_stack
 from bigdiffuse.formats.slices.numbering import Arrangement, follows_digits
 from bigdiffuse.formats.slices.series import find
 from bigdiffuse.formats.slices.skyscan import adopt_log
+from bigdiffuse.formats.tiffs import microscopes
 from bigdiffuse.storage import Location
 
 
@@ -35,7 +37,7 @@ class _Slices:
         return gathered(box, len(self.counts), self.dtype, self._read_slice)
 
     def _read_slice(self, index: Index, within: Box) -> np.ndarray:
-        file = self.folder / self.names[np.ravel_multi_index(index, self.counts)]
+        file = self.folder / self.names[np.ravel_multi_index(index, self.counts) if index else 0]
         image = _slice(file).array
         if (image.shape, image.dtype) != (self.shape[len(index) :], self.dtype):
             raise InputError(f"{file} has changed since the run began. Start it again.")
@@ -54,14 +56,17 @@ def _slice(file: Location, *, calibrated: bool = False) -> Stored:
 
 def read(location: Location, options: ReadOptions) -> Stored:
     notices: list[str] = []
-    folder, series = find(location, options.scene, notices)
+    folder, series = find(location, options, notices)
     files = tuple(folder / name for name in series.names)
-    if len(files) > 1 and not any(map(open_slice, files[:2])):
+    if not series.axes and not open_slice(files[0]):
+        stored = open_stack(files[0])
+    elif len(files) > 1 and not any(map(open_slice, files[:2])):
         stored = stacks.join(files, series, location, options)
     else:
         stored = _of_slices(folder, series, location)
         if "z" in stored.names:
             adopt_log(stored, folder, series)
+            nabu.adopt_infos(stored, folder, series.names[0].rpartition("_")[0])
     if (
         options.axes is None
         and series.axes in (("t",), ("c",))
@@ -112,6 +117,11 @@ def _of_slices(folder: Location, series: Arrangement, location: Location) -> Sto
     stored = replace(
         first, array=array, axes=[*(Axis(a) if a in ("t", "c") else z for a in series.axes), *inner]
     )
+    if first.metadata.get(microscopes.DEPTH) is not None and "z" in stored.names:
+        column = np.moveaxis(np.reshape(names, series.counts), stored.names.index("z"), 0)
+        slices = (_slice(folder / str(row.flat[0]), calibrated=True) for row in column[..., None])
+        depths = [each.metadata.get(microscopes.DEPTH) for each in slices]
+        microscopes.adopt_depths(z, depths, stored)
     if "c" in series.axes:
         stacks.refuse_second(stored, "c", location)
         stored.vector_pixels = False
@@ -123,7 +133,7 @@ def is_volume(location: Location) -> bool:
     if not location.is_folder():
         return False
     notices: list[str] = []
-    _, series = find(location, None, notices)
+    _, series = find(location, ReadOptions(), notices)
     _of_slices(location, series, location)
     slices = set(series.names)
     is_plain = series.axes in (("",), ("z",), ("t",)) and not notices

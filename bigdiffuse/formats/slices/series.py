@@ -6,14 +6,17 @@ import fnmatch
 import math
 
 from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.registry import READ_ONLY
 from bigdiffuse.formats.common.scenes import choose_largest, choose_scene
+from bigdiffuse.formats.common.unread import refuse_known
 from bigdiffuse.formats.slices.files import USUAL_ENDINGS, is_image, open_slice, open_stack
 from bigdiffuse.formats.slices.numbering import (
     Arrangement,
     arrange,
     natural_order,
     series_among,
+    sites_among,
     some,
 )
 from bigdiffuse.storage import Location
@@ -30,25 +33,33 @@ def files_at(location: Location) -> tuple[Location, list[str]]:
     return location.parent, [n for n in names if fnmatch.fnmatch(n.lower(), location.name.lower())]
 
 
-def find(location: Location, scene: str | None, notices: list[str]) -> tuple[Location, Arrangement]:
-    folder, names = files_at(location)
+def find(
+    location: Location, options: ReadOptions, notices: list[str]
+) -> tuple[Location, Arrangement]:
+    (folder, names), scene = files_at(location), options.scene
     if any(name.lower().endswith(READ_ONLY["dicom"].endings) for name in names):
         notices.append(f"{location} holds DICOM files too. For those, set input.format: dicom.")
-    if not (names := list(filter(is_image, names))):
+    if not any(map(is_image, names)):
+        for name in names:
+            refuse_known(folder / name)
         raise InputError(
             f"{location} holds no Zarr metadata and no {_KINDS} slices. Check the path."
             if folder == location
             else f"{location} does not exist, and matches no {_KINDS} files. Check the path; "
             "only its last part can be a pattern."
         )
-    groups = series_among(names)
-    series = {label: own for label, own in groups.items() if len(own) > 1}
+    names = list(filter(is_image, names))
+    # Axes without a scene are the user's word that these are no wells.
+    sites = {} if options.axes and scene is None else sites_among(names)
+    groups = series_among(names, sites)
+    series = {label: own for label, own in groups.items() if len(own) > 1 or own[0] in sites}
     if not series:
         choose_scene(location, [None], scene)
         return folder, _unnumbered(names, location, notices)
-    sizes = [(label, _rank(folder, own)) for label, own in series.items()]
+    # A plate has thousands of series, and a job for each.
+    sizes = [(label, 0 if scene else _rank(folder, own)) for label, own in series.items()]
     label, size = sizes[choose_largest(location, sizes, scene, notices)]
-    if strays := [own[0] for own in groups.values() if len(own) == 1]:
+    if strays := [own[0] for key, own in groups.items() if key not in series]:
         notices.append(f"Left out, since they are not named like {label}: {some(strays)}.")
         if scene is None:
             _refuse_larger_stack(folder, strays, label, size)

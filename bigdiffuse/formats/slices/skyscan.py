@@ -4,19 +4,19 @@ from __future__ import annotations
 
 import re
 
+from bigdiffuse.formats.common.sidecars import fields_in, text_of
 from bigdiffuse.formats.common.stored import Stored
 from bigdiffuse.formats.slices.numbering import Arrangement
 from bigdiffuse.storage import Location
 
-_FIELD = re.compile(r"(?m)^([^=\r\n]+?)\s*=\s*([0-9]+(?:[.,][0-9]*)?)\s*$")
-_LARGEST_LOG = 2**20
+_NUMBER = re.compile(r"[0-9]+([.,][0-9]*)?")
 # The second is the projections', which binning in the reconstruction does not change.
 _PIXEL_SIZES = ("pixel size (um)", "image pixel size (um)")
 
 
 def _fields(log: Location) -> dict[str, float]:
-    text = log.read().decode("latin-1") if not log.is_folder() and log.size() < _LARGEST_LOG else ""
-    return {key.lower(): float(value.replace(",", ".")) for key, value in _FIELD.findall(text)}
+    fields = fields_in(text_of(log)).items()
+    return {key: float(text.replace(",", ".")) for key, text in fields if _NUMBER.fullmatch(text)}
 
 
 def _own_log(
@@ -44,6 +44,7 @@ def adopt_log(stored: Stored, folder: Location, series: Arrangement) -> None:
     if not (found := _own_log(folder, series.names[0], lengths["y"], lengths["x"])):
         return
     name, fields = found
+    stored.companions.append(folder / name)
     pixel = next(filter(None, map(fields.get, _PIXEL_SIZES)))
     stated = fields.get("section to section step") or 1
     steps = {"z": pixel * max(series.step, stated), "y": pixel, "x": pixel}

@@ -2,49 +2,16 @@
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-import numpy as np
-
-from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.options import ReadOptions
-from bigdiffuse.formats.common.stacking import Stacked
+from bigdiffuse.formats.common.stacking import EndToEnd, Stacked
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
-from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.formats.slices.files import open_stack
 from bigdiffuse.formats.slices.numbering import Arrangement
 from bigdiffuse.storage import Location
-
-
-@dataclass(frozen=True)
-class _EndToEnd:
-    """Arrays that continue each other along their first axis."""
-
-    parts: tuple[Voxels, ...]
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return (sum(part.shape[0] for part in self.parts), *self.parts[0].shape[1:])
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.parts[0].dtype
-
-    @property
-    def chunks(self) -> tuple[int, ...]:
-        return self.parts[0].chunks
-
-    def read(self, box: Box) -> np.ndarray:
-        result = np.empty(box.shape, self.dtype)
-        ends = itertools.accumulate((part.shape[0] for part in self.parts), initial=0)
-        for part, (first, last) in zip(self.parts, itertools.pairwise(ends), strict=True):
-            place = Box.of_shape(self.shape).with_range(0, first, last)
-            if (shared := box & place).size:
-                result[shared.relative_to(box).slices] = part.read(shared.relative_to(place))
-        return result
 
 
 def join(
@@ -52,6 +19,13 @@ def join(
 ) -> Stored:
     stacks = [open_stack(file) for file in files]
     first, parts = stacks[0], tuple(stack.array for stack in stacks)
+    # Each may be described by a file beside it.
+    first.companions = [
+        other
+        for file, stack in zip(files, stacks, strict=True)
+        for other in (*stack.sources, *stack.companions)
+        if other != file
+    ]
     continues = len(series.axes) == 1 and (
         len(options.axes) == len(first.axes)
         if options.axes
@@ -65,7 +39,7 @@ def join(
                 "pattern in input.path."
             )
     if continues:
-        return replace(first, array=_EndToEnd(parts))
+        return replace(first, array=EndToEnd(parts))
     if options.axes is None and "" in series.axes:
         own = first.names.replace(UNNAMED, "z")
         raise InputError(

@@ -11,11 +11,13 @@ import numpy as np
 from bigdiffuse.formats.common import attributes, units
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
 from bigdiffuse.formats.common.volume import Volume
-from bigdiffuse.formats.tiffs import imagej, lsm, sets
+from bigdiffuse.formats.tiffs import imagej, lsm, microscopes, sets
 from bigdiffuse.formats.tiffs.planes import set_steps
 
 _TAG_UNITS = {2: "inch", 3: "centimeter", 4: "millimeter", 5: "micrometer"}
-_SCREEN_RESOLUTIONS = (72, 96)
+# Dots an inch that programs also state inexactly, or by the centimetre.
+_USUAL_DPI = (72, 96, 150, 300, 600)
+_FINEST_DPI = 4800
 # Our additions to an ImageJ description, which ImageJ passes over.
 _UNIT_KEY, _DIRECTION_KEY = "bigdiffuse_unit", "bigdiffuse_direction"
 
@@ -25,7 +27,8 @@ def adopt(stored: Stored, tiff: Any, page: Any, series: int = 0) -> None:
     if "z" not in axes and stored.names.count(UNNAMED) == 1:
         axes["z"] = axes[UNNAMED]
     x, y, z, t = (axes.get(name, Axis()) for name in "xyzt")
-    _adopt_tags(stored, page, x, y)
+    if not microscopes.adopt(stored, tiff, page, (x, y, z)):
+        _adopt_tags(stored, page, x, y)
     if tiff.is_scanimage and x.unit == "centimeter" and x.spacing and y.spacing:
         set_steps(stored, x=x.spacing * 1e4, y=y.spacing * 1e4)
     images = sets.images_of(tiff) if tiff.is_ome else []
@@ -65,16 +68,25 @@ def _adopt_tags(stored: Stored, page: Any, x: Axis, y: Axis) -> None:
     sizes = _pixel_size(page, "XResolution"), _pixel_size(page, "YResolution")
     unit = _TAG_UNITS.get(page.resolutionunit)
     is_default = unit in (None, "inch") and sizes == (1, 1)
-    is_screen = unit == "inch" and all(s and round(1 / s, 1) in _SCREEN_RESOLUTIONS for s in sizes)
-    if not is_default and not is_screen:
+    if not is_default and not all(_is_for_print(size, unit) for size in sizes):
         (x.spacing, y.spacing), x.unit, y.unit = sizes, unit, unit
+
+
+def _is_for_print(size: float | None, unit: str | None) -> bool:
+    """Whether a pixel size is a screen's or a printer's."""
+    if not size or unit not in ("inch", "centimeter"):
+        return False
+    dpi = units.factor("inch", unit) / size
+    # ITK states sizes by the inch, where a round metric one gives a multiple of 127.
+    is_whole = abs(dpi - round(dpi)) < 1e-3 and round(dpi) % 127 > 0 and dpi <= _FINEST_DPI
+    return (unit == "inch" and is_whole) or any(abs(dpi - usual) < 0.05 for usual in _USUAL_DPI)
 
 
 def _adopt_imagej(
     stored: Stored, fields: Mapping[str, Any], page: Any, space: tuple[Axis, ...], t: Axis
 ) -> None:
     x, y, z = space
-    z.spacing = fields.get("spacing")
+    z.spacing = fields.get("spacing", z.spacing)
     if "unit" in fields:
         x.spacing, y.spacing = _pixel_size(page, "XResolution"), _pixel_size(page, "YResolution")
         x.unit, y.unit = fields["unit"], fields.get("yunit", fields["unit"])

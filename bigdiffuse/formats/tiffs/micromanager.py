@@ -77,6 +77,7 @@ def read_stack(tiff: Any, file: Location, given: Location, scene: str | None) ->
         found |= {(t, z, c): (number, at) for c, z, t, _, at in rows.tolist()}
     order = "tzc" if summary.get("SlicesFirst", True) else "tcz"
     stored = planes.stack(found, list(maps), page, order)
+    stored.companions += maps
     if len(found) < planned:
         stored.notices.append(
             f"{given} has {len(found)} of the {planned} planes that were planned. Unless the "
@@ -201,7 +202,8 @@ def _adopt_channels(stored: Stored, folder: Location, entries: Mapping[int, tupl
         return
     stored.channel_names = names
     try:
-        settings = json.loads((folder / "display_settings.txt").read())
+        settings = json.loads((file := folder / "display_settings.txt").read())
+        stored.companions.append(file)
         shown = [settings[name] for name in names]
         stored.channel_colours = [_colour(each["Color"]) for each in shown]
         # A viewer that was never adjusted has the camera's whole range.

@@ -9,9 +9,11 @@ from typing import Any
 import tifffile
 
 from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common import nabu
 from bigdiffuse.formats.common.binary import stored_array
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.scenes import SeveralScenes, choose_scene
+from bigdiffuse.formats.common.stacking import EndToEnd, Stacked
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored, choose_dataset
 from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.formats.tiffs import calibration, imagej, micromanager, positions, scanimage, sets
@@ -45,6 +47,8 @@ def read(location: Location, options: ReadOptions) -> Stored:
         stored = stored or _read_series(tiff, opened, options)
     if described not in stored.sources:
         stored.sources += (described,)
+    stored.companions += (file, opened)
+    nabu.adopt_infos(stored, file.parent, file.name.rpartition(".")[0])
     return stored
 
 
@@ -126,6 +130,8 @@ def _read_series(tiff: Any, file: Location, options: ReadOptions) -> Stored:
     images = {str(n): s for n, s in enumerate(tiff.series) if n == 0 or not s.keyframe.is_reduced}
     if options.dataset is None and _is_appended_stack(list(images.values())):
         return _stored(tiff, images["0"], 0, file, options, [s.keyframe for s in images.values()])
+    if options.dataset is None and options.scene is None and _are_slabs(list(images.values())):
+        return _of_slabs(tiff, list(images.values()), file, options)
     if options.dataset is None and options.scene is not None and len(images) > 1:
         number = list(images)[choose_scene(file, list(images), options.scene)]
         options = replace(options, scene=None)
@@ -180,6 +186,40 @@ def _is_appended_stack(images: list[Any]) -> bool:
     kinds = {(image.kind, image.shape, image.dtype, len(image)) for image in images}
     first = images[0]
     return len(images) > 1 and kinds == {("shaped", first.keyframe.shape, first.dtype, 1)}
+
+
+def _are_slabs(images: list[Any]) -> bool:
+    """Stacks of like planes and one name, as a loop appends them. The last is often thinner."""
+    kinds = {(i.kind, i.name, i.dtype, _plane_shape(i), _slab_axis(i)) for i in images}
+    model = max(images, key=lambda image: image.ndim)
+    is_stack = _slab_axis(model) in "QZT" and model.axes[1:] in ("YX", "YXS")
+    return len(images) > 1 and len(kinds) == 1 and model.kind == "shaped" and is_stack
+
+
+def _plane_shape(series: Any) -> tuple[int, ...]:
+    return series.shape[series.axes[0] != "Y" :]
+
+
+def _slab_axis(series: Any) -> str:
+    """tifffile stores an unlabelled slab of 3 or 4 planes as colours, and one plane as it is."""
+    is_unlabelled = '"axes"' not in (series.keyframe.shaped_description or "")
+    return "Q" if is_unlabelled and series.axes[0] in "SY" else series.axes[0]
+
+
+def _of_slabs(tiff: Any, slabs: list[Any], file: Location, options: ReadOptions) -> Stored:
+    parts = []
+    for slab in slabs:
+        check_codec(slab.keyframe, file)
+        array = _array(slab, None, slab.shape, file)[0]
+        parts.append(Stacked.of([array], (1,)) if slab.axes[0] == "Y" else array)
+    model = max(slabs, key=lambda slab: (slab.ndim, slab.size))
+    stored = _stored(tiff, model, 0, file, options)
+    stored.array = EndToEnd(tuple(parts))
+    stored.notices.append(
+        f"The {len(slabs)} stacks in {file} are joined end to end. If they are images of their "
+        "own, pick one with input.dataset, or all with input.scene."
+    )
+    return stored
 
 
 def _array(

@@ -2,8 +2,12 @@
 
 from __future__ import annotations
 
+import errno
 import math
+import os
+import re
 from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -116,6 +120,17 @@ def _settings(volume: Volume, plan: OutputPlan, axes: str) -> dict[str, Any]:
     return calibration.resolution_tags(volume) | {"ome": False, "metadata": metadata}
 
 
+@contextmanager
+def _naming_a_full_disk(path: Path) -> Iterator[None]:
+    """tifffile writes through NumPy, which reports a short write without the system's reason."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None and re.search(r"\d+ requested and \d+ written", str(error)):
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), str(path)) from error
+        raise
+
+
 def write_planes(
     images: Iterator[np.ndarray], path: Path, volume: Volume, plan: OutputPlan, axes: str
 ) -> None:
@@ -127,17 +142,18 @@ def write_planes(
         shape, letters = (*shape, 1), f"{letters}S"
     settings["metadata"]["axes"] = letters
     grey = "miniswhite" if volume.white_is_zero else "minisblack"
-    tifffile.imwrite(
-        path,
-        images,
-        shape=shape,
-        dtype=plan.dtype,
-        bigtiff=_is_big(volume, plan, axes),
-        photometric="rgb" if is_rgb(volume) else grey,
-        planarconfig="contig" if is_rgb(volume) else None,
-        compression=_CODECS[str(plan.options.compression)],
-        **settings,
-    )
+    with _naming_a_full_disk(path):
+        tifffile.imwrite(
+            path,
+            images,
+            shape=shape,
+            dtype=plan.dtype,
+            bigtiff=_is_big(volume, plan, axes),
+            photometric="rgb" if is_rgb(volume) else grey,
+            planarconfig="contig" if is_rgb(volume) else None,
+            compression=_CODECS[str(plan.options.compression)],
+            **settings,
+        )
 
 
 def write(volume: Volume, path: Path, plan: OutputPlan, memory: int) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
 from bigdiffuse.boxes import Box
+from bigdiffuse.formats.zarrs import chunk_names
 from bigdiffuse.storage import Location
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
@@ -52,13 +53,19 @@ class ZarrArray:
     shape: tuple[int, ...]
     dtype: np.dtype
     chunks: tuple[int, ...]
+    # The entries of its metadata that are overruled.
+    corrections: dict[str, Any] = field(default_factory=dict, compare=False)
 
     @classmethod
     def of(cls, array: Any, location: Location) -> ZarrArray:
-        return cls(location, array.metadata.zarr_format, array.shape, array.dtype, array.chunks)
+        version, corrections = array.metadata.zarr_format, chunk_names.corrections(array, location)
+        return cls(location, version, array.shape, array.dtype, array.chunks, corrections)
 
     def read(self, box: Box) -> np.ndarray:
         array = zarr.open_array(_store(self.location), mode="r", zarr_format=self.zarr_format)
+        if self.corrections:
+            metadata = array.metadata.to_dict() | self.corrections
+            array = zarr.Array.from_dict(array.store_path, metadata)
         values = np.asarray(array[box.slices])
         # Chunks read as empty, with no error, once their file system is no longer mounted.
         marker = self.location / ("zarr.json" if self.zarr_format == 3 else ".zarray")

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import zarr
 
+from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common import attributes
+from bigdiffuse.formats.common import attributes, scaling
 from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.scenes import choose_scene
@@ -63,13 +64,21 @@ def _images(location: Location, path: str) -> Iterator[str]:
 
 
 def _stored(array: Any, location: Location) -> Stored:
-    return Stored(
-        ZarrArray.of(array, location),
+    voxels = ZarrArray.of(array, location)
+    stored = Stored(
+        voxels,
         unnamed_axes(array.ndim),
         "zarr",
         (location,),
         metadata={"zarr_format": array.metadata.zarr_format, "voxel_sources": (location,)},
     )
+    if voxels.corrections:
+        stored.metadata["reading"] = {"chunk names": "not as the metadata says"}
+        stored.notices.append(
+            f"The chunks of {location} are named with another separator than its metadata says, "
+            "and are read as they are named. Other programs may show only the fill value."
+        )
+    return stored
 
 
 def _read_level(image: Location, group_attributes: dict[str, Any], path: str) -> Stored:
@@ -87,8 +96,29 @@ def _read_array(array: Any, location: Location) -> Stored:
         return _read_level(*enclosing)
     stored, own = _stored(array, location), array.attrs.asdict()
     if not (attributes.KEY in own and attributes.restore(stored, own[attributes.KEY])):
-        attributes.adopt_conventions(stored, own, getattr(array.metadata, "dimension_names", None))
+        names = getattr(array.metadata, "dimension_names", None)
+        attributes.adopt_conventions(stored, own, names)
+        _adopt_coordinates(stored, names or own.get("_ARRAY_DIMENSIONS") or (), location)
+    # In version 2, xarray's mark of a missing value is the fill value. Others leave that at 0.
+    fill = array.fill_value if "_ARRAY_DIMENSIONS" in own else None
+    if array.dtype.kind in "iuf":
+        scaling.unpack_cf(stored, own, fill or None)
     return stored
+
+
+def _adopt_coordinates(stored: Stored, names: Sequence[Any], location: Location) -> None:
+    """xarray keeps the places along each dimension in an array of that name, beside the image."""
+    for number, (name, length) in enumerate(zip(names, stored.array.shape, strict=False)):
+        if not re.fullmatch(r"\w[\w -]*", str(name or "")):
+            continue
+        try:
+            array = open_node(place := location.parent / name)
+        except (PermissionError, NotADirectoryError):
+            continue
+        if isinstance(array, zarr.Array) and array.shape == (length,) and array.dtype.kind in "iuf":
+            places = ZarrArray.of(array, place).read(Box.of_shape(array.shape))
+            attributes.adopt_dimension(stored, number, name, places, array.attrs.asdict())
+            stored.companions.append(place)
 
 
 def _enclosing_image(location: Location) -> tuple[Location, dict[str, Any], str] | None:
