@@ -8,7 +8,7 @@ import tifffile
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import is_volume
+from bigdiffuse.formats import inventory, is_volume
 from tests.formats import acquisitions
 from tests.formats.support import load, noise, place, save, volume_of, voxels_of
 
@@ -82,7 +82,8 @@ def test_micro_manager_positions_in_their_own_files(tmp_path):
     for volume in load(rest), load(tmp_path, scene="Pos1"):
         assert_holds(volume, VALUES[1], "tzcyx")
         assert (volume.geometry.spacing, volume.geometry.time_step) == ((2, 0.25, 0.25), 0.5)
-        assert (volume.channel_names, len(volume.sources)) == (("a", "b", "c"), 2)
+        assert (volume.channel_names, len(volume.sources)) == (("a", "b", "c"), 3)
+        assert inventory(volume).fingerprint["files"] == "2"
     with pytest.raises(InputError, match="Pos0, Pos1"):
         load(tmp_path)
     rest.unlink()

@@ -1,4 +1,6 @@
+import errno
 import os
+import resource
 
 import numpy as np
 import pytest
@@ -9,6 +11,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Geometry, inventory, is_volume
 from bigdiffuse.formats.tiffs import write
+from tests.formats.instruments.support import assert_notes, assert_reads, assert_refused
 from tests.formats.support import load, noise, place, save, volume_of, voxels_of
 
 VALUES = noise((12, 40, 50))
@@ -186,3 +189,32 @@ def test_png_slices_and_unrelated_pictures(tmp_path):
         Image.fromarray(plane).save(tmp_path / f"{name}1.png")
     np.testing.assert_array_equal(voxels_of(load(tmp_path)), VALUES[:3])
     assert not is_volume(place(tmp_path))
+
+
+@pytest.mark.filterwarnings("ignore:.*stored as RGB:DeprecationWarning")
+@pytest.mark.parametrize("ends", [(5, 10), (6, 9), (3, 6), (5, 11)])
+@pytest.mark.parametrize("more", [{}, {"compression": "zlib"}, {"metadata": {"axes": "ZYX"}}])
+def test_appended_slabs_are_one_stack(tmp_path, ends, more):
+    values, path = noise((12, 9, 7)), tmp_path / "a.tif"
+    grey = {"photometric": "minisblack"} if "metadata" in more else {}
+    for slab in np.split(values, ends):
+        tifffile.imwrite(path, slab, append=True, **more, **grey)
+    assert_notes(assert_reads(path, values, "zyx"), "joined end to end")
+    assert_reads(path, values[ends[0] : ends[1]], "zyx", dataset="1")
+
+
+def test_named_stacks_are_not_joined(tmp_path):
+    for name in "raw", "labels":
+        tifffile.imwrite(tmp_path / "a.tif", noise((5, 9, 7)), append=True, metadata={"name": name})
+    assert_refused(tmp_path / "a.tif", "several images")
+
+
+def test_a_short_write_is_a_full_disk(tmp_path):
+    before = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, before[1]))
+    try:
+        with pytest.raises(OSError, match="No space left") as caught:
+            save(volume_of(noise((4, 256, 256))), tmp_path / "a.tif")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, before)
+    assert caught.value.errno == errno.ENOSPC

@@ -12,7 +12,7 @@ from bigdiffuse.storage import Location
 
 # With the micrometres in each one's unit. Three numbers are z, y and x.
 SIZE_KEYS = {"voxel_size_cm": 1e4, "pixel_size_cm": 1e4, "voxelsize": 1.0}
-_NUMBER = re.compile(r"\d*\.?\d+(?:[eE][+-]?\d+)?")
+_NUMBER = re.compile(r"\d+\.?\d*(?:[eE][+-]?\d+)?")
 
 
 def adopt_options(stored: Stored, options: Mapping[str, Any]) -> bool:

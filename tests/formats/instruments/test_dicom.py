@@ -272,3 +272,29 @@ def test_times_and_echoes_without_positions_are_not_z(tmp_path, tag):
         setattr(dataset, tag, z % 2)
 
     assert_refused(write_series(tmp_path, change=change), f"differ in {tag}")
+
+
+def test_a_report_does_not_hide_the_series_below_it(tmp_path):
+    write_series(tmp_path / "S1")
+    report = dataset_of(VALUES[0], SOPClassUID=uid.BasicTextSRStorage)
+    del report.PixelData
+    save(report, tmp_path / "report.dcm")
+    assert_reads(tmp_path, VALUES, "zyx")
+
+
+@pytest.mark.parametrize(
+    ("syntax", "message"),
+    [
+        (uid.MPEG2MPML, "transfer syntax MPEG2.*cannot be decoded"),
+        ("1.2.840.10008.1.2.4.110", "transfer syntax .*cannot be decoded"),
+        ("1.2.840.113619.5.77", "transfer syntax 1.2.840.113619.5.77, which cannot be decoded"),
+        (uid.JPEGLosslessSV1, "coded as JPEG Lossless.*uncompressed"),
+    ],
+)
+def test_one_slice_with_a_coding_that_cannot_be_decoded(tmp_path, syntax, message):
+    dataset = pydicom.dcmread(write_series(tmp_path) / "IM6")
+    dataset.PixelData = encaps.encapsulate([bytes(400)])
+    dataset["PixelData"].VR, dataset["PixelData"].is_undefined_length = "OB", True
+    dataset.file_meta.TransferSyntaxUID = syntax
+    dataset.save_as(tmp_path / "IM6", implicit_vr=False, little_endian=True, force_encoding=True)
+    assert_refused(tmp_path, f"IM6.*{message}")

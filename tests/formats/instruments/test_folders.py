@@ -198,3 +198,11 @@ def test_skyscan_projections_get_a_notice(tmp_path):
     assert_notes(load(tmp_path), "projections")
     (tmp_path / "bone_.log").write_text(f"{log}Pixel Size (um)=7\n")
     assert not any("projections" in notice for notice in load(tmp_path).notices)
+
+
+def test_a_log_is_a_source_of_the_slices_that_a_pattern_picks(tmp_path):
+    write(tmp_path, named("bone_{:04}.tif", 12))
+    (tmp_path / "bone_.log").write_text("Pixel Size (um)=7\n")
+    volume = load(tmp_path / "*.tif")
+    assert place(tmp_path / "bone_.log") in volume.sources
+    assert inventory(volume).fingerprint["files"] == "12"
