@@ -74,15 +74,15 @@ def adopt_scaling(stored: Stored, group: Any, name: str, location: Location) -> 
     if not is_signal and _word(group, "NX_class") != "NXdata":
         return
 
-    def stated(key: str, default: float) -> Any:
+    def stated(key: str, default: float) -> float | None:
         for label in (f"{name}_{key}", key)[: 1 + (is_signal or name == "data")]:
             if isinstance(node := follow(group, label, location), h5py.Dataset):
                 stored.companions.append(owner_of(node, location))
-                return node[()]
+                return scaling.scalar(node[()])
         return default
 
     slope, offset = stated("scaling_factor", 1), stated("offset", 0)
-    intercept = np.multiply(scaling.scalar(slope) or 0, offset)
+    intercept = None if slope is None or offset is None else slope * offset
     scaling.unpack(stored, slope, intercept, "NeXus's scaling_factor and offset")
 
 

@@ -16,8 +16,10 @@ from bigdiffuse.formats.slices import plates
 _NUMBER = re.compile(r"[+-]?[0-9]+(?:\.[0-9]+)*")
 # One letter must touch its number: scan_t_001 says nothing.
 _WORD = re.compile(r"([A-Z]?[a-z]+|[A-Z]+)$|([A-Z]?[a-z]{2,}|[A-Z][a-z]|[A-Z]{2,})[ _=]$")
-# The letters in 2024-03-01T12 and 12h30m15s name no axis.
-_CLOCK = re.compile(r"(\d{4}-?\d\d-?\d\dT|\dh[_ -]?\d+m)$")
+# The letters in 2024-03-01T12, 12h30m15s and dark_field7 name no axis.
+_NO_AXIS = re.compile(
+    r"(\d{4}-?\d\d-?\d\dT|\dh[_ -]?\d+m|(?i:(bright|dark|flat|wide)[_ -]?field[ _]?))$"
+)
 _SCENE = "scene"
 _MEANINGS = {
     **dict.fromkeys(("z", "slice", "plane", "section"), "z"),
@@ -140,7 +142,7 @@ def _columns(names: Sequence[str]) -> list[_Column]:
     rows = [_NUMBER.findall(stem) for stem in stems]
     for place, match in enumerate(_NUMBER.finditer(stems[0])):
         before = stems[0][: match.start()]
-        found = None if _CLOCK.search(before) else _WORD.search(before)
+        found = None if _NO_AXIS.search(before) else _WORD.search(before)
         word = (found[1] or found[2]).lower() if found else ""
         if _MICRO_MANAGER.fullmatch(stems[0]):
             word = {0: "time", len(rows[0]) - 1: "slice"}.get(place, "channel")

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 # Such as B02, or IN Cell's B - 02.
 _WELL = re.compile(r"(?<![A-Za-z0-9])([A-P])(?: - )?(\d+)(?!\d|\.\d)")
 _FIELD = re.compile(r"(?<![a-z])(?:s|f|fld|field|fov|site)[ _]?(\d+)", re.IGNORECASE)
-_CHANNEL = re.compile(r"(?<![a-z])(?:w|c|d|ch|channel)\d", re.IGNORECASE)
+_CHANNEL = re.compile(r"(?<![a-z])(?:w|c|ch|channel|f\d+d)\d", re.IGNORECASE)
 _SLICE_OR_TIME = re.compile(r"(?<![a-z])[zt]\d", re.IGNORECASE)
 # Operetta and Opera Phenix count row, column, field and plane.
 HARMONY = re.compile(r"(r\d+c\d+f\d+)p\d+")
@@ -44,7 +44,7 @@ def _sites_in(wells: dict[str, re.Match], rest: str) -> dict[str, tuple[str, ...
     if min(numbers) < 1 or max(numbers) > (_MOST_COLUMNS if len(rows) > 1 else _COLUMNS):
         return {}
     if len(rows) == 1:
-        if rows == {"C"} and not has_channels:
+        if rows == {"C"} and not (is_padded and has_channels):
             return {}
         is_told = has_channels or _FIELD.search(rest) or _SLICE_OR_TIME.search(rest)
         # Slices are counted from 0 or 1, while a plate's edge is often left empty.

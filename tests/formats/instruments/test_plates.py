@@ -67,6 +67,12 @@ def test_slices_that_only_look_like_wells(tmp_path, pattern):
     assert_reads(write(tmp_path, [pattern.format(n + 1) for n in range(12)]), VALUES, "zyx")
 
 
+@pytest.mark.parametrize("pattern", ["C{}-cell_w1_{}.tif", "ch{}_bright_field_{}.tif"])
+def test_channels_that_only_look_like_a_plate(tmp_path, pattern):
+    names = [pattern.format(c + 1, z) for c in range(2) for z in range(6)]
+    assert_reads(write(tmp_path, names), VALUES.reshape(2, 6, 16, 24), "czyx")
+
+
 def test_axes_overrule_the_wells(tmp_path):
     write(tmp_path, [f"p_B{n + 2:02}_w1.tif" for n in range(12)])
     assert_reads(tmp_path, VALUES, "zyx", axes="zyx")
