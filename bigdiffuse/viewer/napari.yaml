@@ -18,7 +18,8 @@ contributions:
         "*.hdr", "*.hdr.gz", "*.ima", "*.img", "*.img.gz", "*.ims", "*.j2c", "*.j2k", "*.jp2",
         "*.jpeg", "*.jpg", "*.jpx", "*.lif", "*.lsm", "*.map", "*.map.bz2", "*.map.gz", "*.mha",
         "*.mhd", "*.mrc", "*.mrc.bz2", "*.mrc.gz", "*.mrcs", "*.mrcs.bz2", "*.mrcs.gz", "*.n5",
-        "*.nd2", "*.nhdr", "*.nii", "*.nii.gz", "*.npy", "*.nrrd", "*.nxs", "*.ome.tf2", "*.ozx",
+        "*.nd2", "*.nhdr", "*.nii", "*.nii.gz", "*.npy", "*.nrrd", "*.nx", "*.nxs", "*.ome.tf2",
+        "*.ozx", "*.pcr",
         "*.png", "*.raw", "*.rec", "*.rec.bz2", "*.rec.gz", "*.st", "*.st.bz2", "*.st.gz",
         "*.tf8", "*.tif", "*.tiff", "*.txm", "*.txrm", "*.vgi", "*.vol", "*.vtk", "*.xml",
         "*.xrm", "*.yaml", "*.yml", "*.zarr", "*.zarr.zip"
