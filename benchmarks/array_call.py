@@ -33,6 +33,7 @@ def main(source: str, given: str) -> None:
     measured = {
         "seconds": float(np.median(times)),
         "rounds": len(report.rounds),
+        "steps": report.steps,
         "bytes_per_voxel": extra / values.size,
         "split": {kind: seconds / available for kind, seconds in split.items()},
     }

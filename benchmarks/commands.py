@@ -1,6 +1,7 @@
 """The commands that the speed benchmark times, and the places that they use."""
 
 import json
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -34,8 +35,23 @@ def fixed(values: np.ndarray, time: float = 2) -> list:
     return ["--time", str(time), "--time-step", "fixed", *threshold, *QUIETLY]
 
 
-def printed_json(words: list) -> dict:
-    return json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE).stdout)
+def two_rounds(values: np.ndarray, time: float = 2) -> list:
+    return [*fixed(values, time), "--time-step", "chebyshev", "--time-per-update", str(time / 2)]
+
+
+def unpacked_release(commit: str) -> dict[str, str]:
+    """The environment in which `COMMAND` and `python -P` take this release."""
+    (folder := WORK / commit).mkdir()
+    words = ["git", "archive", commit, "bigdiffuse"]
+    archive = subprocess.run(words, check=True, capture_output=True)
+    subprocess.run(["tar", "-xC", folder], input=archive.stdout, check=True)
+    return {"PYTHONPATH": str(folder.absolute())}
+
+
+def printed_json(words: list, environment: dict | None = None) -> dict:
+    variables = os.environ | (environment or {})
+    done = subprocess.run(words, check=True, stdout=subprocess.PIPE, env=variables)
+    return json.loads(done.stdout)
 
 
 def record_of(output: Path = OUTPUT) -> dict:

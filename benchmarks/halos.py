@@ -1,4 +1,4 @@
-"""The error that the halo for fixed steps leaves at a block's face, as a share of the range.
+"""The error that the halo of a local step leaves at a block's face, as a share of the range.
 
 python -m benchmarks.halos [WIDENING ...]
 """
@@ -26,6 +26,12 @@ CASES = [
     *({"method": method, "noise_scale": 1.5, "feature_scale": 5} for method in ("cEED", "CED")),
     {"noise_scale": 0.3, "feature_scale": 0.6},
     *({"method": method, "time": 20} for method in ("cEED", "CED")),
+    *(
+        {"time_step": "chebyshev", "cfl_ratio": 0.9, "method": method} | rounds
+        for method in ("cEED", "CED")
+        for time, count in ((1, 1), (2, 2), (4, 1), (8, 1), (8, 2), (10, 6), (16, 1), (32, 1))
+        for rounds in [{"time": time, "time_per_update": time / count}]
+    ),
 ]
 
 
@@ -41,7 +47,7 @@ def images():
 
 
 def errors(values, widenings, **options):
-    p = checked_parameters(3, rescale_trace=False, time_step="fixed", **options)
+    p = checked_parameters(3, rescale_trace=False, **{"time_step": "fixed"} | options)
     setup, whole = Setup.of(values[None], p), filter_in_memory(values[None], p)[0]
     core, leg = setup.image.with_range(1, 0, CORE), next_leg(p, [], most_rounds=1000)
     for widening in widenings:

@@ -2,7 +2,6 @@
 
 import os
 import signal
-import subprocess
 import time
 from argparse import Namespace
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +31,7 @@ from benchmarks.commands import (
     planned,
     printed_json,
     record_of,
+    unpacked_release,
 )
 from benchmarks.processes import watch
 from bigdiffuse.jobs.durable.status import status_of
@@ -55,13 +55,10 @@ def cube_of_768(tile: np.ndarray | None = None) -> tuple[Path, np.ndarray]:
 def release(_: Namespace) -> dict:
     """768^3 uint16 on two workers of 2 GiB: one pass, against version 0.1 with ITK's rule."""
     source, tile = cube_of_768()
-    (old := WORK / "release").mkdir()
-    archive = subprocess.run(["git", "archive", FIRST_RELEASE], check=True, capture_output=True)
-    subprocess.run(["tar", "-xC", old], input=archive.stdout, check=True)
     small = volumes.write_tiled(WORK / "small.zarr", tile, (32,) * 3)
     found = {}
     for name, flags, environment in (
-        ("0.1", MEASURED, {"PYTHONPATH": str(old.absolute())}),
+        ("0.1", MEASURED, unpacked_release(FIRST_RELEASE)),
         ("now", fixed(tile), {}),
     ):
         # Compiles the kernels.

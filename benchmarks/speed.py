@@ -6,6 +6,7 @@ are printed, and kept in benchmark-output/ with a chart.
 
 import argparse
 import json
+import math
 import os
 import shutil
 import sys
@@ -16,7 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import bigdiffuse
-from benchmarks import scale, volumes
+from benchmarks import scale, tuned_runs, volumes
 from benchmarks.back_ends import compare_back_ends
 from benchmarks.commands import (
     BLOCKS,
@@ -29,17 +30,20 @@ from benchmarks.commands import (
     fixed,
     median_run,
     nanoseconds,
+    planned,
     printed_json,
+    two_rounds,
 )
 from benchmarks.itk_setup import run_itk
 from benchmarks.machine import copy_bandwidth, scheduler_rate, vector_shares
 from benchmarks.orientation import orient, orientation
 from benchmarks.processes import watch
 from benchmarks.speed_chart import draw_chart
+from bigdiffuse.scheme.parameters import TIME_STEPS
 
 
 def in_memory(options: Namespace) -> dict:
-    """`diffuse` on 256^3, with either time step."""
+    """`diffuse` on 256^3, with each time step. The Chebyshev step takes two rounds."""
     data = {"two phases": volumes.two_phases(256)}
     if options.samples.is_dir() and "sand" in options.data:
         data["sand"] = volumes.tiled_sand(options.samples, 256)
@@ -49,14 +53,22 @@ def in_memory(options: Namespace) -> dict:
         absolute = {"threshold": absolute_threshold(values), "rescale_trace": False}
         for method in options.methods:
             itk = run_itk(source, method, WORK / "itk.npy")
-            for rule, threshold in ("measured", {"threshold": 0.05}), ("fixed", absolute):
-                given = json.dumps({"method": method, "time_step": rule} | threshold)
+            for rule in options.steps:
+                threshold = {"threshold": 0.05} if rule == "measured" else absolute
+                given = json.dumps(settings := {"method": method, "time_step": rule} | threshold)
                 ours = printed_json([sys.executable, "-m", "benchmarks.array_call", source, given])
                 found[f"{method}, {name}, {rule}"] = ours | {
                     "itk": itk,
                     "ratio": itk["seconds"] / ours["seconds"],
                     "ns": ours["seconds"] * 1e9 / values.size / ours["rounds"],
                 }
+                if name == "two phases":
+                    error = bigdiffuse.diffuse(values, **settings) - volumes.two_phases(256, 0)
+                    found[f"{method}, {name}, {rule}"]["PSNR"] = -10 * math.log10(
+                        np.mean(np.square(error), dtype=np.float64)
+                    )
+            if "measured" not in options.steps:
+                continue
             # That build of ITK applies the feature scale along x alone.
             same = bigdiffuse.diffuse(
                 values, method=method, threshold=0.05, feature_scale=(0, 0, 2)
@@ -75,8 +87,9 @@ def out_of_core(options: Namespace) -> dict:
     found = {}
     for method in options.methods:
         itk = run_itk(WORK / "in.npy", method, WORK / "itk.npy")
-        for rule, flags in ("measured", MEASURED), ("fixed", fixed(values)):
-            words = ["run", source, OUTPUT, *flags, *BLOCKS, "--method", method]
+        flags = {"measured": MEASURED, "fixed": fixed(values), "chebyshev": two_rounds(values)}
+        for rule in options.steps:
+            words = ["run", source, OUTPUT, *flags[rule], *BLOCKS, "--method", method]
             # First, since it also compiles the kernels.
             split = split_of(words)
             ours = median_run([*COMMAND, *words], options.repeats)
@@ -85,6 +98,7 @@ def out_of_core(options: Namespace) -> dict:
                 "ratio": itk["seconds"] / ours.seconds,
                 "ns": nanoseconds(ours.seconds),
                 "split": split,
+                "plan": planned([each for each in words[1:] if each != "--quiet"]),
             }
     return found
 
@@ -127,7 +141,8 @@ PARTS = {
     for f in (
         *(machine, back_ends, in_memory, out_of_core, scale.release, scale.traffic, scale.workers),
         *(scale.lazy, scale.scaling, scale.large, scale.slices, scale.terabyte, demo),
-        *(orientation, orient),
+        *(orientation, orient, tuned_runs.tuned, tuned_runs.sand, tuned_runs.empty),
+        tuned_runs.first_run,
     )
 }
 
@@ -137,6 +152,7 @@ def main() -> None:
     parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}")
     parser.add_argument("--samples", type=Path, default=Path("../shared/samples"))
     parser.add_argument("--methods", nargs="+", default=["cEED", "cCED"], help="against ITK")
+    parser.add_argument("--steps", nargs="+", default=TIME_STEPS, help="against ITK")
     parser.add_argument("--data", nargs="*", default=["sand"], help="besides the two phases")
     parser.add_argument("--repeats", type=int, default=3, help="of whole commands")
     parser.add_argument("--time", type=float, default=2, help="of the diffusion in `large`")
@@ -146,7 +162,7 @@ def main() -> None:
         WORK.mkdir(parents=True)
         exact = json.dumps(PARTS[name](arguments))
         text = json.dumps(
-            json.loads(exact, parse_float=lambda x: float(f"{float(x):.3g}")), indent=1
+            json.loads(exact, parse_float=lambda x: float(f"{float(x):.4g}")), indent=1
         )
         (FOLDER / f"{name}.json").write_text(text)
         print(f"{name}: {PARTS[name].__doc__}\n{text}", flush=True)

@@ -112,10 +112,15 @@ def measure(viewer, folder: Path) -> None:
     step = viewer.dims.set_current_step
     show("next plane", [timed(widget, lambda z=z: step(0, z)) for z in (2048, 2049, 2050)])
     show("far plane", [timed(widget, lambda z=z: step(0, z)) for z in (1000, 3000, 500)])
-    for duration in 2, 4:
+    for duration in 2, 4, 16:
         field = widget.filter.numbers["time"].field
         field.setText(str(duration))
         show(f"time set to {duration}", [timed(widget, field.editingFinished.emit)])
+    for name, control in widget.filter.numbers.items():
+        if name != "time":
+            slider, now = control.slider, control.slider.value()
+            moves = [lambda s=slider, to=now + step: s.setValue(to) for step in (*MOVES[:2], 0)]
+            show(f"{name} at time {duration}", [timed(widget, move) for move in moves])
 
 
 def draw(viewer, folder: Path, picture: Path) -> None:

@@ -9,20 +9,34 @@ from scipy import ndimage
 from bigdiffuse.boxes import Grid
 
 
-def two_phases(side: int) -> np.ndarray:
-    """Smoothed noise thresholded at 0, plus noise of deviation 0.25. It tiles without seams."""
+def two_phases(side: int, deviation: float = 0.25) -> np.ndarray:
+    """Smoothed noise thresholded at 0, plus noise of this deviation. It tiles without seams."""
     random = np.random.default_rng(0)
     shape = (side,) * 3
     smooth = ndimage.gaussian_filter(random.standard_normal(shape, np.float32), 4, mode="wrap")
-    return (smooth > 0) + np.float32(0.25) * random.standard_normal(shape, np.float32)
+    return (smooth > 0) + np.float32(deviation) * random.standard_normal(shape, np.float32)
 
 
 def tiled_sand(samples: Path, side: int) -> np.ndarray:
     """A micro-CT scan, mirrored until it fills the cube."""
     file = samples / "volumes" / "microct_sand_200x200x100_uint8.raw"
     scan = np.fromfile(file, np.uint8).reshape(100, 200, 200)
-    tiled = np.pad(scan, [(0, max(0, side - n)) for n in scan.shape], mode="symmetric")
-    return tiled[:side, :side, :side].astype(np.float32)
+    return mirrored(scan, side).astype(np.float32)
+
+
+def mirrored(values: np.ndarray, side: int) -> np.ndarray:
+    tiled = np.pad(values, [(0, max(0, side - n)) for n in values.shape], mode="symmetric")
+    return tiled[:side, :side, :side]
+
+
+def light_sheet(side: int) -> np.ndarray:
+    """Nuclei in a ball that fills 6% of the cube, with photon noise and a camera's."""
+    random, shape = np.random.default_rng(0), (side,) * 3
+    z, y, x = np.ogrid[tuple(slice(-1, 1, side * 1j) for _ in shape)]
+    field = ndimage.gaussian_filter(random.standard_normal(shape, np.float32), 3)
+    nuclei = (field > field.std()) & (z * z + y * y + x * x < 0.49**2)
+    photons = random.poisson(1 + 150 * ndimage.gaussian_filter(nuclei.astype(np.float32), 1))
+    return (100 + 2 * photons + random.normal(0, 2, shape)).round().astype(np.float32)
 
 
 def as_uint16(values: np.ndarray) -> np.ndarray:

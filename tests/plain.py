@@ -4,7 +4,7 @@ import itertools
 import math
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 
 def gaussian(width):
@@ -186,6 +186,26 @@ def advance_fixed(channels, operator, remaining, most_steps, dt):
     return channels, dt, steps, needed <= most_steps, strain
 
 
+def advance_chebyshev(channels, operator, time, dt, cfl_ratio):
+    """The new channels, the series' degree, and dt * diag at each voxel."""
+    first, second, conductances = operator
+    strain = dt * diagonal(operator, channels[0].size)
+    limit = 1 / np.maximum(strain, 1)
+    operator = first, second, conductances * np.minimum(limit[first], limit[second])
+    z = time / dt
+    a = [special.ive(0, z), 2 * special.ive(1, z)]
+    while 1 - sum(a) >= 0.03 * min(1, 20 / (z * cfl_ratio**2)):
+        a.append(2 * special.ive(len(a), z))
+
+    def summed(u):
+        terms = [u, step(u, operator, dt)]
+        while len(terms) < len(a):
+            terms.append(2 * step(terms[-1], operator, dt) - terms[-2])
+        return np.tensordot(a, terms, 1) / sum(a)
+
+    return [summed(u) for u in channels], len(a) - 1, strain
+
+
 def split(image, channel_axis=None, mask=None):
     """The channels, and where they are valid."""
     image = np.asarray(image, float)
@@ -235,6 +255,7 @@ def diffuse(
     steps_per_update=5,
     cfl_ratio=0.7,
     time_step="measured",
+    time_per_update=1.0,
     strains=None,
 ):
     """The result, and each round's (scale, dt, steps). `strains` gets those of valid voxels."""
@@ -250,7 +271,13 @@ def diffuse(
         tensors = diffusion_tensor(tensors / trace, method, threshold, exponent, alpha)
         operator = edges(tensors, valid, h)
         state = channels, operator, time, steps_per_update
-        if time_step == "fixed":
+        if time_step == "chebyshev":
+            arrived = time <= time_per_update * (1 + 1e-9)
+            length, dt = min(time, time_per_update), cfl_ratio / sum(2 / h**2)
+            channels, steps, strain = advance_chebyshev(channels, operator, length, dt, cfl_ratio)
+            dt = length / steps
+            strains.append(strain[valid.ravel()])
+        elif time_step == "fixed":
             channels, dt, steps, arrived, strain = advance_fixed(*state, cfl_ratio / sum(2 / h**2))
             strains.append(strain[valid.ravel()])
         else:

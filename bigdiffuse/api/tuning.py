@@ -12,7 +12,7 @@ from bigdiffuse.api.nonlinear import diffuse
 from bigdiffuse.api.runner import Runner
 from bigdiffuse.engine.inputs import Halves
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_wish, usual_time_step
+from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_wish, usual_stepping
 from bigdiffuse.tuning import Chooser
 
 logger = logging.getLogger("bigdiffuse")
@@ -60,7 +60,7 @@ def tune(
         raise TypeError(f"tune() got an unexpected keyword argument {unknown[0]!r}")
     source = ArrayImage(image, channel_axis, mask)
     options = {key: held[key] for key in held.keys() & Parameters.__dataclass_fields__.keys()}
-    options = {"time_step": usual_time_step(options, tunes=True), "spacing": spacing} | options
+    options = options | usual_stepping(options, tunes=True) | {"spacing": spacing}
     wish = checked_wish(source.dimension, options, tunes=True)
     threads = Runner.checked(held.get("threads"), 0, None).threads
     if other_half is None:
@@ -78,7 +78,8 @@ def tune(
         scales = getattr(p, key)
         settings[key] = scales if len(set(scales)) > 1 else scales[0]
     settings |= {"rescale_trace": p.rescale_trace, "time_step": p.time_step}
-    settings |= {"time_per_update": p.time_per_update} if p.is_chebyshev else {}
+    if p.is_chebyshev:
+        settings |= {"time_per_update": p.time_per_update, "cfl_ratio": p.cfl_ratio}
     given = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask, "padding": p.padding}
     kept = {key: value for key, value in held.items() if key not in (*settings, "padding")}
     return settings | kept | {key: value for key, value in given.items() if value is not None}

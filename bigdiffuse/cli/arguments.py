@@ -21,7 +21,7 @@ SETTINGS = (
     ("--exponent", "diffusion.exponent", "sharpness of the threshold (default 2)"),
     ("--alpha", "diffusion.alpha", "diffusivity across edges (default 0.01)"),
     ("--steps-per-update", "diffusion.steps_per_update", "steps in a round (default 5)"),
-    ("--cfl-ratio", "diffusion.cfl_ratio", "share of the longest stable step (default 0.7)"),
+    ("--cfl-ratio", "diffusion.cfl_ratio", "share of the longest stable step (0.7; tuned, 0.9)"),
     ("--time-step", "diffusion.time_step", "measured (as ITK), fixed or chebyshev (tuned runs)"),
     ("--time-per-update", "diffusion.time_per_update", "the length of a Chebyshev round, or auto"),
     ("--padding", "diffusion.padding", "the value of flat regions to leave alone, auto or false"),

@@ -35,7 +35,9 @@ class Tile:
         rest = [
             f"--{key.replace('_', '-')} {_per_axis(getattr(p, key), self.axes)}" for key in SCALES
         ] + [f"--time-step {p.time_step}"] * p.is_fixed
-        rest += [f"--time-per-update {_exactly(p.time_per_update)}"] * p.is_chebyshev
+        if p.is_chebyshev:
+            rest.append(f"--time-per-update {_exactly(p.time_per_update)}")
+            rest.append(f"--cfl-ratio {_exactly(p.cfl_ratio)}")
         if not isinstance(p.method, str):
             return [f"--time {_exactly(p.time)}", *rest]
         flags = [f"--method {p.method}", f"--time {_exactly(p.time)}"]

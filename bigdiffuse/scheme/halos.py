@@ -145,7 +145,12 @@ def fixed_reaches(
         # The last round's tensors reach no further through the Gaussians than they are read.
         coupling = np.maximum(gaussians / 2, gaussians - _GAUSSIAN_TAIL)
         coupling = np.minimum(np.arange(len(steps))[:, None], 1) * coupling
-        spread = _SPREAD * np.sqrt(np.cumsum(dts * steps, axis=0)) / spacing
+        squares = _SPREAD**2 * dts * steps
+        if p.is_chebyshev:
+            # The terms of a series are waves, and next to nothing lies beyond the last one's front.
+            fronts = 2 * p.fixed_dt * steps**2
+            squares = np.concatenate([fronts[:1], np.maximum(fronts, squares)[1:]])
+        spread = np.sqrt(np.cumsum(squares, axis=0)) / spacing
         strictness = math.sqrt(math.log(tolerance) / math.log(1e-6)) * _WIDER**widening
         cone = np.minimum(cone, np.ceil((stencils + coupling + spread + 1) * strictness))
     return cone[::-1].astype(int)

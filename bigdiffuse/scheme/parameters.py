@@ -32,6 +32,8 @@ SCALES = ("noise_scale", "feature_scale")
 DEFAULTS = {"time": 2.0, "noise_scale": 0.5, "feature_scale": 2.0}
 # What a plan assumes before tuning has chosen `time_per_update`, in voxels squared.
 _USUAL_ROUND = 2.0
+# A longer dt costs a Chebyshev series no accuracy. Real scans need limiting from about 0.95 on.
+USUAL_CFL_RATIO, _TUNED_CFL_RATIO = 0.7, 0.9
 
 
 @dataclass(frozen=True)
@@ -130,11 +132,9 @@ class Wish:
     def needs_choice(self) -> bool:
         return bool(self.free) or self.parameters.needs_choice
 
-    def as_in_second_version(self) -> Wish:
+    def as_in_second_version(self, cfl_ratio: float) -> Wish:
         """Version 0.2 tuned the fixed step, where this one takes the Chebyshev step."""
-        if not self.parameters.is_chebyshev:
-            return self
-        p = self.parameters.with_values(time_step="fixed")
+        p = self.parameters.with_values(time_step="fixed", cfl_ratio=cfl_ratio)
         return replace(self, parameters=p, free=self.free - {"time_per_update"})
 
     def as_in_first_version(self) -> Wish:
@@ -144,13 +144,18 @@ class Wish:
         return Wish(p.with_values(time_step="measured", **{key: DEFAULTS[key] for key in left_out}))
 
 
-def usual_time_step(given: Mapping[str, Any], tunes: bool) -> str:
-    """For those who name none. A round's length or number of steps implies one."""
-    if "time_per_update" in given:
-        return "chebyshev"
-    if not tunes:
-        return "measured"
-    return "fixed" if "steps_per_update" in given else "chebyshev"
+def usual_stepping(given: Mapping[str, Any], tunes: bool) -> dict[str, Any]:
+    """The time step and its `cfl_ratio` in a job or a tuning, unless they are given."""
+    if "time_step" in given:
+        rule = _time_step(given["time_step"])
+    elif "time_per_update" in given:
+        rule = "chebyshev"
+    elif tunes:
+        rule = "fixed" if "steps_per_update" in given else "chebyshev"
+    else:
+        rule = "measured"
+    ratio = _TUNED_CFL_RATIO if tunes and rule == "chebyshev" else USUAL_CFL_RATIO
+    return {"time_step": rule, "cfl_ratio": given.get("cfl_ratio", ratio)}
 
 
 def checked_wish(dimension: int, given: Mapping[str, Any], tunes: bool) -> Wish:
@@ -189,7 +194,7 @@ def checked_parameters(
     adimensionize: Any = True,
     rescale_trace: Any = None,
     steps_per_update: Any = 5,
-    cfl_ratio: Any = 0.7,
+    cfl_ratio: Any = USUAL_CFL_RATIO,
     time_step: Any = "measured",
     padding: Any = None,
     time_per_update: Any = 1.0,

@@ -44,6 +44,8 @@ LADDERS = {
 }
 # Errors this close count as equal, and the cheaper setting is taken.
 _EQUAL_DECIBELS = 0.1
+# Unless it lets this much more noise pass: a noise model that is too low would hide that loss.
+_PASSED_DECIBELS = 0.5
 # A longer time, or a step of the search, must gain this much.
 _WORTHWHILE_DECIBELS = 0.03
 # No new setting is tried after so many seconds of modelled work on the sample. Nothing is timed,
@@ -105,6 +107,8 @@ class Search:
         found = [each for tried in self._tried.values() for each in tried]
         least = min(each.score for each in found)
         equal = [each for each in found if not _exceeds(each.score, least, _EQUAL_DECIBELS)]
+        most_passed = least.passed * 10 ** (_PASSED_DECIBELS / 10)
+        equal = [each for each in equal if each.score.passed <= most_passed]
         return min(equal, key=lambda each: (each.seconds, each.score))
 
     def _settled(self, here: Place) -> Place:

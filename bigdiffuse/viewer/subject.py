@@ -15,7 +15,7 @@ from bigdiffuse.formats.common import attributes, units
 from bigdiffuse.formats.common.voxels import to_five
 from bigdiffuse.formats.common.wrapping import wrap_array
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import checked_wish
+from bigdiffuse.scheme.parameters import checked_wish, usual_stepping
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer.lazy_array import LazyArray
 from bigdiffuse.viewer.opening import Opened
@@ -75,11 +75,8 @@ class Subject:
         """It may open files, so it is for the background."""
         volume = self.volume
         if self.given is None:
-            options = {
-                "method": method,
-                "time_step": "chebyshev",
-                "spacing": volume.geometry.spacing,
-            }
+            options = {"method": method, "spacing": volume.geometry.spacing}
+            options |= usual_stepping({}, tunes=True)
             wish = checked_wish(len(volume.spatial_axes), options, tunes=True)
             return Series(volume, None, None, None, self.group_size, (wish,) * self.groups)
         series = Series.open(self.job(method))

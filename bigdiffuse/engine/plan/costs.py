@@ -30,6 +30,9 @@ _MOVING_SECONDS = 12e-9
 # Compressing and storing a byte of an output, in reads of a value.
 _WRITING = 0.25
 _BLOCK_SECONDS = 0.02
+COMPILING_SECONDS = 20
+# Tuning measures the noise of a sample on one core, and then filters it in this many rounds.
+_SAMPLED_VOXELS, _SAMPLE_SECONDS, _TUNING_ROUNDS = 330_000, 2.0, 100
 # Below what the driver and its scheduler can do, so that they are not the limit.
 _TASKS_PER_SECOND = 200
 
@@ -37,6 +40,12 @@ _TASKS_PER_SECOND = 200
 def block_seconds(voxel_rounds: float, values_read: float, p: Parameters, tasks: int = 1) -> float:
     operator = voxel_rounds * (round_seconds(p) + _SURVEY_SECONDS[p.dimension] * (not p.is_fixed))
     return operator + values_read * _MOVING_SECONDS + tasks * _BLOCK_SECONDS
+
+
+def tuning_seconds(voxels: int, dimension: int, cores: int) -> float:
+    share = min(voxels / _SAMPLED_VOXELS, 1)
+    each = _BUILD_SECONDS[dimension] + 15 * _STEP_SECONDS[dimension]
+    return share * (_SAMPLE_SECONDS + _SAMPLED_VOXELS * _TUNING_ROUNDS * each / min(cores, 4))
 
 
 def scheduler_seconds(tasks: float) -> float:

@@ -98,10 +98,11 @@ def as_begun(identity: Json, job: Job, series: Series) -> tuple[Job, Series]:
     """The job with the time step that an earlier version took for it, if none was named."""
     is_older = is_of_first_version(identity) or identity.get(_TIME_STEP) == "fixed"
     is_named = job.diffusion.time_step or job.diffusion.time_per_update
-    if not is_older or is_named or _ASKED in identity or not series.parameters[0].is_chebyshev:
+    is_newer = any(p.is_chebyshev for p in series.parameters) and not is_named
+    if not (is_older and is_newer) or _ASKED in identity:
         return job, series
     fixed = job.diffusion.model_copy(update={"time_step": "fixed"})
-    wishes = tuple(wish.as_in_second_version() for wish in series.wishes)
+    wishes = tuple(wish.as_in_second_version(fixed.cfl_ratio) for wish in series.wishes)
     return job.model_copy(update={"diffusion": fixed}), replace(series, wishes=wishes)
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 
-from bigdiffuse.clusters import job_script
+from bigdiffuse.clusters import job_script, usable_cores
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.publishing import is_half_published
@@ -20,6 +20,7 @@ from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.plan.outputs import refuse_existing
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import in_file_order
+from bigdiffuse.kernels.cache_folder import is_compiled
 from bigdiffuse.sizes import in_bytes, in_core_hours, in_time
 
 PLAN_FORMAT = 1
@@ -38,6 +39,14 @@ def core_hours(plan: Plan, rounds: int) -> float:
         seconds = math.prod(layout.shape) * costs.round_seconds(layout.parameters)
     # Reading and writing cost about as much as half a round.
     return seconds * (rounds + 0.5) * len(plan.series) / 3600
+
+
+def _tuning_seconds(plan: Plan) -> float:
+    series, layout = plan.series, plan.layout
+    each = len(series) // series.groups if plan.job.diffusion.per_time_point else 1
+    choices = each * sum(wish.needs_choice for wish in series.wishes) * (not series.maps)
+    voxels = math.prod(layout.shape) * len(series) // series.groups // each
+    return choices * costs.tuning_seconds(voxels, layout.parameters.dimension, usable_cores())
 
 
 def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
@@ -90,6 +99,8 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
         "stages_input": bool(plan.staged_sources),
         "writes_directly": plan.writes_directly,
         "core_hours": core_hours(plan, rounds),
+        "tuning_seconds": _tuning_seconds(plan),
+        "compiling_seconds": 0 if is_compiled() else costs.COMPILING_SECONDS,
         "notices": [] if brief else list(plan.notices),
         "obstacles": [] if brief else _obstacles(plan, overwrite),
         "job_script": None if brief else job_script(plan.compute.cluster_settings()),
@@ -166,6 +177,19 @@ def _map_rows(plan: Json) -> dict[str, str]:
     }
 
 
+def _work(plan: Json) -> str:
+    first = {
+        "to compile the kernels, which later runs skip": plan["compiling_seconds"],
+        "to tune": plan["tuning_seconds"],
+    }
+    seconds = plan["core_hours"] * 3600 / plan["workers"] + sum(first.values())
+    parts = ", and ".join(f"{in_time(each)} {why}" for why, each in first.items() if each >= 1)
+    return (
+        f"roughly {in_core_hours(plan['core_hours'])}, or {in_time(max(1, seconds))} if storage "
+        f"keeps up{f'; that includes {parts}' * bool(parts)}"
+    )
+
+
 def as_text(plan: Json) -> str:
     given, written, workers = plan["input"], plan["output"], plan["workers"]
     whole = "; it is held in memory whole"
@@ -200,10 +224,7 @@ def as_text(plan: Json) -> str:
         f"up to {plan['output_files']:,} in the output and {plan['scratch_files']:,} more while it "
         "runs, folders included"
     )
-    rows["Work"] = (
-        f"roughly {in_core_hours(plan['core_hours'])}, or "
-        f"{in_time(max(1, plan['core_hours'] * 3600 / workers))} if storage keeps up"
-    )
+    rows["Work"] = _work(plan)
     lines = [f"{name:<10}{text}".rstrip() for name, text in rows.items() if text]
     lines += [f"Note      {notice}" for notice in plan["notices"]]
     lines += [f"Obstacle  {obstacle}" for obstacle in plan["obstacles"]]

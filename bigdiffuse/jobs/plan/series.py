@@ -26,7 +26,7 @@ from bigdiffuse.jobs.plan.masks import mask_notices
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.volumes import open_input, open_mask
 from bigdiffuse.scheme.maps import Maps, structure_parameters
-from bigdiffuse.scheme.parameters import SCALES, Parameters, Wish, checked_wish, usual_time_step
+from bigdiffuse.scheme.parameters import SCALES, Parameters, Wish, checked_wish, usual_stepping
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.storage import Location
 
@@ -195,7 +195,7 @@ def _wish(job: Job, volume: Volume, group: int, groups: int) -> Wish:
     # A function takes no threshold, so none is automatic.
     tunes = options["threshold"] == "auto" and isinstance(options["method"], str)
     named = {key: options[key] for key in options.keys() & job.diffusion.model_fields_set}
-    options.setdefault("time_step", usual_time_step(named, tunes))
+    options |= usual_stepping(named, tunes)
     for key, value in options.items():
         if isinstance(value, tuple) and (key not in SCALES or isinstance(value[0], tuple)):
             if len(value) != groups:

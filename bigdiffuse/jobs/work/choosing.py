@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 logger = logging.getLogger("bigdiffuse")
 
 _TUNED = ("time", "threshold", *SCALES, "time_per_update")
-_LOGGED = (*_TUNED, "padding", "rescale_trace", "time_step")
+_LOGGED = (*_TUNED, "padding", "rescale_trace", "time_step", "cfl_ratio")
 # What the first input of a batch gave. A choice depends on nothing but its key.
 _shared: dict[str, Choice] = {}
 
