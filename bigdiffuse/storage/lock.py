@@ -133,6 +133,8 @@ class Lock:
         except OSError:
             (self._folder / LEASE).write(b"{}")
         (self._folder / LOCK).remove()
+        # NFS keeps a removed file, under a hidden name, for as long as it is open.
+        self._unlock_file()
         self._folder.remove_if_empty()
 
     def check(self) -> None:
