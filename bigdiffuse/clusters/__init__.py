@@ -1,6 +1,7 @@
 """A Dask client for this machine, a batch system, an allocation or a running scheduler."""
 
 from bigdiffuse.clusters.cluster import Cluster
+from bigdiffuse.clusters.folders import remove_logs
 from bigdiffuse.clusters.health import Health
 from bigdiffuse.clusters.machine import usable_cores, usable_memory
 from bigdiffuse.clusters.processes import NodeProcess
@@ -18,6 +19,7 @@ __all__ = [
     "TlsFiles",
     "job_script",
     "launch_early",
+    "remove_logs",
     "size_cluster",
     "start_cluster",
     "usable_cores",

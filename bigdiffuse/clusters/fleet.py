@@ -14,6 +14,7 @@ from pathlib import Path
 
 from bigdiffuse.clusters import patience
 from bigdiffuse.clusters.commands import QueueError
+from bigdiffuse.clusters.folders import ended_drivers
 from bigdiffuse.clusters.provider import Provider
 from bigdiffuse.clusters.queues import QueueSystem
 from bigdiffuse.clusters.roster import Member, Roster
@@ -30,8 +31,6 @@ _SHORTEST_PAUSE, _LONGEST_PAUSE = 1.0, 30.0
 _LONGEST_BACKOFF = 600
 # A new job may be missing from the list for a moment, and its log from a network file system.
 _LISTING_LAG = 5
-# Grid Engine writes its accounts every 15 seconds.
-_ACCOUNTING_LAG = 20
 
 
 class Fleet(Provider):
@@ -90,7 +89,7 @@ class Fleet(Provider):
 
     def _keep(self) -> None:
         try:
-            cancel_leftovers(self._system, self._header, self._folder)
+            cancel_leftovers(self._system, self._header, ended_drivers(self._folder.parent))
             pause, asked, idle_before = _SHORTEST_PAUSE, 0.0, set[Job]()
             while not self._stopping.is_set():
                 self._serve_requests()
@@ -145,6 +144,7 @@ class Fleet(Provider):
             elif reason := self._system.start_failure(job.id, state):
                 self._review_stranded(job, reason)
             else:
+                job.stranded_since = None
                 if state == self._system.running_state:
                     self._review_running(job)
                 if job.group not in self._roster.groups_admitted:
@@ -157,10 +157,10 @@ class Fleet(Provider):
             )
 
     def _review_stranded(self, job: Job, reason: str) -> None:
-        """Wait a little to learn its host, or its replacement would be sent there too."""
+        """Wait a little: a hold may be lifted, and the replacement should avoid the job's host."""
         now = self._roster.clock.now()
         job.stranded_since = job.stranded_since or now
-        if (host := self._host_of(job)) or now - job.stranded_since > _ACCOUNTING_LAG:
+        if (host := self._host_of(job)) or now - job.stranded_since > patience.HOLD_SECONDS:
             self._fail(job, host, f"Worker job {job.id} cannot start. {reason}")
 
     def _review_running(self, job: Job) -> None:
@@ -171,7 +171,7 @@ class Fleet(Provider):
         if job.group not in self._roster.groups_admitted:
             if waited > patience.START_SECONDS * 2**job.failures_before:
                 reason = f"Worker job {job.id} has started no worker in {waited:.0f} s."
-                self._fail(job, None, f"{reason} {job.log_ending()}")
+                self._fail(job, None, f"{reason} {job.log_ending(self._system)}")
         elif waited > patience.RESTART_SECONDS and job.group not in self._roster.groups_retired:
             self._replace(job, self._host_of(job))
 
@@ -181,7 +181,8 @@ class Fleet(Provider):
             job.forget()
             log.info("Worker job %s has ended. Submitting another.", job.id)
         else:
-            self._fail(job, None, f"Worker job {job.id} ended before it worked. {job.log_ending()}")
+            ending = job.log_ending(self._system)
+            self._fail(job, None, f"Worker job {job.id} ended before it worked. {ending}")
 
     def _replace(self, job: Job, frozen_host: str | None) -> None:
         self._roster.warn(f"Cancelling worker job {job.id} on {self._host_of(job)}, to replace it.")

@@ -14,6 +14,8 @@ START_SECONDS, RESTART_SECONDS = 300.0, 30.0
 TASK_SECONDS, COMPILE_SECONDS = 60.0, 60.0
 # For a worker that could try what has failed on all that are present.
 NEWCOMER_SECONDS = 30.0
+# For a job that is held, or cannot start. Grid Engine takes 15 s to write down its host.
+HOLD_SECONDS = 20.0
 # Between two warnings of a lasting fault.
 REMINDER_SECONDS = 300.0
 LONGEST_TICK = 3.0

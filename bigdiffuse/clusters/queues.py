@@ -16,10 +16,22 @@ from bigdiffuse.clusters.commands import QueueError, run_command
 from bigdiffuse.clusters.scripts import LOG_NAME
 from bigdiffuse.errors import InputError
 
+# States and reasons that no waiting ends, such as JobHeldAdmin, REQUEUE_HOLD or SPECIAL_EXIT.
+_SLURM_HELD = re.compile(
+    r"JobHeld|JobHold|_HOLD\b|[ _]held(\b|_)|SPECIAL_EXIT|NeverSatisfied|BadConstraints"
+)
+# It comes before or after the job's output, as the site chooses.
+_LSF_SUMMARY = re.compile(
+    r"(?ms)^(-+\n)?Sender: LSF System.*?(^(The output \(if any\)|Read file <)[^\n]*|\Z)"
+)
+
 
 @dataclass(frozen=True)
 class QueueSystem:
-    """A job's id is its number, followed by ";NAME" if it is on another SLURM cluster."""
+    """A job's id is its number, followed by what names its cluster or server if that is another.
+
+    That is ";CLUSTER" in SLURM, and ".SERVER@SERVER" in PBS.
+    """
 
     submit_command: tuple[str, ...]
     # Finds the id in what submitting prints.
@@ -45,23 +57,20 @@ class QueueSystem:
         answer = run_command(command, script, folder)
         if not (match := re.search(self.submitted, answer, re.MULTILINE)):
             raise QueueError(f"{self.submit_command[0]} gave no job id: {answer.strip()}")
-        return match[1]
+        return self._job_id(match, script)
 
     def states(self, jobs: Collection[str]) -> dict[str, str]:
         """Return the state of each of these jobs that has not ended."""
         states = {}
         for suffix, numbers in _by_cluster(jobs).items():
-            listing = run_command([*self.list_command, _user(), *_cluster_option(suffix)])
+            listing = run_command([*self.list_command, _user(), *self._list_options(suffix)])
             for number, state in re.findall(self.listed, listing, re.MULTILINE):
                 if number in numbers and state not in self.ended_states:
                     states[number + suffix] = state.strip()
         return states
 
     def cancel_commands(self, jobs: Collection[str]) -> list[list[str]]:
-        return [
-            [self.cancel_command, *_cluster_option(suffix), *numbers]
-            for suffix, numbers in _by_cluster(jobs).items()
-        ]
+        return [[self.cancel_command, *sorted(jobs)]]
 
     def avoiding(self, header: str, hosts: Collection[str]) -> str:
         """Return directives that also keep a job off these hosts, where that can be said."""
@@ -75,15 +84,31 @@ class QueueSystem:
         """Return the reason, if a job in this state will never start."""
         return None
 
-    def full_id(self, number: str, header: str) -> str | None:
-        """Return the id of the job with this number and these directives, if that is certain."""
-        return number
+    def full_id(self, recorded: str, version: int, header: str) -> str | None:
+        """Return the id of a job that was recorded in this format, if that is certain."""
+        return recorded
+
+    def without_summary(self, log: str) -> str:
+        """Return a job's log without the report that the batch system has added to it."""
+        return log
+
+    def _job_id(self, answer: re.Match[str], script: str) -> str:
+        return answer[1]
+
+    def _list_options(self, suffix: str) -> list[str]:
+        return []
 
     def _submit_options(self, script: str, folder: Path) -> list[str]:
         return []
 
 
 class Slurm(QueueSystem):
+    def cancel_commands(self, jobs: Collection[str]) -> list[list[str]]:
+        return [
+            [self.cancel_command, *self._list_options(suffix), *numbers]
+            for suffix, numbers in _by_cluster(jobs).items()
+        ]
+
     def avoiding(self, header: str, hosts: Collection[str]) -> str:
         own = _slurm_option(header, "-x", "--exclude")
         return f"{header}\n#SBATCH --exclude={','.join(filter(None, [own, *sorted(hosts)]))}"
@@ -91,20 +116,23 @@ class Slurm(QueueSystem):
     def host_of(self, job: str) -> str | None:
         ((suffix, (number,)),) = _by_cluster([job]).items()
         options = ["--noheader", "--states=all", "--format=node %N", f"--jobs={number}"]
-        return _found(r"^node (\S+)$", ["squeue", *options, *_cluster_option(suffix)])
+        return _found(r"^node (\S+)$", ["squeue", *options, *self._list_options(suffix)])
 
     def start_failure(self, job: str, state: str) -> str | None:
-        return f"SLURM holds it: {state}" if "launch failed" in state.replace("_", " ") else None
+        return f"SLURM holds it: {state}" if _SLURM_HELD.search(state) else None
 
-    def full_id(self, number: str, header: str) -> str | None:
+    def full_id(self, recorded: str, version: int, header: str) -> str | None:
         clusters = (
             _slurm_option(header, "-M", "--clusters", "--cluster")
             or os.environ.get("SBATCH_CLUSTERS")
             or os.environ.get("SLURM_CLUSTERS")
         )
-        if not clusters:
-            return number
-        return None if "," in clusters or clusters == "all" else f"{number};{clusters}"
+        if version > 1 or not clusters:
+            return recorded
+        return None if "," in clusters or clusters == "all" else f"{recorded};{clusters}"
+
+    def _list_options(self, suffix: str) -> list[str]:
+        return [f"--clusters={suffix[1:]}"] if suffix else []
 
     def _submit_options(self, script: str, folder: Path) -> list[str]:
         # An SBATCH_ variable beats a directive, but not the command line.
@@ -132,7 +160,43 @@ class GridEngine(QueueSystem):
         return f"Grid Engine put it in state {state}: {reason or 'qstat -j gives no reason'}"
 
 
+class Pbs(QueueSystem):
+    def start_failure(self, job: str, state: str) -> str | None:
+        if state != "H":
+            return None
+        # A long value goes on in the next line, after a tab.
+        details = (_found(r"(?s)(.+)", ["qstat", "-f", job]) or "").replace("\n\t", "")
+        attributes = dict(re.findall(r"(?m)^ +(\w+) = (.*)", details))
+        # PBS also holds a job until those that it depends on have ended.
+        if "depend" in attributes and attributes.get("run_count", "0") == "0":
+            return None
+        return f"PBS holds it: {attributes.get('comment', 'qstat -f gives no reason')}"
+
+    def full_id(self, recorded: str, version: int, header: str) -> str | None:
+        server = _pbs_server(header)
+        return f"{recorded}.{server}@{server}" if server and version < 3 else recorded
+
+    def _job_id(self, answer: re.Match[str], script: str) -> str:
+        # To any server, a bare number is short for a job of the default server.
+        server = _pbs_server(script)
+        return f"{answer[1]}.{answer[2] or server}@{server}" if server else answer[1]
+
+    def _list_options(self, suffix: str) -> list[str]:
+        return ["@" + suffix.rpartition("@")[2]] if suffix else []
+
+
 class Lsf(QueueSystem):
+    def start_failure(self, job: str, state: str) -> str | None:
+        return f"LSF holds it in state {state}." if state == "PSUSP" else None
+
+    def without_summary(self, log: str) -> str:
+        """Only its verdict stays, such as "TERM_MEMLIMIT: job killed ..."."""
+        if not (summary := _LSF_SUMMARY.search(log)):
+            return log
+        verdict = re.findall(r"(?m)^(?:TERM_\w+:|Exited ).*", summary[0])
+        parts = (log[: summary.start()], log[summary.end() :], *verdict)
+        return "\n".join(part.strip("\n") for part in parts if part.strip())
+
     def avoiding(self, header: str, hosts: Collection[str]) -> str:
         terms = " && ".join(f"hname!='{host}'" for host in sorted(hosts))
         return f'{header}\n#BSUB -R "select[{terms}]"'
@@ -148,9 +212,9 @@ SYSTEMS = {
         (),
         "scancel",
     ),
-    "pbs": QueueSystem(
+    "pbs": Pbs(
         ("qsub",),
-        r"^(\d+)(?:\.\S*)?$",
+        r"^(\d+)(?:\.(\S*))?$",
         ("qstat", "-u"),
         r"^(\d+)\S*\s.*\s([A-Z])\s+\S+\s*$",
         "R",
@@ -182,13 +246,9 @@ def _by_cluster(jobs: Collection[str]) -> dict[str, list[str]]:
     """Group the jobs' numbers by what follows them in their ids."""
     groups: dict[str, list[str]] = {}
     for job in sorted(jobs):
-        number = job.partition(";")[0]
+        number = re.split("[;.]", job)[0]
         groups.setdefault(job.removeprefix(number), []).append(number)
     return groups
-
-
-def _cluster_option(suffix: str) -> list[str]:
-    return [f"--clusters={suffix[1:]}"] if suffix else []
 
 
 def _found(pattern: str, command: list[str]) -> str | None:
@@ -196,6 +256,12 @@ def _found(pattern: str, command: list[str]) -> str | None:
         if match := re.search(pattern, run_command(command), re.MULTILINE):
             return match[1].strip()
     return None
+
+
+def _pbs_server(script: str) -> str | None:
+    """Return the server that the directives name, as in `-q main@server`."""
+    found = re.search(r"""(?m)^#PBS(?: .*)? -q *["']?[\w.-]*@([\w.:-]+)""", script)
+    return found[1] if found else None
 
 
 def _slurm_words(script: str) -> list[str]:

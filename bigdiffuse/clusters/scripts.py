@@ -28,6 +28,13 @@ LOG_NAME = "job.log"
 HOST_WORDS = "Running on"
 _SUPERVISOR_MEMORY = 128 * MIB
 _SAFE_NAME = re.compile(r"\w[\w.,:@+/=*-]*")
+_PBS_SELECT = re.compile(r"""(?:-l|[\s,"'])select=["']?((?:[^\s,+"'=]|=(?:"[^"]*"|'[^']*')?)+)""")
+# How each of dask-jobqueue's lines starts, and what finds the user's directive for the same.
+_PBS_OPTIONS = {
+    "#PBS -l select=": _PBS_SELECT,
+    "#PBS -l walltime=": re.compile(r"""(-l|[\s,"'])walltime="""),
+    **{f"#PBS -{letter} ": re.compile(rf"(^|\s)-{letter}") for letter in "NqA"},
+}
 _SECRET = re.compile(r"(?i)((?:key|secret|token|pass|credential)[\w-]*(?:=|\s+)).+")
 
 
@@ -67,6 +74,8 @@ def node_command(settings: ClusterSettings, memory: int, arguments: Sequence[str
     words = [settings.python or sys.executable, *NODE_ARGUMENTS, *arguments]
     return "\n".join(
         [
+            # Batch systems set their own. It comes first, so that a prologue can change it.
+            f"umask {_umask()}",
             # Standard input may hold the orders.
             *(["{", *settings.prologue, ":", "} </dev/null"] if settings.prologue else []),
             *exports,
@@ -74,6 +83,13 @@ def node_command(settings: ClusterSettings, memory: int, arguments: Sequence[str
             f"exec {' '.join(map(quote, words))}",
         ]
     )
+
+
+def _umask() -> str:
+    # Python can read it only by changing it, which other threads would feel.
+    return subprocess.check_output(
+        ["/bin/sh", "-c", "umask"], text=True, start_new_session=True
+    ).strip()
 
 
 def quote(text: str) -> str:
@@ -135,6 +151,11 @@ def _jobqueue_options(settings: ClusterSettings) -> dict[str, Any]:
     if settings.kind == "sge" and cores > 1:
         directives.append(f"-pe {settings.parallel_environment} {cores}")
     own = [re.sub(r"^#(SBATCH|PBS|BSUB|\$)\s+", "", line) for line in settings.directives]
+    skipped: list[str] = []
+    if settings.kind == "pbs":
+        own = [_with_resources(line, cores, mebibytes) for line in own]
+        # Of two directives for one thing PBS takes the first, which would be ours.
+        skipped = [ours for ours, theirs in _PBS_OPTIONS.items() if any(map(theirs.search, own))]
     return {
         "job_name": _JOB_NAME,
         "cores": cores,
@@ -143,6 +164,17 @@ def _jobqueue_options(settings: ClusterSettings) -> dict[str, Any]:
         "queue": settings.queue,
         "account" if settings.kind in ("slurm", "pbs") else "project": settings.account,
         "job_extra_directives": directives + own,
-        "job_directives_skip": [],
+        "job_directives_skip": skipped,
         **options,
     }
+
+
+def _with_resources(directive: str, cores: int, mebibytes: int) -> str:
+    """Add the workers' cores and memory to a PBS `select` whose first chunk leaves them out."""
+
+    def completed(chunk: re.Match[str]) -> str:
+        needs = {"ncpus": cores, "mem": f"{mebibytes}mb"}
+        given = re.findall(r"(\w+)=", chunk[1])
+        return chunk[0] + "".join(f":{key}={needs[key]}" for key in needs if key not in given)
+
+    return _PBS_SELECT.sub(completed, directive)

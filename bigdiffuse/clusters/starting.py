@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bigdiffuse.clusters import allocation, machine, running, scripts, tls
+from bigdiffuse.clusters import allocation, folders, machine, running, scripts, tls
 from bigdiffuse.clusters.cluster import Cluster
 from bigdiffuse.clusters.fleet import Fleet
 from bigdiffuse.clusters.orders import Orders
@@ -35,6 +35,7 @@ _CLOSE_SECONDS = 3
 @dataclass(frozen=True)
 class _Start:
     settings: ClusterSettings
+    # This driver's own.
     folder: Path
     must_see: Sequence[Location]
     check_stop: Callable[[], None]
@@ -59,18 +60,18 @@ def start_cluster(
 ) -> Iterator[Cluster]:
     """Yield a cluster that has a worker (a local one: all its workers).
 
-    `folder` holds logs, credentials and job ids, and every node must see it. A local cluster makes
-    it only after a fault. `check_stop` is called in every wait, and may raise. The modules in
-    `preload` are imported once on each node, before its workers fork: they must start no threads.
+    `folder` holds logs, credentials and job ids. Every node must see it, and drivers may share it.
+    A local cluster makes it only after a fault. `check_stop` is called in every wait, and may
+    raise. The modules in `preload` are imported once on each node, before its workers fork: they
+    must start no threads.
     `meanwhile` is called while new workers start, and `note_logs_kept` at the end, if the folder
     holds the logs of a fault. A local cluster takes over a `node` from `launch_early`.
     """
     starters = {"local": _start_local, "allocation": _start_allocation, "running": _join_running}
     check_stop()
     with ExitStack() as stack:
-        start = _Start(
-            settings, folder.absolute(), must_see, check_stop, preload, meanwhile, stack, node
-        )
+        own = folders.new_driver_folder(folder.absolute())
+        start = _Start(settings, own, must_see, check_stop, preload, meanwhile, stack, node)
         try:
             yield starters.get(settings.kind, _start_jobs)(start)
         except RunError as error:
@@ -173,7 +174,9 @@ def _start_secure_scheduler(start: _Start) -> tuple[Client, Path]:
 
     host = reachable_host(start.settings)
     try:
-        start.folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        start.stack.enter_context(folders.leased(start.folder))
+        for ended in folders.ended_drivers(start.folder.parent):
+            tls.remove_credentials(ended)
         credentials = start.stack.enter_context(tls.temporary_credentials(start.folder))
     except OSError as error:
         raise RunError(f"Cannot write the cluster's files to {start.folder}: {error}") from None

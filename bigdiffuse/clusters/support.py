@@ -14,7 +14,9 @@ from bigdiffuse.storage import redact
 
 T = TypeVar("T")
 
-_TAIL_BYTES = 4000
+# With room for a batch system's summary, which repeats the job's script.
+_TAIL_BYTES = 2**16
+_SHOWN_CHARACTERS = 4000
 _TAIL_LINES = 15
 
 
@@ -57,6 +59,6 @@ def last_text(log: IO[bytes], size: int) -> str:
     return redact(os.pread(log.fileno(), size, start).decode(errors="replace"))
 
 
-def last_lines(log: IO[bytes]) -> str:
-    lines = last_text(log, _TAIL_BYTES).splitlines()
+def last_lines(log: IO[bytes], tidy: Callable[[str], str] = str) -> str:
+    lines = tidy(last_text(log, _TAIL_BYTES))[-_SHOWN_CHARACTERS:].splitlines()
     return "\n".join(f"  {line}" for line in lines[-_TAIL_LINES:])

@@ -39,6 +39,11 @@ def self_signed(path: Path) -> TlsFiles:
     return TlsFiles(ca_file=path, cert=path, key=path)
 
 
+def remove_credentials(folder: Path) -> None:
+    for stale in folder.glob("tls-*.pem"):
+        Location(str(stale)).remove()
+
+
 @contextmanager
 def temporary_credentials(folder: Path) -> Iterator[Path]:
     from distributed import Security
@@ -49,8 +54,6 @@ def temporary_credentials(folder: Path) -> Iterator[Path]:
         raise InputError(
             "A cluster across nodes needs a package: pip install cryptography"
         ) from None
-    for stale in folder.glob("tls-*.pem"):
-        Location(str(stale)).remove()
     # A new name each time, so that a killed run's workers cannot join this one.
     path = folder / f"tls-{uuid.uuid4().hex[:12]}.pem"
     try:

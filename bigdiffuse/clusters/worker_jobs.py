@@ -8,6 +8,7 @@ import time
 from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import product
 from pathlib import Path
 
 from bigdiffuse.clusters.commands import QueueError, run_command
@@ -18,9 +19,10 @@ from bigdiffuse.storage import Location
 
 log = logging.getLogger("bigdiffuse")
 
-# In a job's folder for as long as the job may be in the queue. The first lacks the cluster.
-_OLD_ID_NAME, _ID_NAME = "id-v1", "id-v2"
-_ID = re.compile(r"\d+(;[\w.-]+)?")
+# In a job's folder for as long as the job may be in the queue, by the format's version.
+# Version 1 lacks SLURM's cluster, and 1 and 2 lack PBS's server.
+_ID_NAMES = {version: f"id-v{version}" for version in (1, 2, 3)}
+_ID = re.compile(r"\d+([;.][\w.:@-]+)?")
 _LEAVE_SECONDS = 10
 
 
@@ -40,10 +42,10 @@ class Job:
         return self.folder.name
 
     def record(self) -> None:
-        (self.folder / _ID_NAME).write_text(self.id)
+        (self.folder / _ID_NAMES[max(_ID_NAMES)]).write_text(self.id)
 
     def forget(self) -> None:
-        for name in (_OLD_ID_NAME, _ID_NAME):
+        for name in _ID_NAMES.values():
             Location(str(self.folder / name)).remove()
 
     def logged_host(self) -> str | None:
@@ -52,11 +54,11 @@ class Job:
                 return found[1]
         return None
 
-    def log_ending(self) -> str:
+    def log_ending(self, system: QueueSystem) -> str:
         path = self.folder / LOG_NAME
         try:
             with path.open("rb") as file:
-                ending = last_lines(file) or "  (nothing)"
+                ending = last_lines(file, system.without_summary) or "  (nothing)"
         except OSError:
             return (
                 f"Job {self.id} left no log: it was cancelled in the queue, or its node cannot "
@@ -65,14 +67,19 @@ class Job:
         return f"The log of job {self.id}, {path}, ends:\n{ending}"
 
 
-def cancel_leftovers(system: QueueSystem, header: str, folder: Path) -> None:
-    jobs = [Job(path.parent, path.read_text().strip()) for path in folder.glob(f"job-*/{_ID_NAME}")]
-    for path in folder.glob(f"job-*/{_OLD_ID_NAME}"):
-        number = path.read_text().strip()
-        if job := system.full_id(number, header):
-            jobs.append(Job(path.parent, job))
-        else:
-            log.warning("An earlier run left job %s on one of the clusters. Cancel it.", number)
+def cancel_leftovers(system: QueueSystem, header: str, folders: Collection[Path]) -> None:
+    """Cancel the jobs that are recorded in the folders of drivers that have ended."""
+    jobs = []
+    for folder, (version, name) in product(folders, _ID_NAMES.items()):
+        for path in folder.glob(f"job-*/{name}"):
+            try:
+                recorded = path.read_text().strip()
+            except FileNotFoundError:  # Another driver has just seen to it.
+                continue
+            if job := system.full_id(recorded, version, header):
+                jobs.append(Job(path.parent, job))
+            else:
+                log.warning("An earlier run left job %s on some cluster. Cancel it.", recorded)
     if jobs:
         log.info("Cancelling any worker jobs that an earlier run left in the queue.")
         cancel(system, jobs)

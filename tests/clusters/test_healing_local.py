@@ -69,7 +69,8 @@ def test_a_killed_worker_is_logged_counted_and_restarted(tmp_path, caplog):
     assert health.core_seconds > 0
     assert f"on {HOST}: killed" in health.last_error
     assert caplog.messages == [health.last_error, f"The workers' logs are in {tmp_path / 'logs'}"]
-    assert "ended with status -9" in (tmp_path / f"logs/workers-{HOST}.log").read_text()
+    (log,) = tmp_path.glob(f"logs/*/workers-{HOST}.log")
+    assert "ended with status -9" in log.read_text()
 
 
 def test_a_frozen_worker_is_killed_and_replaced(cluster, tmp_path, shorten, caplog):

@@ -176,7 +176,7 @@ def test_the_configuration_beats_sbatch_variables(slurm, tmp_path):
         driver(tmp_path / "run", kind="slurm", **settings), env=environment, timeout=90
     )
     assert done.returncode == 0, done.stderr
-    (log,) = tmp_path.glob("run/*/job.log")
+    (log,) = tmp_path.glob("run/*/*/job.log")
     configured = ["Partition=main", "Account=lab", "JobName=a b", "TimeLimit=01:00:00", "Requeue=0"]
     # The configuration says nothing of the last.
     assert [w for w in [*configured, "OverSubscribe=NO"] if w not in log.read_text()] == []

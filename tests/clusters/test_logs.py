@@ -41,7 +41,7 @@ def job_that(action):
 
 def assert_logs_kept(messages):
     assert f"The workers' logs are in {LOGS.resolve()}" in messages
-    assert "last words" in "".join(log.read_text() for log in LOGS.iterdir())
+    assert "last words" in "".join(log.read_text() for log in LOGS.glob("*/*.log"))
 
 
 def test_a_clean_run_leaves_none(caplog):

@@ -67,6 +67,25 @@ def test_names_that_cannot_be_quoted_are_refused(name):
         job_script(ClusterSettings("lsf", account=name))
 
 
+@pytest.mark.parametrize(
+    ("state", "is_held"),
+    [
+        ("PENDING JobHeldAdmin", True),
+        ("PENDING JobHoldMaxRequeue", True),
+        ("PENDING launch failed requeued held", True),
+        ("PENDING job_requeued_in_held_state", True),
+        ("PENDING DependencyNeverSatisfied", True),
+        ("REQUEUE_HOLD", True),
+        ("RESV_DEL_HOLD ReservationDeleted", True),
+        ("PENDING Dependency", False),
+        ("PENDING QOSUsageThreshold", False),
+        ("PENDING ReqNodeNotAvail, Reserved for maintenance", False),
+    ],
+)
+def test_slurms_holds_are_told_from_waiting(state, is_held):
+    assert bool(SYSTEMS["slurm"].start_failure("1", state)) == is_held
+
+
 def test_only_batch_systems_have_a_script():
     assert job_script(ClusterSettings()) is None
 

@@ -38,7 +38,7 @@ def test_a_cancelled_job_is_replaced(slurm, tmp_path):
     settings = JOBS | {"memory": 24 * 10**8, "cores": 2, "walltime": 43200}
     process = slurm.popen(driver(tmp_path / "run", 16, 1, **settings), stdout=PIPE, stderr=PIPE)
     first = first_result(process)
-    (key,) = (tmp_path / "run").glob("*.pem")
+    (key,) = (tmp_path / "run").rglob("*.pem")
     assert stat.S_IMODE(key.stat().st_mode) == 0o600
     granted = slurm.run(["squeue", "-h", "-o", "%l %c %m"]).stdout.split()
     assert granted[:2] == ["12:00:00", "2"]
@@ -67,6 +67,15 @@ def test_dying_workers_end_the_run_with_their_log(slurm, tmp_path):
     assert "  module imaging not found" in done.stderr
 
 
+@pytest.mark.parametrize("holder", ["User", "Admin"])
+def test_a_held_job_is_a_failed_start(slurm, tmp_path, holder):
+    held = {"directives": ["--hold" if holder == "User" else "--priority=0"]}
+    done = slurm.run(driver(tmp_path / "run", **JOBS, **held, limits={"hold": 0}))
+    assert done.returncode == 1
+    assert f"SLURM holds it: PENDING JobHeld{holder}" in done.stderr.splitlines()[-1]
+    assert not slurm.queue()
+
+
 def test_a_refused_job_is_the_configurations_fault(slurm, tmp_path):
     done = slurm.run(driver(tmp_path / "run", **JOBS, queue="nowhere"))
     assert done.returncode == 2
@@ -81,7 +90,7 @@ def test_waiting_is_reported_and_ctrl_c_empties_the_queue(slurm, tmp_path):
     process.send_signal(signal.SIGINT)
     assert process.wait(60) == 130
     assert "Traceback" not in process.stderr.read()
-    assert not list((tmp_path / "run").glob("*.pem"))
+    assert not list((tmp_path / "run").rglob("*.pem"))
 
 
 def test_the_next_start_cancels_what_a_killed_driver_left(slurm, tmp_path):
@@ -92,7 +101,7 @@ def test_the_next_start_cancels_what_a_killed_driver_left(slurm, tmp_path):
     assert len(slurm.queue()) == 1
     done = slurm.run(driver(tmp_path / "run", **JOBS))
     assert squares(done.stdout) == [0, 1, 4, 9], done.stderr
-    assert not list((tmp_path / "run").glob("*.pem"))
+    assert not list((tmp_path / "run").rglob("*.pem"))
 
 
 def test_running_jobs_end_when_the_driver_is_killed(slurm, tmp_path):

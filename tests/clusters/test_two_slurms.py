@@ -45,9 +45,9 @@ def test_leftovers_are_cancelled_on_their_cluster(slurms, tmp_path, record):
         run.wait_for_words("Waiting in the queue")
     (job,) = slurms.queue()
     if record == "released":
-        (file,) = tmp_path.glob("run/job-*/id-*")
+        (file,) = tmp_path.glob("run/*/job-*/id-*")
         file.unlink()
-        file.with_name("id-v1").write_text(job)
+        (file.parent.rename(tmp_path / "run/job-old") / "id-v1").write_text(job)
     done = slurms.run(driver(tmp_path / "run", **settings), env=slurms.elsewhere)
     assert squares(done.stdout) == [0, 1, 4, 9], done.stderr
     assert slurms.queue() == []

@@ -37,7 +37,7 @@ def test_worker_jobs_that_are_cancelled_on_the_way(slurm):  # noqa: F811
         slurm.run(["scancel", *slurm.queue()], check=True)
         log = process.communicate(timeout=300)[1]
     assert process.returncode == 0, log
-    assert list(Path("out.zarr.cluster.bigdiffuse").glob("*/job.log"))
+    assert list(Path("out.zarr.cluster.bigdiffuse").glob("*/*/job.log"))
     np.testing.assert_array_equal(read(), local_result())
 
 

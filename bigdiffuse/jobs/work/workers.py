@@ -10,7 +10,15 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from bigdiffuse.clusters import Cluster, Health, NodeProcess, Resources, launch_early, start_cluster
+from bigdiffuse.clusters import (
+    Cluster,
+    Health,
+    NodeProcess,
+    Resources,
+    launch_early,
+    remove_logs,
+    start_cluster,
+)
 from bigdiffuse.engine.stored.tasks import TaskPool
 from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.plan.planning import Plan
@@ -61,7 +69,7 @@ class SharedWorkers:
             self._cluster.keep_logs()
         self._stack.close()
         if self._folder and not (keep_logs or self._logs_matter):
-            self._folder.remove()
+            remove_logs(self._folder.local_path)
         self._cluster = self._folder = None
 
     @contextmanager
