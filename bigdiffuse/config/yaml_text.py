@@ -105,6 +105,9 @@ def _parse(text: str, origin: Origin, *, numbered: bool) -> Any:
 
 
 def _explain(error: MarkedYAMLError, lines: list[str]) -> tuple[int, str]:
+    for index, line in enumerate(lines):
+        if re.fullmatch(r"\s*(```+|~~~+) ?\w*", line):
+            return index, "It is a Markdown fence. Keep only the lines between the fences."
     marks = [mark for mark in (error.problem_mark, error.context_mark) if mark]
     suspects = [min(mark.line, len(lines) - 1) for mark in marks] or [0]
     if "single document" in (error.context or ""):

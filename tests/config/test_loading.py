@@ -75,6 +75,7 @@ def test_values_as_people_type_them(read, section, line, key, expected):
         ("diffusion:\n  time: 1\n  time: 2", 5, "duplicate"),
         ("diffusion:\n  lambda: 1\n  threshold: 2", 5, "both set threshold"),
         ("diffusion:\n\ttime: 1", 4, "tab"),
+        ("```", 3, "Markdown fence"),
         ("diffusion:\n  time: 0,5", 4, "decimal comma"),
         ("diffusion:\n  sigma: [0,5, 1]", 4, "decimal comma"),
         ("diffusion:\n  spacing: [2, 0,5, 0,5]", 4, "decimal comma"),
@@ -109,6 +110,11 @@ def test_mistakes_are_named_with_their_line(refusal, text, line, words):
     [
         ("", "no configuration"),
         ("input: a", "output is missing"),
+        ("```yaml\ninput: a\noutput: b\n```", "line 1: This is not valid YAML. It is a Markdown"),
+        (
+            "Try this:\n\n~~~\ninput: a\noutput: b\n~~~",
+            "line 3: This is not valid YAML. It is a Mark",
+        ),
         ("a: &a [*a]", "without end"),
         (b"input: \xe9", "UTF-8"),
         ("input: [a, b]", "`inputs`"),
