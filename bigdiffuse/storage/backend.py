@@ -25,6 +25,16 @@ class Superseded(RunError):
         )
 
 
+class CredentialsExpired(RunError, OSError):
+    """Takes the place that refused them."""
+
+    def __str__(self) -> str:
+        return (
+            f"The credentials for {self.args[0]} have expired. Renew the token or the signed URL, "
+            "and run again to continue."
+        )
+
+
 class Damaged(RunError):
     """Something that the run stored is missing, cut short, changed or unreadable."""
 
