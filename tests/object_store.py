@@ -1,14 +1,21 @@
 """moto's S3 server on loopback, behind a filter through which a test makes it misbehave."""
 
+import io
 import logging
 import re
 import threading
 import uuid
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import UTC, datetime, timedelta
+from ipaddress import ip_address
 
 import boto3
 import pytest
+from cryptography import x509
+from cryptography.hazmat.primitives import hashes
+from cryptography.hazmat.primitives.asymmetric import ec
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from moto.server import DomainDispatcherApplication, create_backend_app
 from werkzeug import Request, Response
 from werkzeug.serving import make_server
@@ -78,25 +85,44 @@ class ObjectStore:
         return folder
 
 
+def self_signed(path):
+    """Write a certificate for the loopback address, with its key."""
+    key, now = ec.generate_private_key(ec.SECP256R1()), datetime.now(UTC)
+    name = x509.Name.from_rfc4514_string("CN=127.0.0.1")
+    valid = now - timedelta(days=1), now + timedelta(days=1)
+    address = x509.SubjectAlternativeName([x509.IPAddress(ip_address("127.0.0.1"))])
+    builder = x509.CertificateBuilder(name, name, key.public_key(), 1, *valid)
+    signed = builder.add_extension(address, critical=False).sign(key, hashes.SHA256())
+    private = key.private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption())
+    path.write_bytes(private + signed.public_bytes(Encoding.PEM))
+    return path
+
+
 @contextmanager
-def object_store():
+def object_store(certificate=None):
+    """Given the file of a certificate and its key, it is served over TLS."""
     moto, one_at_a_time = DomainDispatcherApplication(create_backend_app), threading.Lock()
 
     def application(environ, start_response):
         request = Request(environ)
         filtered = store.meddle and "Credential=tester" not in request.headers["Authorization"]
-        if filtered and (answer := store.meddle(request)):
-            request.get_data()
-            return answer(environ, start_response)
+        if filtered:
+            # So that the filter may read it too.
+            environ["wsgi.input"] = io.BytesIO(request.get_data())
+            if answer := store.meddle(request):
+                return answer(environ, start_response)
         # moto can close an object that another of its threads is reading.
         with one_at_a_time:
             return list(moto(environ, start_response))
 
     logging.getLogger("werkzeug").setLevel(logging.ERROR)
-    server = make_server("127.0.0.1", 0, application, threaded=True)
-    endpoint = f"http://127.0.0.1:{server.server_port}"
+    tls = (certificate, certificate) if certificate else None
+    server = make_server("127.0.0.1", 0, application, threaded=True, ssl_context=tls)
+    endpoint = f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+        if certificate:
+            patch.setenv("AWS_CA_BUNDLE", str(certificate))
         keys = {"aws_access_key_id": "tester", "aws_secret_access_key": "dummy"}
         client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
         store = ObjectStore({"key": "dummy", "secret": SECRET, "endpoint_url": endpoint}, client)

@@ -86,7 +86,10 @@ class RemotePlace:
                 yield described(name.removeprefix(path).lstrip("/"), entry["size"], entry)
 
     def open(self) -> BinaryIO:
-        return self._fs.open(self._path, "rb", block_size=2**18)
+        return self._open()
+
+    def _open(self, **options: Any) -> BinaryIO:
+        return self._fs.open(self._path, "rb", block_size=2**18, **options)
 
     def read(self) -> bytes:
         return bytes(self._fs.cat_file(self._path))

@@ -18,7 +18,7 @@ from typing import Any
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.sizes import MIB
-from bigdiffuse.storage.backend import Buffer, File, Kind
+from bigdiffuse.storage.backend import Buffer, CredentialsExpired, File, Kind
 from bigdiffuse.storage.remote import RemotePlace, described
 from bigdiffuse.storage.urls import redact
 
@@ -30,26 +30,33 @@ _KEYS_AT_ONCE = 1000
 _ATTEMPTS = 10
 _CHANGED_MEANWHILE = ("PreconditionFailed", "ConditionalRequestConflict", "412", "NoSuchKey")
 _UNSUPPORTED = ("NotImplemented", "501", "ParamValidationError")
+# With these a store can refuse the checksum that botocore adds to a removal of many keys.
+_BAD_REQUEST = ("InvalidRequest", "InvalidArgument", "BadDigest", "MissingContentMD5", "400")
+# A store may send nothing until it has done these, and s3fs would begin them anew after 15 s.
+_SILENT_WORK = ("copy_object", "upload_part_copy", "complete_multipart_upload", "delete_objects")
+_SILENT_WORK_SECONDS = 1800
 
 
 def _code(error: BaseException) -> str:
-    cause = error.__cause__ or error
-    response = getattr(cause, "response", None) or {}
-    return str(response.get("Error", {}).get("Code") or type(cause).__name__)
+    from bigdiffuse.storage.s3_connection import error_code
+
+    return error_code(error)
 
 
 class S3Place(RemotePlace):
     def _connect(self, options: dict[str, Any]) -> tuple[Any, str]:
-        from s3fs import S3FileSystem
+        from bigdiffuse.storage.s3_connection import connect
 
-        retries = {"retries": {"max_attempts": _ATTEMPTS, "mode": "standard"}}
-        options["config_kwargs"] = retries | dict(options.get("config_kwargs", {}))
-        # Other processes write here too, so a remembered listing would be wrong.
-        options.setdefault("use_listings_cache", False)
         if "?versionId=" in self.url:
             options["version_aware"] = True
         # Not through fsspec's URLs, where "::" in a key would chain file systems.
-        return S3FileSystem(**options), self.url.partition("://")[2]
+        return connect(options), self.url.partition("://")[2]
+
+    @property
+    def _patient_fs(self) -> Any:
+        config = dict(self.options.get("config_kwargs", {}))
+        config["read_timeout"] = max(config.get("read_timeout") or 0, _SILENT_WORK_SECONDS)
+        return self.filesystem(config_kwargs=config)[0]
 
     @property
     def _key(self) -> str:
@@ -61,8 +68,11 @@ class S3Place(RemotePlace):
 
     def _call(self, method: str, **arguments: Any) -> Any:
         bucket = self._fs.split_path(self._path)[0]
+        connection = self._patient_fs if method in _SILENT_WORK else self._fs
         try:
-            return self._fs.call_s3(method, self._fs.req_kw, Bucket=bucket, **arguments)
+            return connection.call_s3(method, connection.req_kw, Bucket=bucket, **arguments)
+        except CredentialsExpired:
+            raise
         except OSError as error:
             if _code(error) == "NoSuchBucket":
                 raise InputError(
@@ -245,11 +255,11 @@ class S3Place(RemotePlace):
         try:
             failures = self._call("delete_objects", Delete=listed).get("Errors", ())
         except OSError as error:
-            if _code(error) not in _UNSUPPORTED:
+            if _code(error) not in _UNSUPPORTED + _BAD_REQUEST:
                 raise
             failures = ()
-            for key in keys:
-                self._call("delete_object", Key=key)
+            with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
+                list(pool.map(lambda key: self._call("delete_object", Key=key), keys))
         # The request itself succeeds, whatever becomes of each key.
         for failure in failures:
             number = errno.EACCES if failure["Code"] == "AccessDenied" else errno.EIO

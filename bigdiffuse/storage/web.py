@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from itertools import islice
+from typing import Any, BinaryIO
 
-from bigdiffuse.storage.backend import File
+from bigdiffuse.errors import InputError
+from bigdiffuse.storage.backend import CredentialsExpired, File
 from bigdiffuse.storage.remote import RemotePlace
+from bigdiffuse.storage.urls import redact
 
 WEB_PROTOCOLS = ("http://", "https://")
 # Each costs a request.
@@ -16,7 +20,31 @@ _REQUESTS_AT_ONCE = 16
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
 
+async def _check_answer(response: Any) -> None:
+    """fsspec takes a whole file for the range that it asked for, and a refusal for absence."""
+    url, asked = redact(str(response.url)), response.request_info.headers.get("Range", "bytes=0-")
+    if response.status in (400, 401, 403):
+        if re.search(rb"has expired|ExpiredToken", await response.read()):
+            raise CredentialsExpired(url)
+    is_whole = response.status == 200 and "Content-Range" not in response.headers
+    # The whole file does begin with a range that starts at 0.
+    if is_whole and not asked.startswith("bytes=0-"):
+        response.close()
+        raise InputError(
+            f"The server of {url} ignores Range requests, so a part of the file cannot be read. "
+            "Download the input, or use a server that supports them."
+        )
+
+
 class WebPlace(RemotePlace):
+    def _connect(self, options: dict[str, Any]) -> tuple[Any, str]:
+        client = {"raise_for_status": _check_answer, **options.get("client_kwargs", {})}
+        return super()._connect(options | {"client_kwargs": client})
+
+    def open(self) -> BinaryIO:
+        # Given no size, fsspec may open a stream, whose failure to seek names no cause.
+        return self._open(size=self._fs.size(self._path))
+
     def exists(self) -> bool:
         return bool(self._fs.exists(self._path))
 
