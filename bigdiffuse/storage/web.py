@@ -17,15 +17,15 @@ WEB_PROTOCOLS = ("http://", "https://")
 # Each costs a request.
 _MOST_FILES = 2000
 _REQUESTS_AT_ONCE = 16
+_EXPIRED = re.compile(rb"has expired|ExpiredToken")
 _ZARR_METADATA = ("zarr.json", ".zarray", ".zgroup", ".zattrs")
 
 
 async def _check_answer(response: Any) -> None:
     """fsspec takes a whole file for the range that it asked for, and a refusal for absence."""
     url, asked = redact(str(response.url)), response.request_info.headers.get("Range", "bytes=0-")
-    if response.status in (400, 401, 403):
-        if re.search(rb"has expired|ExpiredToken", await response.read()):
-            raise CredentialsExpired(url)
+    if response.status in (400, 401, 403) and _EXPIRED.search(await response.read()):
+        raise CredentialsExpired(url)
     is_whole = response.status == 200 and "Content-Range" not in response.headers
     # The whole file does begin with a range that starts at 0.
     if is_whole and not asked.startswith("bytes=0-"):
