@@ -1,0 +1,76 @@
+"""What the driver's accounts of blocks and files take, and blocks that are few enough for it.
+
+The sizes are from `python -m benchmarks.driver_memory`, with a margin.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+from dataclasses import replace
+
+from bigdiffuse.boxes import Index
+from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout
+from bigdiffuse.engine.stored.seams import face_side
+from bigdiffuse.errors import InputError
+
+MOST_BLOCKS = 2_000_000
+# A block's entry in the journal, without its faces and receipts.
+_BLOCK_BYTES = 4000
+# The receipt of a block for one result, and of one file in it.
+_RECEIPT_BYTES, _FILE_BYTES = 600, 600
+# In smaller tiles, a worker would mostly compute their halos.
+_LEAST_TILE = 2**22
+_MEMORIES_GIB = (2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
+
+
+def driver_bytes(layout: Layout | None, receipts: int, files: int) -> int:
+    """The driver's peak, with the layout of an image that is cut into blocks."""
+    total = PROCESS_BYTES + receipts * _RECEIPT_BYTES + files * _FILE_BYTES
+    if layout is None:
+        return total
+    # Two planes of each of six faces, in base64.
+    faces = 12 * face_side(layout.grid) ** 2 * layout.itemsize * 4 // 3
+    return total + len(layout.grid) * (_BLOCK_BYTES + faces)
+
+
+def in_few_blocks(
+    layout: Layout, unit: Index | None, is_given: bool, rounds_per_sweep: int | None
+) -> Layout:
+    """The fastest layout, with larger blocks if it has too many. A given block stays."""
+    fastest = layout.fastest(None if is_given else unit, rounds_per_sweep)
+    if len(fastest.grid) <= MOST_BLOCKS:
+        return fastest
+    if not is_given and (enlarged := _enlarged(fastest, rounds_per_sweep)):
+        return enlarged
+
+    def is_enough(memory: int) -> bool:
+        larger = replace(layout, workers=replace(layout.workers, memory=memory))
+        return _enlarged(larger.fastest(unit, rounds_per_sweep), rounds_per_sweep) is not None
+
+    now = layout.workers.memory
+    options = [now] * is_given + [size << 30 for size in _MEMORIES_GIB if size << 30 > now]
+    memory = next(filter(is_enough, options), None)
+    steps = ["remove compute.block"] * is_given
+    if memory != now:
+        steps = [*steps, f"set compute.memory to {memory >> 30}GiB"] if memory else []
+    advice = " and ".join(steps) or "filter the volume in parts"
+    raise InputError(
+        f"Blocks of {fastest.shown(fastest.block)} make {len(fastest.grid):,} blocks; the limit "
+        f"is {MOST_BLOCKS:,}. For fewer, {advice}."
+    )
+
+
+def _enlarged(layout: Layout, rounds_per_sweep: int | None) -> Layout | None:
+    """Double the shortest sides, which keeps them multiples of chunks. None if that cannot fit."""
+    while len(layout.grid) > MOST_BLOCKS:
+        block = list(layout.block)
+        axis = min((a for a in (2, 1, 0) if block[a] < layout.shape[a]), key=block.__getitem__)
+        block[axis] = min(2 * block[axis], layout.shape[axis])
+        layout = replace(layout, block=tuple(block))
+    layout = layout.fastest(None, rounds_per_sweep)
+    with suppress(InputError):
+        tile = layout.fit(layout.expected_reach()).tile_voxels
+        if tile >= min(math.prod(layout.block), _LEAST_TILE):
+            return layout
+    return None
