@@ -75,6 +75,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
         "memory_limit": layout.workers.memory,
         "memory_per_worker": plan.peak_memory
         // (layout.workers.count if plan.mode == "memory" else 1),
+        "driver_memory": plan.driver_memory,
         "block": in_file_order(layout.block if fit else layout.shape, volume),
         "blocks": len(layout.grid) if fit else 1,
         "halo": in_file_order(fit.halo if fit else (0, 0, 0), volume),
@@ -193,7 +194,7 @@ def as_text(plan: Json) -> str:
         )
         rows["Memory"] = (
             f"up to {in_bytes(plan['memory_per_worker'])} per worker, "
-            f"of {in_bytes(plan['memory_limit'])}"
+            f"of {in_bytes(plan['memory_limit'])}; {in_bytes(plan['driver_memory'])} in the driver"
         )
         rows["Sweeps"] = _sweeps(plan) if plan["mode"] == "blocks" and "diffusion" in plan else ""
         rows["Scratch"] = _scratch(plan)

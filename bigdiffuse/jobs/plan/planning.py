@@ -18,6 +18,7 @@ from bigdiffuse.config import Compute, Job
 from bigdiffuse.engine.inputs import Source
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Ends, Layout, Workers
+from bigdiffuse.engine.plan.driver import driver_bytes, in_few_blocks
 from bigdiffuse.engine.plan.map_blocks import MapLayout
 from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_piece
 from bigdiffuse.errors import InputError
@@ -36,7 +37,6 @@ from bigdiffuse.storage import Location
 # memory: threads of this process. images: a task for each image. blocks: a task for a window.
 Mode = Literal["memory", "images", "blocks"]
 
-_MOST_BLOCKS = 2_000_000
 # As many as zarr decodes.
 _CHUNKS_AT_ONCE = 10
 _CROWDED = (
@@ -182,8 +182,29 @@ class Plan:
                 moving.append(staging_bytes(source, staging_piece(source, self.layout)))
         return max(filtering, PROCESS_BYTES + min(workers.free, workers.threads * max(moving)))
 
+    @property
+    def driver_memory(self) -> int:
+        """The driver's peak, where workers filter. It grows with the blocks and the files."""
+        written = self.targets[-1].plan
+        if self.mode == "memory":
+            return self.peak_memory
+        receipts = len(self.sink_grid) * len(self.series) * len(self.targets)
+        slabs = 0 if written.parallel else max(written.memory, self.resources.memory // 2)
+        layout = self.layout if self.mode == "blocks" else None
+        return driver_bytes(layout, receipts, self.output_files) + slabs
+
     def shortages(self) -> list[str]:
-        """The file systems that have less room than the run needs."""
+        """Where the run needs more than there is: on file systems, and in the driver."""
+        found = self._disk_shortages()
+        if self.mode != "memory" and self.driver_memory > usable_memory():
+            found.append(
+                f"The driver needs {in_bytes(self.driver_memory)} for its accounts of blocks and "
+                f"files, but may use {in_bytes(usable_memory())} here. Run it with more memory, "
+                "or raise compute.block and output.shards."
+            )
+        return found
+
+    def _disk_shortages(self) -> list[str]:
         scratch = self.scratch_root / "scratch"
         needs: Counter[int] = Counter()
         folders: dict[int, Path] = {}
@@ -227,14 +248,8 @@ class Plan:
         return plan if keep_blocks or self.mode != "blocks" else plan._in_blocks()
 
     def _in_blocks(self) -> Plan:
-        layout, given = self.layout, self.compute.rounds_per_sweep
-        unit = self.plain_targets[-1].plan.block_unit if self.compute.block is None else None
-        layout = layout.fastest(unit, given)
-        if len(layout.grid) > _MOST_BLOCKS:
-            raise InputError(
-                f"Blocks of {layout.shown(layout.block)} make {len(layout.grid):,} blocks; "
-                f"the limit is {_MOST_BLOCKS:,}. Raise compute.block or compute.memory."
-            )
+        unit, is_given = self.plain_targets[-1].plan.block_unit, self.compute.block is not None
+        layout = in_few_blocks(self.layout, unit, is_given, self.compute.rounds_per_sweep)
         return replace(self, layout=layout, mode="blocks")
 
     def _fits(self, mode: str) -> bool:
