@@ -13,6 +13,6 @@ compute:
   scratch: /scratch/smooth  # Every node must see it.
   # interface: ib0          # the network for Dask's messages
   prologue:                 # shell lines that run before the workers start
-    - umask 027
+    - umask 027             # instead of the driver's
   directives:               # added as #BSUB lines
     - -R "rusage[mem=33GB/host]"

@@ -4,7 +4,7 @@ input: /data/scan.ome.zarr
 output: /data/smooth.ome.zarr
 compute:
   cluster: pbs
-  queue: workq
+  queue: workq              # or workq@server
   account: imaging
   jobs: 8                   # kept in the queue until the run ends
   cores: 16                 # workers in each job
@@ -13,6 +13,7 @@ compute:
   scratch: /scratch/smooth  # Every node must see it.
   # interface: ib0          # the network for Dask's messages
   prologue:                 # shell lines that run before the workers start
-    - umask 027
+    - umask 027             # instead of the driver's
   directives:               # added as #PBS lines
     - -l place=pack
+    # - -l select=1:model=rome  # ncpus and mem are added if they are missing
