@@ -46,12 +46,12 @@ def summary(script, where="is above this job summary."):
 def jobs_in(state):
     """The jobs that wait or run, by their ids."""
     jobs = {file.stem: json.loads(file.read_text()) for file in state.glob("*.job")}
-    return {name: job for name, job in jobs.items() if "held" in job or is_running(job["pid"])}
+    return {name: job for name, job in jobs.items() if "held" in job or is_running(job)}
 
 
-def is_running(pid):
+def is_running(job):
     try:
-        return psutil.Process(pid).status() != psutil.STATUS_ZOMBIE
+        return "pid" in job and psutil.Process(job["pid"]).status() != psutil.STATUS_ZOMBIE
     except psutil.NoSuchProcess:
         return False
 
@@ -75,7 +75,7 @@ def cancel(state, name):
     if job := jobs_in(state).get(name):
         if "pid" in job:
             os.killpg(job["pid"], signal.SIGKILL)
-        (state / "ended").write_text(json.dumps({"pid": 2**22 + 1}))
+        (state / "ended").write_text("{}")
         (state / "ended").replace(state / f"{name}.job")
 
 

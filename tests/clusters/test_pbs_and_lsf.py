@@ -2,6 +2,7 @@
 
 import os
 import shlex
+import shutil
 import stat
 import subprocess
 import sys
@@ -12,6 +13,7 @@ import pytest
 
 import bigdiffuse
 from bigdiffuse.clusters import ClusterSettings, job_script
+from bigdiffuse.clusters.folders import ended_drivers
 from bigdiffuse.clusters.queues import SYSTEMS
 from bigdiffuse.clusters.worker_jobs import Job, cancel_leftovers
 from tests.clusters import stand_in
@@ -88,14 +90,12 @@ def test_jobs_are_followed_and_cancelled_on_their_server(state, tmp_path):
     assert not stand_in.jobs_in(state)
 
 
-def test_a_job_that_release_0_2_left_is_cancelled_on_its_server(state, tmp_path):
-    (state / "hold").touch()
-    stand_in.submit(state, "", "other")
-    (state / "1.head.job").write_text('{"held": ""}')
-    (tmp_path / "job-a").mkdir()
-    (tmp_path / "job-a/id-v2").write_text("1")
-    cancel_leftovers(SYSTEMS["pbs"], "#PBS -q main@other", [tmp_path])
-    assert list(stand_in.jobs_in(state)) == ["1.head"]
+def test_leftovers_of_every_release_are_cancelled_on_their_server(state):
+    for name in "1.other", "2.other", "3.other", "2.head":
+        (state / f"{name}.job").write_text('{"held": ""}')
+    folder = shutil.copytree(Path(__file__).parents[1] / "released/job-ids", Path("run").absolute())
+    cancel_leftovers(SYSTEMS["pbs"], "#PBS -q main@other", ended_drivers(folder))
+    assert list(stand_in.jobs_in(state)) == ["2.head"]
 
 
 @pytest.mark.slow

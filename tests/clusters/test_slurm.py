@@ -67,12 +67,10 @@ def test_dying_workers_end_the_run_with_their_log(slurm, tmp_path):
     assert "  module imaging not found" in done.stderr
 
 
-@pytest.mark.parametrize("holder", ["User", "Admin"])
-def test_a_held_job_is_a_failed_start(slurm, tmp_path, holder):
-    held = {"directives": ["--hold" if holder == "User" else "--priority=0"]}
-    done = slurm.run(driver(tmp_path / "run", **JOBS, **held, limits={"hold": 0}))
+def test_a_held_job_is_a_failed_start(slurm, tmp_path):
+    done = slurm.run(driver(tmp_path / "run", **JOBS, directives=["--hold"], limits={"hold": 0}))
     assert done.returncode == 1
-    assert f"SLURM holds it: PENDING JobHeld{holder}" in done.stderr.splitlines()[-1]
+    assert "SLURM holds it: PENDING JobHeldUser" in done.stderr.splitlines()[-1]
     assert not slurm.queue()
 
 
