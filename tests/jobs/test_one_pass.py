@@ -151,10 +151,14 @@ def test_a_seam_is_found_and_its_blocks_alone_are_made_again(scheduler, caplog):
 
 
 @pytest.mark.usefixtures("too_narrow")
-def test_a_seam_that_stays_is_recorded_with_a_warning(scheduler, caplog, monkeypatch):
+def test_a_seam_that_stays_is_refused_or_if_slight_recorded(scheduler, caplog, monkeypatch):
     monkeypatch.setattr("bigdiffuse.engine.stored.state._MOST_WIDENINGS", 0)
     values = save(noisy((64, 64)))
-    record = bigdiffuse.run(job(blocks(scheduler, (32, 64)), **FIXED))
+    with pytest.raises(bigdiffuse.InputError, match="nothing is published"):
+        bigdiffuse.run(job(blocks(scheduler, (32, 64)), **FIXED))
+    assert not Path("out.zarr").exists()
+    rough = job(blocks(scheduler, (32, 64), halo_tolerance=1e-3), **FIXED)
+    record = bigdiffuse.run(rough, restart=True)
     error = np.abs(read() - bigdiffuse.diffuse(values, **FIXED)).max() / np.ptp(values)
     assert 1e-5 < error / 2 < record["images"][0]["seam_error"] < 4 * error
     assert "Blocks differ at their faces" in caplog.text

@@ -28,6 +28,8 @@ from bigdiffuse.storage.journal import Journal
 logger = logging.getLogger("bigdiffuse")
 
 _MOST_WIDENINGS = 4
+# A seam beyond this share of the range, and this many tolerances, is never published.
+_WORST_SEAM, _MOST_TOLERANCES = 1e-3, 100
 
 
 class StoreState:
@@ -207,6 +209,12 @@ class StoreState:
                 return bool(self._stores.advance(recipe, widening))
             except InputError:
                 obstacle = "A wider halo needs more compute.memory."
+        if error > max(_WORST_SEAM, _MOST_TOLERANCES * self._layout.tolerance):
+            raise InputError(
+                f"Blocks differ at their faces by up to {error:.2g} of the range, far more than "
+                f"compute.halo_tolerance, so nothing is published. {obstacle} If the input may "
+                "have changed during the run, add --restart."
+            )
         logger.warning(
             "Blocks differ at their faces by up to %.2g of the range, which is more than "
             "compute.halo_tolerance. %s",
