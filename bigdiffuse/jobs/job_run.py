@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
+from typing import Any
 
 from bigdiffuse.engine.progress import Listener, Progress
-from bigdiffuse.errors import InputError
+from bigdiffuse.errors import BigdiffuseError, InputError, Stopped
 from bigdiffuse.jobs.durable.chronicle import Chronicle, summary_text
 from bigdiffuse.jobs.durable.history import History, Permissions
+from bigdiffuse.jobs.durable.input_watch import InputWatch
 from bigdiffuse.jobs.durable.publishing import extent, publish
 from bigdiffuse.jobs.durable.records import (
     Json,
@@ -29,6 +32,9 @@ logger = logging.getLogger("bigdiffuse")
 
 
 class JobRun:
+    # As it is stored, once the run holds the lock.
+    _state: RunState
+
     def __init__(
         self,
         plan: Plan,
@@ -54,17 +60,18 @@ class JobRun:
         self._folder.refuse_foreign()
         with self._lock:
             if unfinished := self._history.unfinished():
-                self._plan, state = unfinished
-                attempt = Attempt(self._folder, state)
-                if state.phase == "filtering":
-                    state = self._filter(state, attempt)
+                self._plan, self._state = unfinished
+                attempt = Attempt(self._folder, self._state)
+                if self._state.phase == "filtering":
+                    self._filter(attempt)
             elif self._history.is_finished():
                 self._folder.clear(None)
                 return self._report("already finished")
             else:
-                attempt = Attempt(self._folder, state := self._history.begin())
-                state = self._filter_anew(state, attempt)
-            self._publish(state, attempt)
+                self._state = self._history.begin()
+                attempt = Attempt(self._folder, self._state)
+                self._filter_anew(attempt)
+            self._publish(attempt)
         return self._report("finished")
 
     def _report(self, status: str) -> Json:
@@ -74,64 +81,99 @@ class JobRun:
         logger.info("%s is %s.", self._plan.output, status)
         return {"status": status, "output": str(self._plan.output)} | record
 
-    def _check(self) -> None:
-        self._check_stop()
-        self._lock.check()
+    def _save(self, **changes: Any) -> None:
+        self._lock.confirm()
+        self._folder.save(state := replace(self._state, **changes))
+        self._state = state
 
-    def _filter_anew(self, state: RunState, attempt: Attempt) -> RunState:
+    def _filter_anew(self, attempt: Attempt) -> None:
         try:
             for line in as_text(describe(self._plan, brief=True)).splitlines():
                 logger.info(line)
             for notice in self._plan.notices:
                 logger.warning(notice)
-            return self._filter(state, attempt)
+            self._filter(attempt)
         except InputError:
             # With nothing worth keeping, the corrected job should not need --restart.
             if not _has_results(attempt.journal):
                 self._workers.close(keep_logs=False)
                 self._lock.confirm()
-                self._folder.clear(state)
+                self._folder.clear(self._state)
             raise
 
-    def _filter(self, state: RunState, attempt: Attempt) -> RunState:
+    def _filter(self, attempt: Attempt) -> None:
         plan, in_memory = self._plan, self._plan.mode == "memory"
         threads = plan.layout.workers.count if in_memory else 0
-        with Chronicle(attempt.journal, self._listener, self._workers.health, threads) as chronicle:
+        with (
+            Chronicle(attempt.journal, self._listener, self._workers.health, threads) as chronicle,
+            self._watching_input(attempt) as check,
+        ):
             chronicle.note_warnings([*undetectable_changes(self._identity), *plan.notices])
-            progress = Progress(chronicle.listen)
-            parameters = choose_all(plan, attempt.journal, self._check, progress)
-            self._plan = plan = plan.having_chosen(parameters, keep_blocks=not state.provisional)
-            if state.provisional:
-                state = self._history.settled(plan, state)
+            progress, provisional = Progress(chronicle.listen), self._state.provisional
+            parameters = choose_all(plan, attempt.journal, check, progress)
+            self._plan = plan = plan.having_chosen(parameters, keep_blocks=not provisional)
+            if provisional:
+                self._state = self._history.settled(plan, self._state)
             written = [attempt.root, *([attempt.scratch] if plan.scratch_bytes else [])]
-            with self._workers.pool(plan, written, self._check) as pool:
+            with self._workers.pool(plan, written, check) as pool:
                 # Only now, so that starting the workers has not had to wait for these imports.
                 from bigdiffuse.jobs.work.filtering import Work
                 from bigdiffuse.jobs.work.making import make_outputs
 
                 pool = replace(pool, note=chronicle.usage.add)
                 work = Work(plan, parameters, attempt, pool, progress)
-                make_outputs(work, state.job, chronicle.summary)
-        return state
+                make_outputs(work, self._state.job, chronicle.summary)
 
-    def _publish(self, state: RunState, attempt: Attempt) -> None:
+    @contextmanager
+    def _watching_input(self, attempt: Attempt) -> Iterator[Callable[[], None]]:
+        """Yield the check that the work calls. However that ends, the state notes the verdict.
+
+        After a kill the marks stay in the state, and the next attempt compares them.
+        """
+        watch = InputWatch(self._plan, self._identity)
+        self._save(input_marks=watch.marks)
+
+        def check() -> None:
+            self._check_stop()
+            self._lock.check()
+            watch.check()
+
+        def verdict() -> InputError | None:
+            self._lock.confirm()
+            attempt.end_all_writers()
+            refusal = watch.verdict()
+            self._save(input_marks={}, input_changed=refusal is not None)
+            return refusal
+
+        try:
+            yield check
+        except (Exception, KeyboardInterrupt) as error:
+            refusal = None
+            with suppress(OSError, BigdiffuseError):
+                refusal = verdict()
+            if refusal and not isinstance(error, Stopped | KeyboardInterrupt):
+                raise refusal from None
+            if refusal:
+                logger.warning("%s", refusal)
+            raise
+        if refusal := verdict():
+            raise refusal
+
+    def _publish(self, attempt: Attempt) -> None:
         self._lock.confirm()
         targets, staged = self._plan.targets, attempt.staged
-        if state.phase == "filtering":
+        if self._state.phase == "filtering":
             self._history.refuse_outputs_in_the_way()
-            state = replace(
-                state,
+            self._save(
                 phase="publishing",
                 may_overwrite=self._history.may.overwrite,
                 staged={e.name: extent(staged / e.name) for each in targets for e in each.entries},
             )
-            self._folder.save(state)
-        if state.phase == "publishing":
+        if self._state.phase == "publishing":
             for target in targets:
                 publish(target, staged)
-            self._lock.confirm()
-            self._folder.save(state := replace(state, phase="published"))
-        self._folder.clear(state)
+            self._save(phase="published")
+        self._folder.clear(self._state)
 
 
 def _has_results(journal: Journal) -> bool:

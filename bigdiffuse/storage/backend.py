@@ -39,6 +39,8 @@ class File(NamedTuple):
     modified: float = 0.0
     # Whether the stamp can be trusted to change.
     certain: bool = True
+    # On a disk: when the file, or the link to it, last changed. No program can set this back.
+    changed: int = 0
 
 
 class Fence(NamedTuple):

@@ -131,11 +131,24 @@ def attempt_folder(fence: Fence) -> Path:
 def _files(path: Path | os.DirEntry[str], name: str) -> Iterator[File]:
     status = path.stat()
     if not stat.S_ISDIR(status.st_mode):
-        yield File(name, status.st_size, str(status.st_mtime_ns), status.st_mtime)
+        changed = status.st_ctime_ns + (os.lstat(path).st_ctime_ns if path.is_symlink() else 0)
+        yield File(name, status.st_size, str(status.st_mtime_ns), status.st_mtime, changed=changed)
         return
     with os.scandir(path) as entries:
         for entry in entries:
             yield from _files(entry, f"{name}/{entry.name}".lstrip("/"))
+
+
+def move_marks(path: Path) -> dict[str, str]:
+    """What changes when a folder, or a link to it, is swapped for another and back.
+
+    A mark is empty, and tells nothing, if the folder's last change was to its list of names.
+    """
+    marks = {f"the link {path}": str(path.lstat().st_ctime_ns)} if path.is_symlink() else {}
+    if stat.S_ISDIR((status := path.stat()).st_mode):
+        is_telling = status.st_ctime_ns != status.st_mtime_ns
+        marks[f"the folder {path}"] = str(status.st_ctime_ns) if is_telling else ""
+    return marks
 
 
 def sync(path: Path) -> None:

@@ -2,18 +2,36 @@
 
 import hashlib
 import os
+import shutil
+import signal
+import subprocess
 import threading
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import bigdiffuse
-from bigdiffuse import InputError
-from tests.jobs.support import job, noisy, save
+from bigdiffuse import InputError, Stopped
+from bigdiffuse.storage import Location
+from tests.jobs.support import (
+    COMMAND,
+    as_file,
+    blocks,
+    command,
+    job,
+    noisy,
+    read,
+    round_is_done,
+    run_watched,
+    save,
+    wait_for,
+)
 
-SHAPE = (16, 16, 32)
+SHAPE, LARGER = (16, 16, 32), (24, 48, 32)
+FIXED = {"time_step": "fixed", "rescale_trace": False}
 
 
 class Handler(SimpleHTTPRequestHandler):
@@ -73,3 +91,144 @@ def test_a_refusal_names_the_file(chunks, change, words):
     change("in.zarr/c/1/0/0")
     with pytest.raises(InputError, match=words):
         bigdiffuse.run(job())
+
+
+def swap_in(other="other.zarr", how="copy"):
+    """Replace in.zarr. Returns the function that restores it, with its times of modification."""
+    if how == "link":
+        Path("in.zarr").unlink()
+        Path("in.zarr").symlink_to(other)
+        return lambda: (Path("in.zarr").unlink(), Path("in.zarr").symlink_to("first.zarr"))
+    if how == "rename":
+        moves = [("in.zarr", "kept.zarr"), (other, "in.zarr")]
+        [Path(a).rename(b) for a, b in moves]
+        return lambda: [Path(b).rename(a) for a, b in reversed(moves)]
+    shutil.copytree("in.zarr", "kept.zarr")
+    shutil.copytree(other, "in.zarr", dirs_exist_ok=True)
+    return lambda: shutil.copytree("kept.zarr", "in.zarr", dirs_exist_ok=True)
+
+
+@pytest.fixture
+def two_inputs():
+    save(noisy(LARGER, seed=1), "other.zarr", chunks=(8, 16, 32))
+    values = save(noisy(LARGER), chunks=(8, 16, 32))
+    return bigdiffuse.diffuse(values, **FIXED, time=0.5, threshold=0.05)
+
+
+def one_pass(scheduler, **more):
+    return job(blocks(scheduler, (8, 16, 32), halo_tolerance=0), **FIXED, time=0.5, **more)
+
+
+def after_blocks(**actions):
+    """A listener that calls `at_3` once three blocks are done, and so on."""
+    seen = set()
+
+    def listen(label, done):
+        if "advance" in label and done not in seen:
+            seen.add(done)
+            actions.get(f"at_{len(seen)}", lambda: None)()
+
+    return listen
+
+
+class Killed(BaseException):
+    """Like SIGKILL, it gives the run no chance to look at its input."""
+
+
+@pytest.fixture
+def unwatched(monkeypatch):
+    """As if the driver were suspended meanwhile, or other files changed than the one it polls."""
+    monkeypatch.setattr("bigdiffuse.jobs.durable.input_watch.InputWatch.check", lambda _: None)
+
+
+@pytest.mark.parametrize("ending", [InputError, Stopped, Killed])
+def test_blocks_of_a_swapped_input_are_never_trusted(scheduler, two_inputs, caplog, ending):
+    def swap():
+        # All but the file that the driver polls, so that the run goes on.
+        shutil.copytree("in.zarr", "kept.zarr")
+        polled = next(Location.parse("in.zarr").files()).name
+        for name in set(Location.parse("other.zarr").sizes()) - {polled}:
+            shutil.copy2(f"other.zarr/{name}", f"in.zarr/{name}")
+
+    def end():
+        if ending is not InputError:
+            raise ending
+
+    with pytest.raises(ending):
+        run_watched(one_pass(scheduler), after_blocks(at_2=swap, at_7=end))
+    with pytest.raises(InputError, match="has changed") as refusal:
+        bigdiffuse.run(one_pass(scheduler))
+    shutil.copytree("kept.zarr", "in.zarr", dirs_exist_ok=True)
+    bigdiffuse.run(one_pass(scheduler))
+    np.testing.assert_array_equal(read(), two_inputs)
+    assert "Restore" not in str(refusal.value)
+    assert "Starting anew" in caplog.text
+
+
+@pytest.mark.parametrize("how", ["copy", "rename", "link"])
+@pytest.mark.usefixtures("unwatched")
+def test_a_swap_that_is_undone_within_an_attempt_publishes_nothing(scheduler, two_inputs, how):
+    if how == "link":
+        Path("in.zarr").rename("first.zarr")
+        Path("in.zarr").symlink_to("first.zarr")
+    undo = []
+    listener = after_blocks(at_2=lambda: undo.append(swap_in(how=how)), at_7=lambda: undo[0]())
+    with pytest.raises(InputError, match="changed while it was being filtered"):
+        run_watched(one_pass(scheduler), listener)
+    assert not Path("out.zarr").exists()
+    bigdiffuse.run(one_pass(scheduler))
+    np.testing.assert_array_equal(read(), two_inputs)
+
+
+@pytest.mark.parametrize("partner", ["mask", "other_half"])
+def test_a_swapped_folder_above_a_mask_or_half_ends_the_run(scheduler, two_inputs, partner):
+    for seed, folder in enumerate(["now", "later"], 2):
+        save(read("in.zarr") + noisy(LARGER, seed), f"{folder}/partner.zarr")
+    save(read("in.zarr") + noisy(LARGER, 4), chunks=(8, 16, 32))
+    settings = one_pass(scheduler, input={partner: "now/partner.zarr"})
+
+    def exchange():
+        for old, new in ("now", "aside"), ("later", "now"), ("aside", "later"):
+            Path(old).rename(new)
+
+    with pytest.raises(InputError, match="changed while it was being filtered"):
+        run_watched(settings, after_blocks(at_2=exchange, at_7=exchange))
+    assert not Path("out.zarr").exists()
+
+
+@pytest.mark.parametrize("ending", [Stopped, Killed])
+def test_an_untouched_input_costs_no_work(scheduler, two_inputs, caplog, ending):
+    def end():
+        Path("in.zarr/.DS_Store").touch()
+        raise ending
+
+    with pytest.raises(ending):
+        run_watched(one_pass(scheduler), after_blocks(at_7=end))
+    if ending is Stopped:
+        # Nothing reads it now.
+        restore = swap_in()
+        with pytest.raises(InputError, match="Restore them"):
+            bigdiffuse.run(one_pass(scheduler))
+        restore()
+    seen = []
+    run_watched(one_pass(scheduler), lambda _, done: seen.append(done))
+    assert seen[0] > 0.3
+    np.testing.assert_array_equal(read(), two_inputs)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGKILL])
+def test_a_swap_before_a_signal_is_not_trusted(number):
+    save(noisy((40, 40, 64), seed=1), "other.zarr", chunks=(20, 40, 32))
+    values = save(noisy((40, 40, 64)), chunks=(20, 40, 32))
+    compute = {"workers": 1, "memory": "1GiB", "block": [20, 40, 32], "halo_tolerance": 0}
+    path = as_file(job(compute, time=6))
+    with subprocess.Popen([*COMMAND, "run", path]) as process:
+        wait_for(round_is_done(1), process)
+        process.send_signal(signal.SIGSTOP)
+        restore = swap_in()
+        process.send_signal(number)
+        process.send_signal(signal.SIGCONT)
+    restore()
+    assert "Starting anew" in command("run", path).stderr
+    np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, time=6, threshold=0.05))

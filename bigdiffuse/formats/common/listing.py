@@ -10,7 +10,9 @@ from dataclasses import dataclass
 
 from bigdiffuse.formats.common.volume import Volume
 from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.storage import Location
 from bigdiffuse.storage.backend import File
+from bigdiffuse.storage.disk import move_marks
 from bigdiffuse.storage.retrying import retried
 
 # What file managers drop into any folder that they show.
@@ -30,6 +32,10 @@ class Inventory:
     stamps: dict[str, str]
     # Whether every change shows.
     is_certain: bool
+    # Unlike the stamps, these differ after a change that was undone, and for a copy.
+    marks: dict[str, str]
+    # One of the files as it was listed, if they lie on a disk.
+    witness: dict[Location, File]
 
 
 def inventory(volume: Volume) -> Inventory:
@@ -38,11 +44,15 @@ def inventory(volume: Volume) -> Inventory:
 
 
 def _inventory(volume: Volume) -> Inventory:
-    count = size = 0
+    count = size = mark = 0
+    witness: dict[Location, File] = {}
     named: dict[str, int] = {}
     groups: Counter[str] = Counter()
     is_certain = True
-    for name, file, digest in _files(volume):
+    for source, name, file, digest in _files(volume):
+        mark += _digest(digest, file.changed, file.modified)
+        if source.is_local and not witness:
+            witness[source / file.name if file.name else source] = file._replace(name="")
         # Sums need no sorted listing.
         groups[_group(name)] += digest
         count, size, is_certain = count + 1, size + file.size, is_certain and file.certain
@@ -58,8 +68,18 @@ def _inventory(volume: Volume) -> Inventory:
     }
     if order := volume.metadata.get("slice order"):
         fingerprint["slice order"] = order
-    stamps = named if count <= _MOST_STAMPS else groups
-    return Inventory(fingerprint, {key: _short(stamps[key]) for key in sorted(stamps)}, is_certain)
+    sums = named if count <= _MOST_STAMPS else groups
+    stamps = {key: _short(sums[key]) for key in sorted(sums)}
+    marks = {f"a file of {_label(volume)}": f"{mark % 2**96:024x}"}
+    for source in (*volume.sources[:1], *_sources(volume)[:1]):
+        marks |= move_marks(source.local_path) if source.is_local else {}
+    return Inventory(fingerprint, stamps, is_certain, marks, witness)
+
+
+def _label(volume: Volume) -> str:
+    """Tells apart the volumes of one folder or file."""
+    first, *others = _sources(volume) or ("the input",)
+    return f"{first} to {others[-1]}" if others else str(first)
 
 
 def changed_file(volume: Volume, before: dict[str, str]) -> str | None:
@@ -67,7 +87,7 @@ def changed_file(volume: Volume, before: dict[str, str]) -> str | None:
     grouped = all(key.startswith("/") for key in before)
     now: Counter[str] = Counter()
     newest: dict[str, tuple[float, str]] = {}
-    for name, file, digest in _files(volume):
+    for _, name, file, digest in _files(volume):
         key = _group(name) if grouped else name
         now[key] += digest
         newest[key] = max(newest.get(key, (0.0, "")), (file.modified, name))
@@ -81,13 +101,20 @@ def changed_file(volume: Volume, before: dict[str, str]) -> str | None:
     return f"the file {gone[0]} is gone" if gone else None
 
 
-def _files(volume: Volume) -> Iterator[tuple[str, File, int]]:
-    for number, source in enumerate(volume.metadata.get("voxel_sources", volume.sources)):
+def _sources(volume: Volume) -> tuple[Location, ...]:
+    return tuple(volume.metadata.get("voxel_sources", volume.sources))
+
+
+def _files(volume: Volume) -> Iterator[tuple[Location, str, File, int]]:
+    for number, source in enumerate(_sources(volume)):
         for file in source.files():
             if not is_litter(file.name.rsplit("/", 1)[-1]):
-                line = repr((number, file.name, file.size, file.stamp)).encode()
-                digest = int.from_bytes(hashlib.sha256(line).digest()[:12])
-                yield f"{source.name}/{file.name}".rstrip("/"), file, digest
+                digest = _digest(number, file.name, file.size, file.stamp)
+                yield source, f"{source.name}/{file.name}".rstrip("/"), file, digest
+
+
+def _digest(*values: object) -> int:
+    return int.from_bytes(hashlib.sha256(repr(values).encode()).digest()[:12])
 
 
 def _group(name: str) -> str:

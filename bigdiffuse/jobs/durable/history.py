@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.chronicle import slurm_job
+from bigdiffuse.jobs.durable.input_watch import may_hold_other_input
 from bigdiffuse.jobs.durable.publishing import extent, is_half_published, withdraw
 from bigdiffuse.jobs.durable.records import Json, differences, job_differences, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState, new_id
@@ -72,16 +73,20 @@ class History:
         if state is None:
             return None
         changed = self._job_changes(state.job) + self._compute_changes(state)
+        is_doubted = may_hold_other_input(state, self.folder, self.plan)
         if changed and not state.is_over and not self.may.restart:
+            advice = "Add" if is_doubted else "Restore them to continue, or add"
             raise InputError(
                 f"{self.plan.output} has an unfinished run with other settings: "
-                f"{'; '.join(changed)}. Restore them to continue, or add --restart to discard it."
+                f"{'; '.join(changed)}. {advice} --restart to discard it."
             )
         if state.phase == "filtering":
             # Before anything is discarded.
             self.refuse_outputs_in_the_way()
             stays = not changed and not self.may.restarts(state.begun_in)
-            if stays and (continued := self._continued(state)):
+            if stays and is_doubted:
+                logger.warning("The input changed during the unfinished run. Starting anew.")
+            elif stays and (continued := self._continued(state)):
                 return continued
         elif state.phase == "publishing" and not changed:
             if all(self._can_publish(each, state) for each in self.plan.targets):

@@ -10,7 +10,6 @@ from typing import Any
 
 from bigdiffuse.config import Job, JobTunedElsewhere, Mask
 from bigdiffuse.engine.report import Report
-from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Volume, changed_file, inventory, read_record
 from bigdiffuse.jobs.plan.methods import method_digest, method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
@@ -143,14 +142,6 @@ def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[s
             files.append(changed_file(volume, before[each]))
     compared = ({k: v for k, v in keys.items() if k not in skipped} for keys in (before, now))
     return [*filter(None, files), *differences(*compared)]
-
-
-def refuse_changed_input(job: Job, series: Series, identity: Json) -> None:
-    if changed := job_differences(identity, job_identity(job, series), job, series):
-        raise InputError(
-            f"The input changed while it was being filtered: {'; '.join(changed)}. "
-            "Run again with --restart once it is at rest."
-        )
 
 
 def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:

@@ -21,7 +21,7 @@ from bigdiffuse.storage.lock import LEASE, LOCK
 from bigdiffuse.version import __version__
 
 # Covers this folder, the journal and the scratch.
-RUN_FORMAT = 2
+RUN_FORMAT = 3
 _STATE = "run.json"
 _README = "README"
 _WRITERS = "writers"
@@ -62,6 +62,10 @@ class RunState:
     phase: str = "filtering"
     # From "publishing" on: the number of files and of bytes in each staged entry.
     staged: dict[str, list[int]] = field(default_factory=dict)
+    # The input's marks when the latest attempt began, until that has found them unchanged.
+    input_marks: dict[str, str] = field(default_factory=dict)
+    # Whether an attempt has seen the input change. Its run is never continued.
+    input_changed: bool = False
     format: int = RUN_FORMAT
     version: str = __version__
 
@@ -182,6 +186,12 @@ class Attempt:
         """Shut out the tasks that were given the staged output or the scratch until now."""
         self.staged = begin_attempt(self.root, _WRITERS) / "staged"
         vars(self).pop("scratch", None)
+
+    def end_all_writers(self) -> None:
+        """Like `end_writers`, but at once for the scratch too."""
+        if "scratch" in vars(self):
+            begin_attempt(self.scratch)
+        self.end_writers()
 
     @cached_property
     def scratch(self) -> Location:

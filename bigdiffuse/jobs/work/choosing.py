@@ -12,7 +12,7 @@ from bigdiffuse.clusters import usable_cores
 from bigdiffuse.config import Job, JobTunedElsewhere
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats import release_cache
+from bigdiffuse.formats import inventory, release_cache
 from bigdiffuse.jobs.durable.records import diffusion_section, job_identity
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import Series
@@ -100,7 +100,9 @@ def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
 
 def _key(job: Job, series: Series, index: int) -> str:
     identity = job_identity(job, series)
-    return json.dumps([identity, index % series.groups], sort_keys=True)
+    # A choice that was made while the input was swapped must not serve once it is back.
+    marks = [inventory(volume).marks for volume in series.volumes.values()]
+    return json.dumps([identity, marks, index % series.groups], sort_keys=True)
 
 
 def _journalled(

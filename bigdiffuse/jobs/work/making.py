@@ -9,7 +9,7 @@ from dataclasses import replace
 
 from bigdiffuse.engine.report import about_limiting
 from bigdiffuse.errors import Stopped
-from bigdiffuse.jobs.durable.records import Json, make_record, refuse_changed_input
+from bigdiffuse.jobs.durable.records import Json, make_record
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.jobs.work.filtering import ByBlocks, ByImages, Filtering, Work
@@ -42,8 +42,6 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
         for number, target in enumerate(targets):
             part = progress.part(number / len(targets), (number + 1) / len(targets))
             write_staged(work, target, filtering, lambda: record | {"summary": summary()}, part)
-        # Last, since mending reads the input too.
-        refuse_changed_input(plan.job, plan.series, identity)
     except (Stopped, KeyboardInterrupt):
         with suppress(OSError):
             filtering.save()
