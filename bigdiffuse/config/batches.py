@@ -12,7 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bigdiffuse.config import scalars
-from bigdiffuse.config.paths import locate, location_at, options_of, template_names
+from bigdiffuse.config.paths import locate, location_at, options_of, real_output, template_names
 from bigdiffuse.config.scenes import for_each_scene
 from bigdiffuse.config.schema import Job, written_places
 from bigdiffuse.config.tree import Origin, Section
@@ -132,7 +132,7 @@ def _own_outputs(jobs: dict[Location, list[Section]]) -> set[Location]:
             names = template_names(source, _ANY_INDEX, settings)
             if output := location_at(settings, "output", "path", names=names):
                 for place in written_places(
-                    output, _snapshot_times(settings), _possible_maps(settings)
+                    real_output(output), _snapshot_times(settings), _possible_maps(settings)
                 ):
                     writers[_identity(place)].add(source)
     indexed = [

@@ -9,6 +9,7 @@ from typing import Any
 
 from bigdiffuse.config import scalars
 from bigdiffuse.config.tree import Origin, Section
+from bigdiffuse.formats import by_ending
 from bigdiffuse.storage import Location
 
 _PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
@@ -54,6 +55,37 @@ def resolve(settings: Section, *keys: str, names: Mapping[str, Any] | None = Non
     """Replace the path under these keys with its location."""
     if location := location_at(settings, *keys, names=names):
         settings.at(*keys[:-1])[keys[-1]] = location
+
+
+def real_output(output: Location) -> Location:
+    """Where an output that is a symbolic link leads. All that goes with it lies there too."""
+    end = output.followed()
+    # Earlier releases kept a run's folder and record beside the link, and the link stays its name.
+    endings = () if end == output else (".bigdiffuse/run.json", ".bigdiffuse.json")
+    beside = (output.parent / f"{output.name}{ending}" for ending in endings)
+    is_known_by_link = any(each.exists() and each.followed() == each for each in beside)
+    return output if is_known_by_link else end
+
+
+def follow_output(settings: Section) -> None:
+    """Replace a link in output.path with where it leads. The link's ending chooses the format."""
+    link = settings.at("output", "path")
+    if link is None or (end := real_output(link)) == link:
+        return
+    settings["output"]["path"] = end
+    wanted, found = by_ending(link.name), by_ending(end.name)
+    if wanted in (None, found) or settings.at("output", "format"):
+        return
+    origin = settings.origin_of("output", "path")
+    # Only a Zarr is known by its contents, whatever its name.
+    if not {wanted, found} <= {"zarr", "ome-zarr", None}:
+        raise origin.error(
+            f"The output {link} is a link to {end}, whose ending does not say {wanted}. "
+            "Give both the same ending."
+        )
+    source = settings.at("input", "path")
+    is_ome = source is not None and by_ending(source.name) == "ome-zarr"
+    settings["output"].put("format", "ome-zarr" if is_ome else wanted, origin)
 
 
 def template_names(source: Location, index: int | str, settings: Section) -> dict[str, Any]:

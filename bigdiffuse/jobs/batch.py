@@ -17,6 +17,7 @@ from bigdiffuse.jobs.durable.history import Permissions
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.job_run import JobRun
+from bigdiffuse.jobs.plan.overlaps import refuse_harm_to_other_jobs
 from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.jobs.stopping import stop_at_once, stop_when_safe
 from bigdiffuse.jobs.work.workers import HeadStart, SharedWorkers
@@ -60,7 +61,8 @@ def selected(batch: Batch, index: int | None) -> Batch:
         return batch
     if not 0 <= index < len(batch.jobs):
         raise InputError(f"--index is {index}, but the jobs are 0 to {len(batch.jobs) - 1}.")
-    return replace(batch, jobs=(batch.jobs[index],), is_batch=False)
+    others = batch.jobs[:index] + batch.jobs[index + 1 :]
+    return replace(batch, jobs=(batch.jobs[index],), is_batch=False, left_out=others)
 
 
 def run_batch(
@@ -79,6 +81,9 @@ def _run_jobs(
 ) -> Json:
     reports: dict[int, Json] = {}
     with stop_at_once():
+        if may.overwrite:
+            with explained():
+                refuse_harm_to_other_jobs(batch)
         needs_cluster = False
         # Every input is looked at first, so that a bad one is known in the evening.
         for number, job in enumerate(batch.jobs):

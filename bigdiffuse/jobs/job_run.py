@@ -13,7 +13,7 @@ from bigdiffuse.errors import BigdiffuseError, InputError, Stopped
 from bigdiffuse.jobs.durable.chronicle import Chronicle, summary_text
 from bigdiffuse.jobs.durable.history import History, Permissions
 from bigdiffuse.jobs.durable.input_watch import InputWatch
-from bigdiffuse.jobs.durable.publishing import extent, publish
+from bigdiffuse.jobs.durable.publishing import extent, publish, remove_obsolete
 from bigdiffuse.jobs.durable.records import (
     Json,
     job_identity,
@@ -22,6 +22,7 @@ from bigdiffuse.jobs.durable.records import (
 )
 from bigdiffuse.jobs.durable.run_folder import Attempt, RunFolder, RunState
 from bigdiffuse.jobs.plan.description import as_text, describe
+from bigdiffuse.jobs.plan.overlaps import obsolete_entries
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.work.choosing import choose_all
 from bigdiffuse.jobs.work.workers import SharedWorkers
@@ -164,12 +165,18 @@ class JobRun:
         targets, staged = self._plan.targets, attempt.staged
         if self._state.phase == "filtering":
             self._history.refuse_outputs_in_the_way()
+            entries = [entry for target in targets for entry in target.entries]
+            beside = [target.location for target in targets[:-1]]
+            obsolete = obsolete_entries(self._plan.series, targets)
             self._save(
                 phase="publishing",
                 may_overwrite=self._history.may.overwrite,
-                staged={e.name: extent(staged / e.name) for each in targets for e in each.entries},
+                staged={entry.name: extent(staged / entry.name) for entry in entries},
+                replaced={place.name: extent(place) for place in beside if place.exists()},
+                obsolete={place.name: extent(place) for place in obsolete},
             )
         if self._state.phase == "publishing":
+            remove_obsolete(self._plan.output, staged, self._state)
             for target in targets:
                 publish(target, staged)
             self._save(phase="published")

@@ -17,6 +17,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.job_text import job_text
 from bigdiffuse.jobs.plan.description import core_hours
 from bigdiffuse.jobs.plan.methods import load_method
+from bigdiffuse.jobs.plan.overlaps import input_overlaps
 from bigdiffuse.jobs.plan.planning import Plan, make_plan
 from bigdiffuse.jobs.plan.series import Series, in_file_order, in_zyx_order
 from bigdiffuse.jobs.work.choosing import choice_for, chooser_for, reporter
@@ -110,9 +111,9 @@ def _checked_picture(path: str, plan: Plan) -> Location:
     picture = Location.parse(path)
     if not picture.name.lower().endswith(".png") or picture.is_folder():
         raise InputError(f"--picture is {picture}, but must name a .png file.")
-    if any(source.holds(picture) for source in plan.series.sources):
+    if any(input_overlaps([picture], plan.series)):
         raise InputError(f"--picture {picture} is, or lies inside, the input. Choose another name.")
-    return picture
+    return picture.followed()
 
 
 def _image_index(series: Series, options: PreviewOptions) -> int:

@@ -199,6 +199,15 @@ class Location:
             with suppress(OSError):
                 self.local_path.rmdir()
 
+    def followed(self) -> Location:
+        """Where this symbolic link leads, even if nothing is there yet. Else the place itself."""
+        if not (self.is_local and retried(self.local_path.is_symlink)):
+            return self
+        end = Path(os.path.realpath(self.url))
+        if end.is_symlink():
+            raise InputError(f"The link {self} leads in a circle. Correct or remove it.")
+        return replace(self, url=str(end))
+
     def holds(self, other: Location) -> bool:
         """Tell whether `other` is this place or lies inside it, links resolved."""
         if self.is_local != other.is_local:

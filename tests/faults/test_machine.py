@@ -56,3 +56,33 @@ def test_a_read_only_install_with_no_writable_home():
     """)
     assert ended.returncode == 0, ended.stderr
     np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, time=1.5, threshold=0.05))
+
+
+@pytest.mark.parametrize(
+    ("mounting", "words"),
+    [
+        ("mkdir out.zarr; mount -t tmpfs tmpfs out.zarr", "is a mount point"),
+        ("mkdir out.zarr other; mount --bind other out.zarr", "is a mount point"),
+        ("mkdir a; mount -t tmpfs tmpfs a; ln -s a out.zarr.bigdiffuse", "different file systems"),
+        ("mkdir a b; mount --bind b a; ln -s a out.zarr.bigdiffuse", "different file systems"),
+    ],
+)
+def test_an_output_that_could_not_be_moved_into_place_is_refused_by_plan(mounting, words):
+    save(noisy((4, 8, 8)))
+    as_file(job())
+    ended = with_own_mounts(f'{mounting}; "$@" plan job.yaml')
+    assert ended.returncode == 2
+    assert words in ended.stderr
+
+
+def test_an_output_may_be_a_link_to_another_file_system():
+    values = save(noisy((4, 8, 8)))
+    as_file(job())
+    ended = with_own_mounts("""
+        mkdir large; mount -t tmpfs tmpfs large; ln -s large/out.zarr .
+        "$@" run job.yaml
+        cp -r large/out.zarr copy.zarr
+    """)
+    assert ended.returncode == 0, ended.stderr
+    expected = bigdiffuse.diffuse(values, time=1.5, threshold=0.05)
+    np.testing.assert_array_equal(read("copy.zarr"), expected)

@@ -124,3 +124,27 @@ def test_a_strangers_files_are_no_half_published_output(monkeypatch, tmp_path, r
     with pytest.raises(InputError, match="not just one volume"):
         bigdiffuse.run(job(output=output, time=1 + restart), restart=restart, overwrite=True)
     assert notes.read() == b"mine"
+
+
+@pytest.mark.parametrize(
+    ("name", "kind"),
+    [
+        ("{}/out.mhd", "metaimage"),
+        ("memory://{}/out.npy", "npy"),
+        ("memory://{}/out.zarr", "zarr"),
+        ("memory://{}/out", "slices"),
+    ],
+)
+@pytest.mark.slow
+def test_snapshots_are_replaced_whatever_step_is_cut_short(monkeypatch, tmp_path, name, kind):
+    values = save(noisy(SHAPE))
+    for step in itertools.count():
+        output = {"path": name.format(f"{tmp_path.name}-{step}"), "format": kind}
+        bigdiffuse.run(job(output=output | {"snapshots": [0.25, 0.5]}, time=0.5, alpha=0.1))
+        settings = job(output=output | {"snapshots": [0.5]}, time=1)
+        if not cut_short(monkeypatch, settings, step, overwrite=True):
+            break
+        bigdiffuse.run(settings)
+        assert_holds(output["path"].replace("/out", "/out_t0.5"), values, 0.5)
+        assert not any("t0.25" in each for each in Location.parse(output["path"]).parent.names())
+    assert step > 2

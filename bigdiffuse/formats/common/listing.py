@@ -101,6 +101,15 @@ def changed_file(volume: Volume, before: dict[str, str]) -> str | None:
     return f"the file {gone[0]} is gone" if gone else None
 
 
+def opened_places(volume: Volume) -> tuple[Location, ...]:
+    """All files that are read, and the folders of which anything may be, such as a Zarr."""
+    voxels = _sources(volume)
+    # Of a folder of slices only those count, whatever else it holds or links to.
+    is_picked = bool(voxels) and not voxels[0].is_folder()
+    own = (s for s in volume.sources if not (is_picked and voxels[0].url.startswith(f"{s.url}/")))
+    return tuple(dict.fromkeys([*own, *voxels]))
+
+
 def _sources(volume: Volume) -> tuple[Location, ...]:
     return tuple(volume.metadata.get("voxel_sources", volume.sources))
 

@@ -12,7 +12,7 @@ from bigdiffuse.jobs.durable.input_watch import may_hold_other_input
 from bigdiffuse.jobs.durable.publishing import extent, is_half_published, withdraw
 from bigdiffuse.jobs.durable.records import Json, differences, job_differences, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState, new_id
-from bigdiffuse.jobs.plan.outputs import Target, refuse_existing
+from bigdiffuse.jobs.plan.outputs import Target, refuse_existing, refuse_immovable
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import in_file_order
 
@@ -61,6 +61,7 @@ class History:
     def refuse_outputs_in_the_way(self) -> None:
         for target in self.plan.targets:
             refuse_existing(target, self.may.overwrite)
+            refuse_immovable(target, self.plan.output)
 
     def unfinished(self) -> tuple[Plan, RunState] | None:
         """The earlier run to continue, and the plan for that. One that is of no use is removed."""

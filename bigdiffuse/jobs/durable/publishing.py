@@ -29,10 +29,28 @@ def publish(target: Target, staged: Location) -> None:
         _copy(entries, staged)
 
 
+def remove_obsolete(output: Location, staged: Location, state: RunState) -> None:
+    """Remove what the replaced job had published beside the output, unless it has changed since."""
+    for name, old in state.obsolete.items():
+        place = replace(output.parent / name, fence=staged.fence)
+        if not place.exists():
+            continue
+        if place.is_local and extent(place) == old:
+            (own_folder(staged) / "replaced" / name).move_from(place)
+        elif not place.is_local and _is_rest_of(place, old):
+            _remove([place])
+
+
+def _is_rest_of(place: Location, old: list[int]) -> bool:
+    """Whether it is as it was, or as a removal that was cut short leaves it."""
+    files, size = extent(place)
+    return [files, size] == old or (place.is_folder() and files < old[0] and size <= old[1])
+
+
 def is_half_published(target: Target, staged: Location, state: RunState) -> bool:
     """Whether its place is free, or holds what this run's publishing left when it was cut short."""
     place = target.location
-    if not place.exists():
+    if not place.followed().exists():
         return True
     if place.is_local:
         return False
@@ -40,6 +58,11 @@ def is_half_published(target: Target, staged: Location, state: RunState) -> bool
         # A folder of slices arrives after its record. A run of format 1 has kept no extents.
         files, _ = state.staged.get(place.name) or extent(staged / place.name)
         return record["job"] == state.job and extent(place)[0] < files
+    # A snapshot loses its record first, and is then known only by its extent.
+    if (old := state.replaced.get(place.name)) and (
+        _is_rest_of(place, old) or extent(place) == state.staged[place.name]
+    ):
+        return True
     if is_volume(place) or any((place / name).exists() for name in _ROOT_METADATA):
         return False
     return state.may_overwrite or place.sizes().items() <= (staged / place.name).sizes().items()
@@ -68,11 +91,14 @@ def _remove(entries: list[Location]) -> None:
 
 def _rename(entries: list[Location], staged: Location) -> None:
     waiting = [entry for entry in entries if (staged / entry.name).exists()]
+    # Only what the main entry leads to was found fit to be replaced.
+    places = {entry: entry for entry in entries} | {entries[-1]: entries[-1].followed()}
     # The main entry leaves first and arrives last, so old and new parts are never seen together.
-    for entry in filter(Location.exists, reversed(waiting)):
-        (own_folder(staged) / "replaced" / entry.name).move_from(entry)
+    for entry in reversed(waiting):
+        if places[entry].exists():
+            (own_folder(staged) / "replaced" / entry.name).move_from(places[entry])
     for entry in waiting:
-        entry.move_from(staged / entry.name)
+        places[entry].move_from(staged / entry.name)
 
 
 def _copy(entries: list[Location], staged: Location) -> None:

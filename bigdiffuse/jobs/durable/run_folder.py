@@ -62,6 +62,9 @@ class RunState:
     phase: str = "filtering"
     # From "publishing" on: the number of files and of bytes in each staged entry.
     staged: dict[str, list[int]] = field(default_factory=dict)
+    # The same for the entries that they replace, and for what else the replaced job had published.
+    replaced: dict[str, list[int]] = field(default_factory=dict)
+    obsolete: dict[str, list[int]] = field(default_factory=dict)
     # The input's marks when the latest attempt began, until that has found them unchanged.
     input_marks: dict[str, str] = field(default_factory=dict)
     # Whether an attempt has seen the input change. Its run is never continued.

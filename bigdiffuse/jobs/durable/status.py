@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import time
 
+from bigdiffuse.config import real_output
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable import chronicle
 from bigdiffuse.jobs.durable.records import Json, filter_text, orientation_text, stored_record
@@ -18,7 +19,7 @@ _LISTED = 8
 
 
 def status_of(output: Location, may_be_missing: bool = False) -> Json:
-    folder = RunFolder(output)
+    folder = RunFolder(output := real_output(output))
     state, owner = folder.unfinished(), owner_of(folder.location)
     common = {"format": STATUS_FORMAT, "output": str(output)}
     if owner or state:

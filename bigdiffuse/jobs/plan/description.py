@@ -17,7 +17,7 @@ from bigdiffuse.jobs.durable.records import (
     wished_section,
 )
 from bigdiffuse.jobs.durable.run_folder import RunFolder
-from bigdiffuse.jobs.plan.outputs import refuse_existing
+from bigdiffuse.jobs.plan.outputs import refuse_existing, refuse_immovable
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.sizes import in_bytes, in_core_hours, in_time
@@ -116,6 +116,7 @@ def _obstacles(plan: Plan, overwrite: bool) -> list[str]:
     for target in targets:
         try:
             refuse_existing(target, overwrite)
+            refuse_immovable(target, plan.output)
         except InputError as error:
             found.append(str(error))
     return found

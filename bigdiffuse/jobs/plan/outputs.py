@@ -26,6 +26,7 @@ from bigdiffuse.jobs.plan.map_volumes import map_volume
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.maps import Maps
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.links import can_rename_between, mount_within
 
 
 @dataclass(frozen=True)
@@ -116,29 +117,73 @@ def for_blocks(targets: tuple[Target, ...], block: Index) -> tuple[Target, ...]:
     return tuple(replace(each, plan=plan) for each, plan in zip(targets, plans, strict=True))
 
 
-def refuse_overlaps(series: Series, targets: tuple[Target, ...], scratch: Location | None) -> None:
-    written = [("output", entry) for target in targets for entry in target.entries]
-    if scratch:
-        for _, entry in written:
-            if entry.holds(scratch):
-                raise InputError(f"compute.scratch {scratch} lies in the output. Choose another.")
-        written.append(("scratch", scratch))
-    written.append(("run folder", run_folder_of(targets[-1].location)))
-    for role, place in written:
-        for source in series.sources:
-            holds, inside = place.holds(source), source.holds(place)
-            if holds or inside:
-                relation = "is" if holds and inside else "holds" if holds else "lies inside"
-                raise InputError(
-                    f"The {role} {place} {relation} the input {source}, which is never written "
-                    "to or removed. Choose another place."
-                )
+def refuse_immovable(target: Target, output: Location) -> None:
+    """Raise unless the target can be renamed from the output's run folder into its place."""
+    if not output.is_local:
+        return
+    folder = run_folder_of(output)
+    for entry in *target.entries[:-1], target.location.followed():
+        if point := mount_within(entry):
+            raise InputError(
+                f"{point} is a mount point, so {entry} cannot be put in place when it is whole. "
+                "Name an output inside the mounted folder, or elsewhere."
+            )
+        if not can_rename_between(folder, entry.parent):
+            raise InputError(
+                f"The run folder {folder} and {entry} lie on different file systems, so the result "
+                "could not be moved into place. Remove the link or mount that parts them. To work "
+                "on another disk, set compute.scratch, or make the output itself a link."
+            )
+
+
+def left_by_replaced_job(output: Location) -> list[list[Location]]:
+    """What the job that made an output published beside it: the entries of each volume or table."""
+    if not (record := stored_record(output)) or "snapshot" in record:
+        return []
+    job, entries = record["job"], list[list[Location]]()
+    places = [snapshot_location(output, time) for time in job.get("output.snapshots", ())]
+    if "orientation" in record:
+        places.append(colour_location(output))
+        entries += ([file] for file in statistics_locations(output) if not file.is_folder())
+    for place in dict.fromkeys(places):
+        if (own := stored_record(place)) and own["job"] == job and _is_one_volume(place):
+            entries.append([sidecar_of(place), *_data_files(place), place])
+    return [there for each in entries if (there := list(filter(Location.exists, each)))]
+
+
+def _data_files(header: Location) -> list[Location]:
+    """Such as the .raw of an .mhd."""
+    try:
+        sources = () if header.is_folder() else open_volume(header).sources
+    except InputError:
+        return []
+    return [each for each in sources if each != header and each.parent == header.parent]
+
+
+def _is_one_volume(place: Location) -> bool:
+    """For a place with a record. Headerless data has nothing else to show that it is one."""
+    return not place.is_folder() or is_volume(place)
+
+
+def _is_own_kind(target: Target) -> bool:
+    """Whether the place of a snapshot or colour map holds one that a run made."""
+    record = stored_record(target.location) or {}
+    if target.time is not None:
+        return record.get("snapshot") == target.time
+    maps = record.get("orientation", {}).get("maps", ())
+    return len(maps) > 1 and record["channels"][-1].split()[-1] in ("colour", "blue")
 
 
 def refuse_existing(target: Target, overwrite: bool) -> None:
     """Raise unless the target's places are free, or hold one volume that may be replaced."""
     *companions, main = (target.location.parent / name for name in target.plan.names)
     if main.exists() and not _is_empty_folder(main):
+        if target.result != FINAL and not _is_own_kind(target):
+            kind = "colour map" if target.time is None else "snapshot"
+            raise InputError(
+                f"The {kind} needs the name {main}, but what is there is no {kind} of an earlier "
+                "run, so not even --overwrite replaces it. Choose another output, or move it."
+            )
         if not (is_volume(main) or (target.plan.format == "raw" and stored_record(main))):
             raise InputError(
                 f"{main} exists and is not just one volume, so not even --overwrite replaces it. "

@@ -21,9 +21,10 @@ from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Ends, Layout, Workers
 from bigdiffuse.engine.plan.map_blocks import MapLayout
 from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_piece
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable.records import is_of_first_version
+from bigdiffuse.jobs.durable.records import is_of_first_version, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
-from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_overlaps
+from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_immovable
+from bigdiffuse.jobs.plan.overlaps import refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series, explained_by, in_zyx_order
 from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.parameters import Parameters
@@ -273,6 +274,10 @@ def make_plan(job: Job, compute: Compute, resources: Resources) -> Plan:
 def _plan_for(series: Series, job: Job, compute: Compute, resources: Resources) -> Plan:
     targets = plan_targets(job, series)
     refuse_overlaps(series, targets, compute.scratch)
+    # A finished output may have been mounted since. If it is to be replaced, that is an obstacle.
+    if job.output.path.is_local and not stored_record(job.output.path):
+        for target in targets:
+            refuse_immovable(target, job.output.path)
     own = compute.cluster_settings().kind != "running"
     threads = resources.slots * (2 if own else 1)
     workers = Workers(resources.workers, resources.memory, threads, resources.slots)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import replace
 
-from bigdiffuse.config import Batch, Job
+from bigdiffuse.config import Batch, Job, real_output
 from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.formats import release_cache
 from bigdiffuse.jobs.durable.records import job_differences, job_identity, stored_record
@@ -27,6 +27,7 @@ logger = logging.getLogger("bigdiffuse")
 def write_report(subject: Batch | Location, page: str | None) -> Location:
     """Return where the page is, or for a batch or a folder of outputs the index."""
     if isinstance(subject, Location):
+        subject = real_output(subject)
         jobs: dict[Location, Job | None] = dict.fromkeys(_outputs_in(subject))
         if not jobs:
             return _write_one(subject, None, page)
@@ -65,7 +66,7 @@ def _write_page(run: Finished, place: Location) -> Page:
         page = _page(run)
     finally:
         release_cache()
-    place.write(page_html(page))
+    place.followed().write(page_html(page))
     return page
 
 
@@ -126,7 +127,7 @@ def _write_batch(jobs: dict[Location, Job | None], index: Location) -> Location:
     pairs = zip(entries, outlier_reasons(entries), strict=True)
     entries = [replace(entry, reasons=[*entry.reasons, *more]) for entry, more in pairs]
     entries.sort(key=lambda entry: (not entry.failure, not entry.reasons))
-    index.write(index_html(index.parent.name, entries))
+    index.followed().write(index_html(index.parent.name, entries))
     return index
 
 
