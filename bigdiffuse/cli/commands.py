@@ -17,6 +17,7 @@ from bigdiffuse.jobs.batch import run_batch, selected
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.durable.status import status_of, status_text
 from bigdiffuse.jobs.plan.description import as_text, describe
+from bigdiffuse.jobs.plan.overlaps import refuse_harm_to_other_jobs
 from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.storage import Location
 
@@ -83,6 +84,8 @@ def _run(arguments: Namespace, display: Display) -> int:
 def _plan(arguments: Namespace, _: Display) -> int:
     batch = _batch(arguments)
     resources = size_cluster(batch.compute.cluster_settings())
+    if arguments.overwrite:
+        refuse_harm_to_other_jobs(batch)
     plans = []
     for job in batch.jobs:
         try:

@@ -1,6 +1,7 @@
 """A YAML file or a mapping becomes checked jobs."""
 
 from bigdiffuse.config.loading import Batch, load
+from bigdiffuse.config.paths import real_output
 from bigdiffuse.config.schema import (
     Compute,
     Diffusion,
@@ -25,6 +26,7 @@ __all__ = [
     "Output",
     "colour_location",
     "load",
+    "real_output",
     "snapshot_location",
     "statistics_locations",
 ]

@@ -12,7 +12,7 @@ from pydantic import ValidationError
 
 from bigdiffuse.config import batches, scalars
 from bigdiffuse.config.keys import normalise
-from bigdiffuse.config.paths import locate, resolve, template_names
+from bigdiffuse.config.paths import follow_output, locate, resolve, template_names
 from bigdiffuse.config.scenes import wants_all_scenes
 from bigdiffuse.config.schema import VERSION, Compute, Job, JobTunedElsewhere, Model
 from bigdiffuse.config.tree import Origin, Section, from_python
@@ -29,6 +29,8 @@ class Batch:
     compute: Compute
     # The configuration has `inputs`, `jobs` or all scenes, even if they give a single job.
     is_batch: bool
+    # The configuration's other jobs, if only some are run.
+    left_out: tuple[Job, ...] = ()
 
 
 def load(
@@ -92,6 +94,7 @@ def _job(settings: Section, index: int, is_batch: bool) -> Job:
     resolve(settings, "input", "mask", "path", names=names)
     resolve(settings, "input", "other_half", "path", names=names)
     resolve(settings, "output", "path", names=names)
+    follow_output(settings)
     method = settings.at("diffusion", "method")
     if isinstance(method, str) and ".py:" in method:
         file, _, function = method.rpartition(":")

@@ -2,7 +2,7 @@
 
 from bigdiffuse.formats.common.display import with_contrast_limits
 from bigdiffuse.formats.common.dtypes import convert
-from bigdiffuse.formats.common.listing import changed_file, inventory
+from bigdiffuse.formats.common.listing import changed_file, inventory, opened_places
 from bigdiffuse.formats.common.opening import is_volume, list_scenes, open_volume, read_record
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.common.registry import FORMATS, INPUT_FORMATS, by_ending
@@ -37,6 +37,7 @@ __all__ = [
     "is_volume",
     "list_scenes",
     "open_volume",
+    "opened_places",
     "plan_for_blocks",
     "plan_output",
     "read_record",

@@ -18,7 +18,8 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import WriteOptions, plan_output
 from bigdiffuse.formats.common.wrapping import is_copy, save_copy
 from bigdiffuse.jobs.job_text import job_text
-from bigdiffuse.jobs.plan.outputs import plan_targets, refuse_overlaps
+from bigdiffuse.jobs.plan.outputs import plan_targets
+from bigdiffuse.jobs.plan.overlaps import refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer.opening import Opened, stem_of
