@@ -1,6 +1,6 @@
 """A file becomes a volume with its geometry, and back. Each format's library loads on first use."""
 
-from bigdiffuse.formats.common.display import with_contrast_limits
+from bigdiffuse.formats.common.display import sample_boxes, with_contrast_limits
 from bigdiffuse.formats.common.dtypes import convert
 from bigdiffuse.formats.common.listing import changed_file, inventory, opened_places
 from bigdiffuse.formats.common.opening import is_volume, list_scenes, open_volume, read_record
@@ -42,6 +42,7 @@ __all__ = [
     "plan_output",
     "read_record",
     "release_cache",
+    "sample_boxes",
     "select_channels",
     "with_contrast_limits",
     "write_volume",

@@ -67,7 +67,7 @@ def with_contrast_limits(volume: Volume, plan: OutputPlan, no_data: float | None
 
 
 def _sampled_limits(voxels: Voxels, channel: int, dtype: np.dtype, no_data: float | None) -> Limits:
-    boxes = _sample_boxes(voxels.shape, voxels.chunks[2], max(3, _CUBES // voxels.shape[1]))
+    boxes = sample_boxes(voxels.shape, voxels.chunks[2], max(3, _CUBES // voxels.shape[1]))
     boxes = [box.with_range(1, channel, channel + 1) for box in boxes]
     # An odd step does not keep to the same columns.
     step = sum(box.size for box in boxes) // _MOST_VALUES | 1
@@ -86,7 +86,7 @@ def _sampled_limits(voxels: Voxels, channel: int, dtype: np.dtype, no_data: floa
     return low, high if high > low else low + max(1.0, abs(low) * 1e-6)
 
 
-def _sample_boxes(shape: tuple[int, ...], thickness: int, count: int) -> list[Box]:
+def sample_boxes(shape: tuple[int, ...], thickness: int, count: int) -> list[Box]:
     """Boxes as thick as a chunk, spread evenly from the middle. A small volume is covered."""
     depth = min(_SIDE, shape[2] if math.prod(shape[2:]) <= _SIDE**3 else thickness)
     side = _SIDE * math.isqrt(_SIDE // depth)
