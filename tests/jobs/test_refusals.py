@@ -1,5 +1,6 @@
 """Bad input gets status 2 and a message, and nothing is lost."""
 
+import json
 import os
 from pathlib import Path
 
@@ -148,3 +149,19 @@ def test_an_input_that_changes_during_the_run_is_not_published():
     with pytest.raises(bigdiffuse.InputError, match="changed while it was being filtered"):
         run_watched(job(), touch_input)
     assert not Path("out.zarr").exists()
+
+
+def test_the_plan_covers_the_channel_with_the_widest_halo(capsys):
+    zarr.create_array("in.zarr", shape=(2, 512, 512, 512), chunks=(1, 64, 64, 64), dtype="f4")
+
+    def planned(scales, **compute):
+        settings = job({"memory": "700MiB", "workers": 1} | compute, {"axes": "czyx"})
+        settings["diffusion"]["feature_scale"] = [[scale] * 3 for scale in scales]
+        status = main(["plan", as_file(settings), "--json"])
+        told = capsys.readouterr()
+        return told.err if status else json.loads(told.out)
+
+    narrow, mixed = planned([1, 1]), planned([1, 12])
+    assert "Raise compute.memory" in planned([1, 12], block=narrow["block"])
+    assert min(mixed["halo"]) > 36
+    assert mixed["block"] == planned([12, 12])["block"]

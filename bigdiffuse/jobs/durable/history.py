@@ -116,6 +116,7 @@ class History:
             run_id=new_id(),
             rounds_per_sweep=plan.layout.rounds_per_sweep,
             direct=True,
+            widened=plan.targets[-1].is_widened,
             provisional=any(w.free or w.parameters.time == "auto" for w in plan.series.wishes),
             begun_in=slurm_job(),
         )

@@ -65,6 +65,8 @@ class RunState:
     # The same for the entries that they replace, and for what else the replaced job had published.
     replaced: dict[str, list[int]] = field(default_factory=dict)
     obsolete: dict[str, list[int]] = field(default_factory=dict)
+    # Whether the output is float32 because the input's type is too coarse for the result.
+    widened: bool = False
     # The input's marks when the latest attempt began, until that has found them unchanged.
     input_marks: dict[str, str] = field(default_factory=dict)
     # Whether an attempt has seen the input change. Its run is never continued.

@@ -44,7 +44,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
     """`brief` leaves out what a run tells in another way, or need not tell."""
     layout, volume, written = plan.layout, plan.series.volume, plan.targets[-1].plan
     rounds = max(map(costs.expected_rounds, plan.series.parameters))
-    fit = layout.fit(layout.expected_reach()) if plan.mode == "blocks" else None
+    fit = plan.widest_fit if plan.mode == "blocks" else None
     whole = tuple(volume.voxels.chunks) == tuple(volume.voxels.shape)
     return {
         "format": PLAN_FORMAT,

@@ -24,6 +24,7 @@ from bigdiffuse.jobs.durable.records import sidecar_of, stored_record
 from bigdiffuse.jobs.durable.run_folder import run_folder_of
 from bigdiffuse.jobs.plan.map_volumes import map_volume
 from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.jobs.plan.value_types import ValueSample
 from bigdiffuse.scheme.maps import Maps
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.links import can_rename_between, mount_within
@@ -46,6 +47,8 @@ class Target:
     # For orientation maps: their names, and the small files that are published with them.
     maps: tuple[str, ...] = ()
     statistics: tuple[Location, ...] = ()
+    # Whether it is float32 only because the input's type is too coarse.
+    is_widened: bool = False
 
     @property
     def entries(self) -> list[Location]:
@@ -58,8 +61,12 @@ class Target:
         return math.prod(self.volume.voxels.shape) * self.plan.dtype.itemsize
 
 
-def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
-    """Those that go with the output, and last the output itself."""
+def plan_targets(job: Job, series: Series, widened: bool | None = None) -> tuple[Target, ...]:
+    """The volumes that go with the output, and last the output itself.
+
+    The default type is widened to float32 where the input's is too coarse for the result. An
+    unfinished run has decided that already.
+    """
     output = job.output
     options = WriteOptions(**{f.name: getattr(output, f.name) for f in fields(WriteOptions)})
     dtype = None if output.dtype is None else np.dtype(output.dtype)
@@ -70,6 +77,23 @@ def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
         plan = plan_output(series.volume, place, options, dtype)
         return Target(place, result, series.volume, series.channels, plan, options, time)
 
+    main, sample = target(output.path, FINAL, None), ValueSample(series)
+    notices = sample.check_range(main.plan.dtype)
+    rounds = main.plan.dtype.kind in "iu" and series.volume.voxels.dtype != bool
+    drift = sample.rounding_drift if rounds else 0.0
+    cause = (
+        f"The values are so low that rounding the result to {main.plan.dtype} can change their "
+        f"total by {drift:.0%}"
+    )
+    if widened is None:
+        widened = bool(drift) and dtype is None and _holds_floats(series, output.path, options)
+    if widened:
+        dtype = np.dtype(np.float32)
+        main = replace(target(output.path, FINAL, None), is_widened=True)
+    if drift:
+        remedy = ". To keep it, set output.dtype: float32, in a format that holds that."
+        notices += (cause + (", so the output is float32." if widened else remedy),)
+    main = replace(main, plan=replace(main.plan, notices=main.plan.notices + notices))
     snapshots = []
     for time in sorted(set(output.snapshots)):
         ends = (math.inf if "time" in w.free else w.parameters.time for w in series.wishes)
@@ -79,7 +103,15 @@ def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
                 "which must be a number."
             )
         snapshots.append(target(snapshot_location(output.path, time), result_name(time), time))
-    return *snapshots, target(output.path, FINAL, None)
+    return *snapshots, main
+
+
+def _holds_floats(series: Series, output: Location, options: WriteOptions) -> bool:
+    try:
+        plan_output(series.volume, output, options, np.dtype(np.float32))
+    except InputError:
+        return False
+    return True
 
 
 def _map_targets(

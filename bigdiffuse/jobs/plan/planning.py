@@ -17,12 +17,13 @@ from bigdiffuse.clusters import Resources, usable_memory
 from bigdiffuse.config import Compute, Job
 from bigdiffuse.engine.inputs import Source
 from bigdiffuse.engine.plan import costs
-from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Ends, Layout, Workers
+from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Ends, Fit, Layout, Workers
 from bigdiffuse.engine.plan.map_blocks import MapLayout
 from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_piece
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.records import is_of_first_version, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
+from bigdiffuse.jobs.plan.halves import refuse_false_halves
 from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_immovable
 from bigdiffuse.jobs.plan.overlaps import refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series, explained_by, in_zyx_order
@@ -62,6 +63,26 @@ class Plan:
     mode: Mode
     # Whether blocks may go straight into the output.
     direct: bool = True
+    # Those of every image, once automatic values are known.
+    chosen: tuple[Parameters, ...] = ()
+
+    @cached_property
+    def layouts(self) -> list[Layout]:
+        """The same blocks for each image that needs another halo. The plan's own comes first."""
+        every = self.layout.parameters, *(self.chosen or self.series.parameters)
+        kinds: dict[tuple, Parameters] = {}
+        for p in every:
+            kinds.setdefault((p.time, p.noise_scale, p.feature_scale, p.is_local), p)
+        return [self.layout, *(replace(self.layout, parameters=p) for p in [*kinds.values()][1:])]
+
+    @property
+    def widest_fit(self) -> Fit:
+        """How the image with the widest halo uses a worker's memory."""
+        return max(self._fits_of_images(), key=lambda fit: math.prod(fit.halo))
+
+    def _fits_of_images(self) -> list[Fit]:
+        """Raises if the blocks of any image do not fit."""
+        return [layout.fit(layout.expected_reach()) for layout in self.layouts]
 
     @cached_property
     def targets(self) -> tuple[Target, ...]:
@@ -84,7 +105,7 @@ class Plan:
     def staged_sources(self) -> list[Source]:
         image = self.series.image(0, self.dtype)
         sources = filter(None, (image.values, image.mask)) if self.mode == "blocks" else ()
-        return [source for source in sources if not self.layout.reads_directly(source.chunk)]
+        return [s for s in sources if not all(e.reads_directly(s.chunk) for e in self.layouts)]
 
     @property
     def output(self) -> Location:
@@ -138,9 +159,8 @@ class Plan:
     @property
     def _generations(self) -> int:
         """How many lie in scratch at once."""
-        if self.mode != "blocks" or self.layout.parameters.time == 0:
-            return 0
-        return min(2, self.layout.sweeps - 1) if self.layout.parameters.is_local else 2
+        swept = (each for each in self.layouts if self.mode == "blocks" and each.parameters.time)
+        return max((min(2, e.sweeps - 1) if e.parameters.is_local else 2 for e in swept), default=0)
 
     @property
     def output_files(self) -> int:
@@ -163,7 +183,8 @@ class Plan:
         kept = len(self.snapshots) * layout.channels * (layout.itemsize + self.dtype.itemsize)
         padded = math.prod(layout.shape[:2]) * (layout.shape[2] + 15)
         arrays = costs.in_memory_bytes(padded, layout.channels, layout.itemsize, p.dimension)
-        buffers = threads * strip_memory(layout.shape, Filters.of(p), layout.channels)
+        filters = (Filters.of(each.parameters) for each in self.layouts)
+        buffers = threads * max(strip_memory(layout.shape, f, layout.channels) for f in filters)
         decoding = 2 * self.series.image(0, self.dtype).values.chunk_bytes
         return arrays + padded * kept + buffers + decoding
 
@@ -178,7 +199,7 @@ class Plan:
         if self.mode == "images":
             filtering = PROCESS_BYTES + workers.slots * self.image_bytes(1)
         else:
-            filtering = self.layout.fit(self.layout.expected_reach()).peak
+            filtering = max(fit.peak for fit in self._fits_of_images())
             for source in self.staged_sources:
                 moving.append(staging_bytes(source, staging_piece(source, self.layout)))
         return max(filtering, PROCESS_BYTES + min(workers.free, workers.threads * max(moving)))
@@ -206,13 +227,19 @@ class Plan:
         series = self.series
         if is_of_first_version(state.job):
             series = replace(series, wishes=tuple(w.as_in_first_version() for w in series.wishes))
+        targets = self.plain_targets
+        if targets[-1].is_widened != state.widened:
+            targets = plan_targets(self.job, series, state.widened)
         layout = replace(
             self.layout,
+            ends=_ends(series, targets),
             parameters=series.parameters[0],
             block=tuple(state.block),
             rounds_per_sweep=state.rounds_per_sweep,
         )
-        plan = replace(self, series=series, layout=layout, direct=state.direct)
+        plan = replace(
+            self, series=series, plain_targets=targets, layout=layout, direct=state.direct
+        )
         if state.mode != "blocks" and plan._fits(state.mode):
             return replace(plan, mode=state.mode)  # type: ignore[arg-type]
         plan = replace(plan, mode="blocks") if state.mode == "blocks" else self
@@ -224,19 +251,36 @@ class Plan:
         longest, ends = max(chosen, key=lambda p: (p.time, p.feature_scale)), self.layout.ends
         if any(p.padding is not None for p in chosen):
             ends = replace(ends, read_itemsize=None)
-        plan = replace(self, layout=replace(self.layout, parameters=longest, ends=ends))
+        layout = replace(self.layout, parameters=longest, ends=ends)
+        plan = replace(self, layout=layout, chosen=tuple(chosen))
         return plan if keep_blocks or self.mode != "blocks" else plan._in_blocks()
 
     def _in_blocks(self) -> Plan:
-        layout, given = self.layout, self.compute.rounds_per_sweep
-        unit = self.plain_targets[-1].plan.block_unit if self.compute.block is None else None
-        layout = layout.fastest(unit, given)
+        layout = self._fastest_for_all()
         if len(layout.grid) > _MOST_BLOCKS:
             raise InputError(
                 f"Blocks of {layout.shown(layout.block)} make {len(layout.grid):,} blocks; "
                 f"the limit is {_MOST_BLOCKS:,}. Raise compute.block or compute.memory."
             )
         return replace(self, layout=layout, mode="blocks")
+
+    def _fastest_for_all(self) -> Layout:
+        """All images share their blocks. The first image's best that suits the others too."""
+        given = self.compute.rounds_per_sweep
+        unit = self.plain_targets[-1].plan.block_unit if self.compute.block is None else None
+        if len(self.layouts) == 1:
+            return self.layout.fastest(unit, given)
+        # A halo that is wide from its scales, and one from its rounds, may meet only at one round.
+        for rounds in dict.fromkeys([given, given or 1]):
+            for best in (each.fastest(unit, rounds) for each in self.layouts):
+                layout = replace(best, parameters=self.layout.parameters)
+                try:
+                    replace(self, layout=layout)._fits_of_images()
+                except InputError as error:
+                    refusal = error
+                else:
+                    return layout
+        raise refusal
 
     def _fits(self, mode: str) -> bool:
         workers = self.layout.workers
@@ -274,6 +318,7 @@ def make_plan(job: Job, compute: Compute, resources: Resources) -> Plan:
 def _plan_for(series: Series, job: Job, compute: Compute, resources: Resources) -> Plan:
     targets = plan_targets(job, series)
     refuse_overlaps(series, targets, compute.scratch)
+    refuse_false_halves(series)
     # A finished output may have been mounted since. If it is to be replaced, that is an obstacle.
     if job.output.path.is_local and not stored_record(job.output.path):
         for target in targets:
