@@ -131,7 +131,7 @@ class JobRun:
 
         After a kill the marks stay in the state, and the next attempt compares them.
         """
-        watch = InputWatch(self._plan, self._identity)
+        watch = InputWatch(self._plan, self._state.job)
         self._save(input_marks=watch.marks)
 
         def check() -> None:
