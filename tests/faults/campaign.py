@@ -1,20 +1,21 @@
 """Runs jobs under seeded random faults, on a disk and in S3, and checks all that they leave.
 
-    python -m tests.faults.campaign --faults 500 --seed 1
+    python -m tests.faults.campaign --faults 1000 --seed 1
 
 The seed fixes the sequence of faults. Where in a run each lands depends on timing too.
 """
 
 import argparse
-import errno
 import json
+import multiprocessing
 import random
-import shutil
 import sys
 import tempfile
 import time
+import traceback
 from collections import Counter
-from contextlib import suppress
+from concurrent.futures import ProcessPoolExecutor, as_completed
+from contextlib import ExitStack, suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,9 +23,9 @@ import psutil
 import zarr
 
 import bigdiffuse
-from tests.faults.injector import Injector
+from tests.faults.places import InS3, OnDisk
 from tests.jobs.support import as_file, job, noisy, read, save
-from tests.object_store import failure, is_removal, object_store, refusing_removals
+from tests.object_store import object_store
 
 OUTPUT = "out[1].ome.zarr"
 OWN = (f"{OUTPUT}/", f"{OUTPUT}.bigdiffuse/", f"{OUTPUT}.cluster.bigdiffuse/")
@@ -44,83 +45,32 @@ def slowed(function):
 Location.move_from, shutil.rmtree = slowed(Location.move_from), slowed(shutil.rmtree)
 sys.exit(main())
 """
-WEIGHTS = {"kill driver": 1, "restart": 1, "kill worker": 2, "freeze": 2}
-WEIGHTS |= {"read": 3, "write": 3, "delete": 2}
-
-
-class OnDisk:
-    def __init__(self, folder):
-        self.folder, self.injector = folder / "data", Injector(folder / "faults")
-        self.environment, self.options = self.injector.environment, {}
-
-    def url(self, name):
-        return str(self.folder / name)
-
-    def put(self, source, name):
-        shutil.copytree(source, self.folder / name)
-
-    def peek(self, name):
-        return (self.folder / name).read_bytes()
-
-    def contents(self):
-        files = filter(Path.is_file, self.folder.rglob("*"))
-        return {str(file.relative_to(self.folder)): file.read_bytes() for file in files}
-
-    def arm(self, kind, chance):
-        lasting = errno.ENOSPC if kind == "write" else errno.EACCES
-        number = chance.choices([errno.EIO, errno.ESTALE, lasting], [4, 4, 1])[0]
-        self.injector.arm(kind, f"^{self.folder}/", number)
-
-    def struck(self):
-        return self.injector.struck()
-
-    def disarm(self):
-        self.injector.disarm()
-
-
-class InS3:
-    environment = None
-
-    def __init__(self, store):
-        self.options, self.url, self.put = store.options, store.url, store.put_folder
-        self.contents, store.meddle = store.contents, self._meddle
-        self._store, self._armed, self._struck = store, {}, []
-
-    def peek(self, name):
-        try:
-            return self._store.get(name)
-        except self._store.client.exceptions.NoSuchKey:
-            raise FileNotFoundError(name) from None
-
-    def arm(self, kind, chance):
-        faults = [("InternalError", 500), ("SlowDown", 503), ("AccessDenied", 403)]
-        self._armed[kind] = chance.choices(faults, [4, 4, 1])[0]
-
-    def _meddle(self, request):
-        kind = "delete" if is_removal(request) else "write" if request.method == "PUT" else "read"
-        if not (fault := self._armed.pop(kind, None)):
-            return None
-        self._struck.append(kind)
-        return refusing_removals(request, fault[0]) if kind == "delete" else failure(*fault)
-
-    def struck(self):
-        return self._struck
-
-    def disarm(self):
-        self._armed.clear()
+# One of these comes with each bit of progress, so that a run does get to its end.
+WEIGHTS = {"kill driver": 2, "stop driver": 1, "restart": 2, "kill worker": 4, "freeze": 5}
+WEIGHTS |= {"swap": 4, "second driver": 2, "overwrite linked input": 2}
+# These cost little time, and come in between.
+OF_STORAGE, STORAGE_ODDS = ("read", "write", "delete"), 0.3
+ENDINGS = {0: "finished", -9: "killed", -15: "stopped", 75: "stopped"}
+LANES = [("disk", 0.4), ("disk", 0.4), ("S3", 0.2)]
+CHUNKS = [f"c/{number}/0/0" for number in range(4)]
 
 
 class Campaign:
     def __init__(self, place, folder, seed):
         self.place, self.folder, self.chance = place, folder, random.Random(seed)
         self.done, self.endings, self.frozen = Counter(), Counter(), []
-        save(noisy((32, 64, 64), seed), folder / "in.zarr", chunks=(16, 64, 64))
-        # The second would match the output's name, if that were a pattern.
-        for name in "in.zarr", "out1.ome.zarr":
-            place.put(folder / "in.zarr", name)
+        self.inputs = folder / "in.zarr", folder / "other.zarr"
+        for number, each in enumerate(self.inputs):
+            save(noisy((32, 64, 64), seed + number), each, chunks=(8, 64, 64))
+        place.put_input(*self.inputs)
+        # It would match the output's name, if that were a pattern.
+        place.put(folder / "in.zarr", "out1.ome.zarr")
+        self.outputs = place.output_urls(OUTPUT)
         self.others = place.contents()
         self.expected = {each["time"]: self.undisturbed(each) for each in PARAMETERS}
         self.parameters, self.restart, self.had_output = PARAMETERS[0], False, False
+        # What restores the input while it is swapped, and the other drivers of this attempt.
+        self.undo, self.rivals = None, {}
 
     def faults(self):
         return self.done + Counter(self.place.struck())
@@ -141,42 +91,73 @@ class Campaign:
         self.change_parameters()
         for _ in range(100):
             if self.attempt():
-                break
-        assert self.check_what_is_there() == self.parameters["time"]
+                return
+        raise AssertionError("The run does not get to its end.")
 
     def change_parameters(self):
         self.parameters = self.chance.choice([p for p in PARAMETERS if p != self.parameters])
 
-    def attempt(self):
-        settings = self.settings(self.parameters, self.place.url("in.zarr"), self.place.url(OUTPUT))
-        words = ["run", as_file(settings, self.folder / "job.yaml"), "--quiet", "--overwrite"]
-        words = [sys.executable, "-c", SLOWED, *words, *["--restart"] * self.restart]
-        with (self.folder / "log").open("w+") as log:
-            options = {"env": self.place.environment, "cwd": self.folder, "stderr": log}
-            with psutil.Popen(words, **options) as driver:
-                self.disturb(driver)
-            log.seek(0)
-            message = log.read()
-        self.place.disarm()
+    def start(self, name, settings, restart):
+        """Start a driver. Its configuration and its log get this name."""
+        words = ["run", as_file(settings, self.folder / f"{name}.yaml"), "--quiet", "--overwrite"]
+        words = [sys.executable, "-c", SLOWED, *words, *["--restart"] * restart]
+        with (self.folder / f"{name}.log").open("w") as log:
+            return psutil.Popen(words, env=self.place.environment, cwd=self.folder, stderr=log)
+
+    def start_on_output(self, name, restart):
+        urls = self.place.url("in.zarr"), self.chance.choice(self.outputs)
+        return self.start(name, self.settings(self.parameters, *urls), restart)
+
+    def ending(self, name, driver):
+        status, message = driver.wait(600), (self.folder / f"{name}.log").read_text()
         assert "Traceback" not in message, message
-        assert driver.returncode in (0, -9) or "Error: " in message, message
-        self.endings[{0: "finished", -9: "killed"}.get(driver.returncode, "clear error")] += 1
-        if driver.returncode == 0:
+        assert status in ENDINGS or "Error: " in message, message
+        if "Another run is working" in message:
+            return "kept out"
+        if status in (1, 2) and "The input changed while" in message:
+            return "changed input"
+        return ENDINGS.get(status, "clear error")
+
+    def attempt(self):
+        """Returns whether the job is finished."""
+        driver = self.start_on_output("first", self.restart)
+        try:
+            self.disturb(driver)
+        finally:
+            with suppress(psutil.Error):
+                driver.kill()
+            self.restore()
+            self.place.disarm()
+        self.endings[ending := self.ending("first", driver)] += 1
+        if ending == "finished":
             self.thaw()
-        self.check_what_is_there()
-        return driver.returncode == 0
+        is_finished = ending == "finished"
+        while self.rivals:
+            kind, rival = self.rivals.popitem()
+            self.endings[f"{kind}: {(theirs := self.ending(kind, rival))}"] += 1
+            if kind == "overwrite linked input":
+                assert theirs == "clear error"
+            # One that came after the first had ended has begun the job again.
+            elif theirs == "clear error":
+                is_finished = False
+        stated = self.check_what_is_there()
+        assert not is_finished or stated == self.parameters["time"]
+        return is_finished
 
     def disturb(self, driver):
-        seen, deadline = None, time.monotonic() + 600
+        seen, is_at_work, deadline = None, False, time.monotonic() + 600
         while driver.poll() is None:
             assert time.monotonic() < deadline, "The run has stalled."
-            time.sleep(self.chance.uniform(0.05, 0.4))
+            time.sleep(self.chance.uniform(0.05, 0.3))
             now = self.progress()
             if self.frozen and self.chance.random() < 0.15:
                 self.thaw()
-            # A fault for each bit of progress, so that the run does get to its end.
+            if self.chance.random() < 0.3:
+                self.restore()
+            if is_at_work and self.chance.random() < STORAGE_ODDS:
+                self.place.arm(self.chance.choice(OF_STORAGE), self.chance)
             if now and seen and now != seen:
-                self.restart = False
+                self.restart, is_at_work = False, True
                 self.strike(driver, self.chance.choices([*WEIGHTS], [*WEIGHTS.values()])[0])
             seen = now or seen
 
@@ -189,9 +170,40 @@ class Campaign:
         return None
 
     def strike(self, driver, kind):
-        if kind in ("read", "write", "delete"):
-            self.place.arm(kind, self.chance)
+        if kind == "swap":
+            self.swap(driver)
+        elif kind in ("second driver", "overwrite linked input"):
+            self.start_rival(kind)
+        else:
+            self.signal(driver, kind)
+
+    def swap(self, driver):
+        # To a driver that starts meanwhile, the other input would be the right one.
+        if self.undo or self.rivals:
             return
+        chunks = self.chance.sample(CHUNKS, self.chance.randint(1, len(CHUNKS)))
+        kind, self.undo = self.place.swap(*self.inputs, chunks, self.chance)
+        self.done[kind] += 1
+        if end := self.chance.choice([None, None, "kill driver", "stop driver"]):
+            time.sleep(self.chance.uniform(0, 1))
+            self.signal(driver, end)
+
+    def restore(self):
+        if self.undo:
+            self.undo()
+            self.undo = None
+
+    def start_rival(self, kind):
+        if self.undo or kind in self.rivals:
+            return
+        if kind == "second driver":
+            self.rivals[kind] = self.start_on_output(kind, restart=self.chance.random() < 0.5)
+        elif self.place.has_links:
+            urls = map(self.place.url, ("in.zarr", "raw.zarr"))
+            self.rivals[kind] = self.start(kind, job(None, *({"path": u} for u in urls)), False)
+        self.done[kind] += kind in self.rivals
+
+    def signal(self, driver, kind):
         with suppress(psutil.Error):
             family = driver.children(recursive=True)
             if kind in ("kill worker", "freeze") and not family:
@@ -205,7 +217,9 @@ class Campaign:
                 self.freeze(family)
                 self.change_parameters()
                 self.restart = True
-            if kind in ("kill driver", "restart"):
+            if kind == "stop driver":
+                driver.terminate()
+            elif kind in ("kill driver", "restart"):
                 driver.kill()
                 driver.wait()
             self.done[kind] += 1
@@ -253,20 +267,38 @@ def run_campaign(place, folder, faults, seed):
     return campaign.faults(), campaign.endings
 
 
+def run_lane(name, faults, seed):
+    with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
+        place = InS3(stack.enter_context(object_store())) if name == "S3" else OnDisk(Path(folder))
+        return run_campaign(place, Path(folder), faults, seed)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--faults", type=int, default=500, help="a fifth of them in S3")
+    parser.add_argument("--faults", type=int, default=1000, help="a fifth of them in S3")
     parser.add_argument("--seed", type=int, default=1)
-    given = parser.parse_args()
-    with object_store() as store:
-        for name, share in ("disk", 0.8), ("S3", 0.2):
-            with tempfile.TemporaryDirectory() as folder:
-                place = InS3(store) if name == "S3" else OnDisk(Path(folder))
-                faults, endings = run_campaign(
-                    place, Path(folder), given.faults * share, given.seed
-                )
-            print(f"{name}: {faults.total()} faults {dict(faults)}; attempts {dict(endings)}")
-    print("Every output was bit-identical, and nothing else changed.")
+    given, started = parser.parse_args(), time.monotonic()
+    faults, endings = Counter(), Counter()
+    # Side by side, since a driver spends much of its time waiting.
+    with ProcessPoolExecutor(len(LANES), multiprocessing.get_context("spawn")) as pool:
+        lanes = {
+            pool.submit(run_lane, name, given.faults * share, 10 * given.seed + number): name
+            for number, (name, share) in enumerate(LANES)
+        }
+        for lane in as_completed(lanes):
+            if error := lane.exception():
+                traceback.print_exception(error)
+                continue
+            own, ended = lane.result()
+            print(f"{lanes[lane]}: {own.total()} faults", flush=True)
+            faults, endings = faults + own, endings + ended
+    for title, counts in ("faults", faults), ("drivers", endings):
+        print(f"\n{counts.total()} {title}")
+        print("\n".join(f"{count:6}  {kind}" for kind, count in counts.most_common()))
+    if any(lane.exception() for lane in lanes):
+        sys.exit("\nThe campaign FAILED.")
+    minutes = (time.monotonic() - started) / 60
+    print(f"\nIn {minutes:.1f} minutes, every output was bit-identical and nothing else changed.")
 
 
 if __name__ == "__main__":

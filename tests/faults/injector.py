@@ -28,6 +28,13 @@ class Injector:
         for fault in (self._folder / "armed").iterdir():
             fault.unlink(missing_ok=True)
 
+    def armed(self):
+        """The kinds of the faults that wait."""
+        return self._kinds_in("armed")
+
     def struck(self):
         """The kinds of the single faults that have happened."""
-        return [fault.name.partition("-")[0] for fault in (self._folder / "struck").iterdir()]
+        return self._kinds_in("struck")
+
+    def _kinds_in(self, name):
+        return [fault.name.partition("-")[0] for fault in (self._folder / name).iterdir()]

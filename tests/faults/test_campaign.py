@@ -1,6 +1,7 @@
 import pytest
 
-from tests.faults.campaign import InS3, OnDisk, run_campaign
+from tests.faults.campaign import run_campaign
+from tests.faults.places import InS3, OnDisk
 
 pytestmark = pytest.mark.slow
 

@@ -148,7 +148,7 @@ def test_blocks_of_a_swapped_input_are_never_trusted(scheduler, two_inputs, capl
         shutil.copytree("in.zarr", "kept.zarr")
         polled = next(Location.parse("in.zarr").files()).name
         for name in set(Location.parse("other.zarr").sizes()) - {polled}:
-            shutil.copy2(f"other.zarr/{name}", f"in.zarr/{name}")
+            Path(f"other.zarr/{name}").replace(f"in.zarr/{name}")
 
     def end():
         if ending is not InputError:
