@@ -11,6 +11,7 @@ from bigdiffuse.config import scalars
 from bigdiffuse.config.tree import Origin, Section
 from bigdiffuse.formats import by_ending
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.retrying import may_pass
 
 _PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
 _ENDING = re.compile(r"(?<=.)(\.ome)?\.[a-z][a-z0-9]{0,4}(\.(gz|bz2|zip))?$", re.IGNORECASE)
@@ -59,7 +60,13 @@ def resolve(settings: Section, *keys: str, names: Mapping[str, Any] | None = Non
 
 def real_output(output: Location) -> Location:
     """Where an output that is a symbolic link leads. All that goes with it lies there too."""
-    end = output.followed()
+    try:
+        end = output.followed()
+    except OSError as error:
+        if may_pass(error):
+            raise
+        # Planning says what is wrong with the place.
+        return output
     # Earlier releases kept a run's folder and record beside the link, and the link stays its name.
     endings = () if end == output else (".bigdiffuse/run.json", ".bigdiffuse.json")
     beside = (output.parent / f"{output.name}{ending}" for ending in endings)

@@ -9,7 +9,7 @@ from dataclasses import replace
 from typing import Any
 
 from bigdiffuse.engine.progress import Listener, Progress
-from bigdiffuse.errors import BigdiffuseError, InputError, Stopped
+from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.durable.chronicle import Chronicle, summary_text
 from bigdiffuse.jobs.durable.history import History, Permissions
 from bigdiffuse.jobs.durable.input_watch import InputWatch
@@ -150,7 +150,8 @@ class JobRun:
             yield check
         except (Exception, KeyboardInterrupt) as error:
             refusal = None
-            with suppress(OSError, BigdiffuseError):
+            # Without a verdict the marks stay, as after a kill.
+            with suppress(Exception):
                 refusal = verdict()
             if refusal and not isinstance(error, Stopped | KeyboardInterrupt):
                 raise refusal from None

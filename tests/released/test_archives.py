@@ -1,3 +1,4 @@
+import json
 from pathlib import Path
 
 import numpy as np
@@ -8,7 +9,7 @@ from tests.jobs.support import read, run_watched
 from tests.released.archive import unpack
 
 # The automatic one has a mask and a snapshot too. Its commands choose the fixed step today.
-ARCHIVES = ["format-1", "format-1-automatic", "format-2"]
+ARCHIVES = ["format-1", "format-1-automatic", "format-2", "format-3"]
 
 
 @pytest.fixture(autouse=True)
@@ -32,10 +33,10 @@ def test_a_finished_job_is_known(output):
         ("format-1", "in-blocks.zarr", "round 2", "finished.npy"),
         ("format-1-automatic", "in-blocks.zarr", "round 4", "finished.npy"),
         ("format-1-automatic", "in-writing.zarr", "writing", "finished.npy"),
-        ("format-2", "in-blocks.zarr", "round 2", "finished.npy"),
-        ("format-2", "one-pass.zarr", "rounds 1 to 3", "fixed.npy"),
-        ("format-2", "in-legs.zarr", "round 3", "fixed.npy"),
-        ("format-2", "tuned.zarr", "rounds 1 to 3", "tuned.npy"),
+        *((each, "in-blocks.zarr", "round 2", "finished.npy") for each in ARCHIVES[2:]),
+        *((each, "one-pass.zarr", "rounds 1 to 3", "fixed.npy") for each in ARCHIVES[2:]),
+        *((each, "in-legs.zarr", "round 3", "fixed.npy") for each in ARCHIVES[2:]),
+        *((each, "tuned.zarr", "rounds 1 to 3", "tuned.npy") for each in ARCHIVES[2:]),
     ],
 )
 def test_an_unfinished_run_continues(output, first, expected, caplog):
@@ -51,6 +52,15 @@ def test_an_unfinished_run_continues(output, first, expected, caplog):
 
 
 @pytest.mark.parametrize("archive", ["format-2"])
+def test_a_run_that_saw_its_input_change_starts_anew(caplog):
+    (file,) = Path("in-memory.zarr.bigdiffuse").glob("run-*/journal/progress.json")
+    error = {"time": 0, "message": "The input changed while it was being filtered: the file"}
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"last_error": error}))
+    bigdiffuse.run("in-memory.zarr.yaml")
+    assert "Starting anew" in caplog.text
+
+
+@pytest.mark.parametrize("archive", ARCHIVES[2:])
 def test_orientation_runs_are_known_and_continue(caplog):
     assert bigdiffuse.run("maps.npy.yaml")["status"] == "already finished"
     seen = []
