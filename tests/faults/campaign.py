@@ -48,6 +48,8 @@ sys.exit(main())
 # One of these comes with each bit of progress, so that a run does get to its end.
 WEIGHTS = {"kill driver": 2, "stop driver": 1, "restart": 2, "kill worker": 4, "freeze": 5}
 WEIGHTS |= {"swap": 4, "second driver": 2, "overwrite linked input": 2}
+# These void the work so far. A run gets only a few, since its output is what is checked.
+VOIDING, MOST_VOIDED = ("restart", "swap"), 2
 # These cost little time, and come in between.
 OF_STORAGE, STORAGE_ODDS = ("read", "write", "delete"), 0.3
 ENDINGS = {0: "finished", -9: "killed", -15: "stopped", 75: "stopped"}
@@ -71,6 +73,7 @@ class Campaign:
         self.parameters, self.restart, self.had_output = PARAMETERS[0], False, False
         # What restores the input while it is swapped, and the other drivers of this attempt.
         self.undo, self.rivals = None, {}
+        self.voided = 0
 
     def faults(self):
         return self.done + Counter(self.place.struck())
@@ -89,6 +92,7 @@ class Campaign:
     def finish_one_run(self):
         """Replace the output by that of other parameters, with faults all along the way."""
         self.change_parameters()
+        self.voided = 0
         for _ in range(100):
             if self.attempt():
                 return
@@ -158,7 +162,7 @@ class Campaign:
                 self.place.arm(self.chance.choice(OF_STORAGE), self.chance)
             if now and seen and now != seen:
                 self.restart, is_at_work = False, True
-                self.strike(driver, self.chance.choices([*WEIGHTS], [*WEIGHTS.values()])[0])
+                self.strike(driver)
             seen = now or seen
 
     def progress(self):
@@ -169,7 +173,10 @@ class Campaign:
                 return state["phase"], json.loads(self.place.peek(entry))["done"]
         return None
 
-    def strike(self, driver, kind):
+    def strike(self, driver):
+        kinds = [each for each in WEIGHTS if each not in VOIDING or self.voided < MOST_VOIDED]
+        (kind,) = self.chance.choices(kinds, [WEIGHTS[each] for each in kinds])
+        self.voided += kind in VOIDING
         if kind == "swap":
             self.swap(driver)
         elif kind in ("second driver", "overwrite linked input"):
