@@ -17,7 +17,7 @@ from bigdiffuse.jobs.durable.records import (
     wished_section,
 )
 from bigdiffuse.jobs.durable.run_folder import RunFolder
-from bigdiffuse.jobs.plan.outputs import refuse_existing
+from bigdiffuse.jobs.plan.outputs import refuse_existing, refuse_immovable
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.kernels.cache_folder import is_compiled
@@ -53,7 +53,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
     """`brief` leaves out what a run tells in another way, or need not tell."""
     layout, volume, written = plan.layout, plan.series.volume, plan.targets[-1].plan
     rounds = max(map(costs.expected_rounds, plan.series.parameters))
-    fit = layout.fit(layout.expected_reach()) if plan.mode == "blocks" else None
+    fit = plan.widest_fit if plan.mode == "blocks" else None
     whole = tuple(volume.voxels.chunks) == tuple(volume.voxels.shape)
     return {
         "format": PLAN_FORMAT,
@@ -128,6 +128,7 @@ def _obstacles(plan: Plan, overwrite: bool) -> list[str]:
     for target in targets:
         try:
             refuse_existing(target, overwrite)
+            refuse_immovable(target, plan.output)
         except InputError as error:
             found.append(str(error))
     return found

@@ -24,8 +24,10 @@ from bigdiffuse.jobs.durable.records import sidecar_of, stored_record
 from bigdiffuse.jobs.durable.run_folder import run_folder_of
 from bigdiffuse.jobs.plan.map_volumes import map_volume
 from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.jobs.plan.value_types import ValueSample
 from bigdiffuse.scheme.maps import Maps
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.links import can_rename_between, mount_within
 
 
 @dataclass(frozen=True)
@@ -45,6 +47,8 @@ class Target:
     # For orientation maps: their names, and the small files that are published with them.
     maps: tuple[str, ...] = ()
     statistics: tuple[Location, ...] = ()
+    # Whether it is float32 only because the input's type is too coarse.
+    is_widened: bool = False
 
     @property
     def entries(self) -> list[Location]:
@@ -57,8 +61,12 @@ class Target:
         return math.prod(self.volume.voxels.shape) * self.plan.dtype.itemsize
 
 
-def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
-    """Those that go with the output, and last the output itself."""
+def plan_targets(job: Job, series: Series, widened: bool | None = None) -> tuple[Target, ...]:
+    """The volumes that go with the output, and last the output itself.
+
+    The default type is widened to float32 where the input's is too coarse for the result. An
+    unfinished run has decided that already.
+    """
     output = job.output
     options = WriteOptions(**{f.name: getattr(output, f.name) for f in fields(WriteOptions)})
     dtype = None if output.dtype is None else np.dtype(output.dtype)
@@ -69,6 +77,23 @@ def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
         plan = plan_output(series.volume, place, options, dtype)
         return Target(place, result, series.volume, series.channels, plan, options, time)
 
+    main, sample = target(output.path, FINAL, None), ValueSample(series)
+    notices = sample.check_range(main.plan.dtype)
+    rounds = main.plan.dtype.kind in "iu" and series.volume.voxels.dtype != bool
+    drift = sample.rounding_drift if rounds else 0.0
+    cause = (
+        f"The values are so low that rounding the result to {main.plan.dtype} can change their "
+        f"total by {drift:.0%}"
+    )
+    if widened is None:
+        widened = bool(drift) and dtype is None and _holds_floats(series, output.path, options)
+    if widened:
+        dtype = np.dtype(np.float32)
+        main = replace(target(output.path, FINAL, None), is_widened=True)
+    if drift:
+        remedy = ". To keep it, set output.dtype: float32, in a format that holds that."
+        notices += (cause + (", so the output is float32." if widened else remedy),)
+    main = replace(main, plan=replace(main.plan, notices=main.plan.notices + notices))
     snapshots = []
     for time in sorted(set(output.snapshots)):
         ends = (math.inf if "time" in w.free else w.parameters.time for w in series.wishes)
@@ -78,7 +103,15 @@ def plan_targets(job: Job, series: Series) -> tuple[Target, ...]:
                 "which must be a number."
             )
         snapshots.append(target(snapshot_location(output.path, time), result_name(time), time))
-    return *snapshots, target(output.path, FINAL, None)
+    return *snapshots, main
+
+
+def _holds_floats(series: Series, output: Location, options: WriteOptions) -> bool:
+    try:
+        plan_output(series.volume, output, options, np.dtype(np.float32))
+    except InputError:
+        return False
+    return True
 
 
 def _map_targets(
@@ -116,29 +149,73 @@ def for_blocks(targets: tuple[Target, ...], block: Index) -> tuple[Target, ...]:
     return tuple(replace(each, plan=plan) for each, plan in zip(targets, plans, strict=True))
 
 
-def refuse_overlaps(series: Series, targets: tuple[Target, ...], scratch: Location | None) -> None:
-    written = [("output", entry) for target in targets for entry in target.entries]
-    if scratch:
-        for _, entry in written:
-            if entry.holds(scratch):
-                raise InputError(f"compute.scratch {scratch} lies in the output. Choose another.")
-        written.append(("scratch", scratch))
-    written.append(("run folder", run_folder_of(targets[-1].location)))
-    for role, place in written:
-        for source in series.sources:
-            holds, inside = place.holds(source), source.holds(place)
-            if holds or inside:
-                relation = "is" if holds and inside else "holds" if holds else "lies inside"
-                raise InputError(
-                    f"The {role} {place} {relation} the input {source}, which is never written "
-                    "to or removed. Choose another place."
-                )
+def refuse_immovable(target: Target, output: Location) -> None:
+    """Raise unless the target can be renamed from the output's run folder into its place."""
+    if not output.is_local:
+        return
+    folder = run_folder_of(output)
+    for entry in *target.entries[:-1], target.location.followed():
+        if point := mount_within(entry):
+            raise InputError(
+                f"{point} is a mount point, so {entry} cannot be put in place when it is whole. "
+                "Name an output inside the mounted folder, or elsewhere."
+            )
+        if not can_rename_between(folder, entry.parent):
+            raise InputError(
+                f"The run folder {folder} and {entry} lie on different file systems, so the result "
+                "could not be moved into place. Remove the link or mount that parts them. To work "
+                "on another disk, set compute.scratch, or make the output itself a link."
+            )
+
+
+def left_by_replaced_job(output: Location) -> list[list[Location]]:
+    """What the job that made an output published beside it: the entries of each volume or table."""
+    if not (record := stored_record(output)) or "snapshot" in record:
+        return []
+    job, entries = record["job"], list[list[Location]]()
+    places = [snapshot_location(output, time) for time in job.get("output.snapshots", ())]
+    if "orientation" in record:
+        places.append(colour_location(output))
+        entries += ([file] for file in statistics_locations(output) if not file.is_folder())
+    for place in dict.fromkeys(places):
+        if (own := stored_record(place)) and own["job"] == job and _is_one_volume(place):
+            entries.append([sidecar_of(place), *_data_files(place), place])
+    return [there for each in entries if (there := list(filter(Location.exists, each)))]
+
+
+def _data_files(header: Location) -> list[Location]:
+    """Such as the .raw of an .mhd."""
+    try:
+        sources = () if header.is_folder() else open_volume(header).sources
+    except InputError:
+        return []
+    return [each for each in sources if each != header and each.parent == header.parent]
+
+
+def _is_one_volume(place: Location) -> bool:
+    """For a place with a record. Headerless data has nothing else to show that it is one."""
+    return not place.is_folder() or is_volume(place)
+
+
+def _is_own_kind(target: Target) -> bool:
+    """Whether the place of a snapshot or colour map holds one that a run made."""
+    record = stored_record(target.location) or {}
+    if target.time is not None:
+        return record.get("snapshot") == target.time
+    maps = record.get("orientation", {}).get("maps", ())
+    return len(maps) > 1 and record["channels"][-1].split()[-1] in ("colour", "blue")
 
 
 def refuse_existing(target: Target, overwrite: bool) -> None:
     """Raise unless the target's places are free, or hold one volume that may be replaced."""
     *companions, main = (target.location.parent / name for name in target.plan.names)
     if main.exists() and not _is_empty_folder(main):
+        if target.result != FINAL and not _is_own_kind(target):
+            kind = "colour map" if target.time is None else "snapshot"
+            raise InputError(
+                f"The {kind} needs the name {main}, but what is there is no {kind} of an earlier "
+                "run, so not even --overwrite replaces it. Choose another output, or move it."
+            )
         if not (is_volume(main) or (target.plan.format == "raw" and stored_record(main))):
             raise InputError(
                 f"{main} exists and is not just one volume, so not even --overwrite replaces it. "
