@@ -39,7 +39,7 @@ def test_the_chosen_blocks_fit_and_keep_every_worker_busy(workers, memory):
 
 
 @pytest.mark.parametrize(("workers", "memory"), [(64, 2), (256, 2), (1024, 4)])
-@pytest.mark.parametrize("rule", ["measured", "fixed"])
+@pytest.mark.parametrize("rule", ["measured", "fixed", "chebyshev"])
 def test_the_chosen_blocks_stay_below_the_schedulers_rate(workers, memory, rule):
     options = {"time_step": rule, "rescale_trace": False}
     chosen = layout((8192,) * 3, (1, 1, 1), workers, memory * GIB, **options).fastest((64, 64, 64))

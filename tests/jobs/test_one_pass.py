@@ -1,4 +1,4 @@
-"""Stored runs with the fixed time step."""
+"""Stored runs with the fixed and the Chebyshev time step."""
 
 import json
 import shutil
@@ -28,6 +28,7 @@ from tests.jobs.support import (
 from tests.marks import slow
 
 FIXED = {"time": 1.5, "time_step": "fixed", "threshold": 0.02, "rescale_trace": False}
+SERIES = {"time_step": "chebyshev"}
 SHAPE = (20, 70, 64)
 SCRATCH = Path("out.zarr.bigdiffuse/scratch")
 
@@ -74,6 +75,10 @@ CASES = [
     {"noise_scale": 1.5, "feature_scale": 5},
     {"rescale_trace": True},
     {"mask": True},
+    SERIES | {"time": 8, "time_per_update": 8, "cfl_ratio": 0.9, "mask": True},
+    SERIES | {"time": 8, "time_per_update": 3, "method": "CED", "spacing": [4, 1, 1]},
+    SERIES | {"rescale_trace": True},
+    *(slow(SERIES | {"method": m, "time": 32, "time_per_update": 16}) for m in METHODS),
     *(
         slow({"method": method, "time": 20} | more)
         for method in METHODS
@@ -104,12 +109,13 @@ def test_stored_lazy_and_numpy_results_agree(scheduler, options):
 
 @pytest.mark.parametrize("rounds", [1, 2, 3])
 @pytest.mark.parametrize("dtype", ["float32", "float64"])
-def test_the_full_cone_gives_every_bit(scheduler, rounds, dtype):
+@pytest.mark.parametrize("rule", ["fixed", "chebyshev"])
+def test_the_full_cone_gives_every_bit(scheduler, rounds, dtype, rule):
     values = (noisy((200, 230)) + 50).astype(dtype)
     values[:40, :100], values[150:, 150:] = 50, np.nan
     save(values)
     compute = blocks(scheduler, (50, 70), halo_tolerance=0, rounds_per_sweep=rounds)
-    options = FIXED | {"time": 2.5, "method": "CED"}
+    options = FIXED | {"time": 2.5, "method": "CED", "time_step": rule, "time_per_update": 0.8}
     bigdiffuse.run(job(compute, output={"snapshots": [1]}, **options))
     np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, **options))
     np.testing.assert_array_equal(
@@ -172,6 +178,22 @@ def test_a_function_that_returns_3_is_limited_recorded_and_warned_of(scheduler, 
     assert record["images"][0]["limited_share"] > 0.99
     assert "too long for" in caplog.text
     assert_agrees(values, read(), method=lambda v: 0 * v + 3)
+
+
+@pytest.mark.parametrize("way", ["memory", "one pass", "sweeps"])
+def test_overshoot_is_recorded_against_the_inputs_range(scheduler, caplog, monkeypatch, way):
+    monkeypatch.setattr("bigdiffuse.engine.report.MOST_OVERSHOOT", 1e-7)
+    values = np.zeros((41, 60, 41), np.float32)
+    values[20, 20, 20] = 4
+    save(values)
+    options = FIXED | SERIES | {"threshold": 1e6, "time": 17, "time_per_update": 16}
+    compute = blocks(scheduler, (41, 40, 41), rounds_per_sweep=1 if way == "sweeps" else 2)
+    settings = job(None if way == "memory" else compute, output={"snapshots": [16]}, **options)
+    if way == "sweeps":
+        run_until(settings, "round 2", skip=0)
+    overshoot = bigdiffuse.run(settings)["images"][0]["overshoot"]
+    assert overshoot == pytest.approx(-min(read().min(), read("out_t16.zarr").min()) / 4) != 0
+    assert "leaves the input's range" in caplog.text
 
 
 @pytest.mark.parametrize("lost", [None, "shard", "bit", "journal", "result"])

@@ -17,6 +17,7 @@ from tests.tuning.support import in_circle
 
 SHAPE = (16, 32, 32)
 KEYS = "threshold", "time", "noise_scale", "feature_scale", "rescale_trace", "time_step"
+KEYS += "time_per_update", "cfl_ratio"
 
 
 def automatic(compute=None, input=None, output=None, **diffusion):
@@ -24,7 +25,7 @@ def automatic(compute=None, input=None, output=None, **diffusion):
 
 
 def chosen(section):
-    return {key: section[key] for key in KEYS}
+    return {key: section[key] for key in KEYS if key in section}
 
 
 def test_a_bare_run_a_preview_and_tune_agree_and_the_record_repeats_them(capsys):
@@ -53,6 +54,44 @@ def test_keys_that_are_set_are_held_and_make_another_job(capsys):
     assert (planned["time"], planned["feature_scale"]) == (2, "auto")
 
 
+@pytest.mark.parametrize(
+    ("given", "expected"),
+    [
+        ({}, ("chebyshev", 0.9, "auto")),
+        ({"cfl_ratio": 0.7, "time_per_update": 3}, ("chebyshev", 0.7, 3)),
+        ({"steps_per_update": 5}, ("fixed", 0.7, None)),
+        ({"time_step": "fixed", "time_per_update": 3}, ("fixed", 0.7, None)),
+        ({"threshold": 0.05}, ("measured", 0.7, None)),
+        ({"threshold": 0.05, "time_step": "chebyshev"}, ("chebyshev", 0.7, 1)),
+        ({"threshold": 0.05, "time_per_update": 3}, ("chebyshev", 0.7, 3)),
+    ],
+)
+def test_the_time_step_follows_from_the_keys_that_are_set(capsys, given, expected):
+    save(noisy(SHAPE))
+    assert main(["plan", as_file(automatic(**given)), "--json"]) == 0
+    section = json.loads(capsys.readouterr().out)["diffusion"]
+    assert tuple(map(section.get, ("time_step", "cfl_ratio", "time_per_update"))) == expected
+
+
+def test_a_fixed_step_that_was_asked_for_is_not_taken_for_an_older_versions_choice():
+    save(noisy((40, 40)))
+    bigdiffuse.run(automatic(time=1, time_step="fixed"))
+    with pytest.raises(InputError, match="time_step was fixed and is now chebyshev"):
+        bigdiffuse.run(automatic(time=1))
+
+
+def test_the_estimate_counts_tuning_and_a_first_runs_compiling(capsys, monkeypatch):
+    def work(**diffusion):
+        assert main(["plan", as_file(automatic(**diffusion))]) == 0
+        return next(line for line in capsys.readouterr().out.splitlines() if "core-hours" in line)
+
+    bigdiffuse.diffuse(save(noisy((70, 70, 70))), time=0.1, threshold=0.05)
+    assert "includes" not in work(threshold=0.05)
+    assert "s to tune" in work()
+    monkeypatch.setattr("bigdiffuse.kernels.cache_folder._candidates", lambda: [Path("empty")])
+    assert "or 20 s if storage keeps up; that includes 20 s to compile" in work(threshold=0.05)
+
+
 @pytest.mark.slow
 def test_the_time_reaches_the_last_snapshot():
     save(noisy(SHAPE))
@@ -79,7 +118,7 @@ def test_padding_keeps_its_value_and_does_not_bleed(scheduler, caplog, monkeypat
     if way == "staged":
         monkeypatch.setattr("bigdiffuse.engine.plan.blocks.Layout.reads_directly", lambda *_: False)
     compute = None if way == "memory" else blocks(scheduler, (8, 24, 32), halo_tolerance=0)
-    rule = "measured" if way == "measured" else "fixed"
+    rule = "measured" if way == "measured" else "chebyshev"
     settings = automatic(compute, output={"dtype": "float32"}, time=1, time_step=rule)
     section = bigdiffuse.run(settings)["diffusion"]
     assert "taken for padding" in caplog.text

@@ -39,6 +39,17 @@ def test_a_second_process_loads_unless_the_file_is_damaged(run, tmp_path):
     assert run(folder, NUMBA_BOUNDSCHECK="0" if checked else "1") == "compiled"
 
 
+def test_compiling_is_announced(tmp_path):
+    program = "import logging; logging.basicConfig(level='INFO')" + PROGRAM
+    variables = os.environ | {"BIGDIFFUSE_CACHE_DIR": str(tmp_path / "cache")}
+    first, second = (
+        subprocess.run([sys.executable, "-c", program], env=variables, capture_output=True).stderr
+        for _ in range(2)
+    )
+    assert b"Compiling the kernel split_validity" in first
+    assert not second
+
+
 def test_a_folder_that_cannot_be_made_is_replaced_or_done_without(run, tmp_path):
     (tmp_path / "file").touch()
     fallback = tmp_path / f"bigdiffuse-{os.getuid()}"

@@ -27,7 +27,9 @@ def choose_parameters(images, parameters, threads):
 
 
 def tuner_for(*images, dimension=3, **options):
-    return Chooser(images, checked_wish(dimension, {"time_step": "fixed"} | options, True), 2)
+    return Chooser(
+        images, checked_wish(dimension, options | usual_stepping(options, True), True), 2
+    )
 
 
 def choice_for(array, threads=1, **options):

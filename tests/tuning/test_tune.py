@@ -23,7 +23,7 @@ def balls():
 def test_it_gives_plain_keyword_arguments_that_beat_the_defaults(balls):
     clean, noisy = balls
     settings = tune(noisy)
-    assert (settings["time_step"], settings["rescale_trace"]) == ("fixed", False)
+    assert (settings["time_step"], settings["rescale_trace"]) == ("chebyshev", False)
     assert {type(value) for value in settings.values()} <= {str, float, bool}
     assert psnr(diffuse(noisy, **settings), clean) > psnr(diffuse(noisy), clean) + 0.5
 
@@ -37,6 +37,7 @@ def test_it_gives_plain_keyword_arguments_that_beat_the_defaults(balls):
         {"noise_scale": (0.4, 0.8), "feature_scale": 3.0},
         {"method": "cCED", "alpha": 0.05, "threads": 1},
         {"time_step": "measured", "spacing": (2, 1)},
+        {"time_per_update": 0.7, "cfl_ratio": 0.5},
     ],
 )
 def test_what_is_given_is_held(balls, held):
@@ -44,6 +45,12 @@ def test_what_is_given_is_held(balls, held):
     settings = tune(noisy, **held)
     assert settings | held == settings
     assert psnr(diffuse(noisy, **settings), clean) > psnr(noisy, clean) + 4
+
+
+def test_a_number_of_steps_keeps_the_fixed_step(balls):
+    settings = tune(balls[1], steps_per_update=5)
+    assert settings["time_step"] == "fixed"
+    assert not settings.keys() & {"time_per_update", "cfl_ratio"}
 
 
 def test_mistakes_are_named(balls):
@@ -61,13 +68,14 @@ def test_the_choice_depends_on_neither_threads_nor_chunks_nor_units(balls):
     assert tune(da.from_array(noisy, 40), threads=3) == expected | {"threads": 3}
     physical = tune(1000 * noisy, spacing=1e-3, adimensionize=False)
     factors = {"time": 1e-6, "noise_scale": 1e-3, "feature_scale": 1e-3, "threshold": 1e12}
-    for key, factor in factors.items():
+    for key, factor in (factors | {"time_per_update": 1e-6}).items():
         assert physical[key] == pytest.approx(expected[key] * factor, rel=1e-3)
 
 
-def test_a_trial_scores_what_the_run_computes(balls):
+@pytest.mark.parametrize("rule", ["fixed", "chebyshev"])
+def test_a_trial_scores_what_the_run_computes(balls, rule):
     clean, noisy = balls
-    options = {"threshold": 0.01, "rescale_trace": False, "time_step": "fixed"}
+    options = {"threshold": 0.01, "rescale_trace": False, "time_step": rule, "time_per_update": 2}
     probe = np.random.default_rng(1).normal(0, 0.15, noisy.shape).astype(np.float32)
     with ThreadPoolExecutor(2) as pool:
         trials = Trials([noisy[None, None]], [probe[None, None]], pool)
@@ -96,6 +104,35 @@ def test_among_equally_good_settings_the_cheapest_is_taken():
     assert (found.setting["threshold"], found.setting["feature_scale"]) == (4, 2.2)
     # The error at time 2.3 is within 0.1 dB of that at 4.6, where it levels off.
     assert found.time == 2.3
+
+
+def searched(score):
+    """With the time and the rounds free, and the score a function of those."""
+
+    class Scored:
+        voxels = 1
+
+        def over_time(self, p, times):
+            return (score(time, np.ceil(time / p.time_per_update - 1e-6)) for time in times)
+
+    def parameters_for(setting):
+        return checked_parameters(3, time_step="chebyshev", **setting)
+
+    return Search(Scored(), parameters_for, ["time_per_update"], TIMES, lambda _: None).best()
+
+
+@pytest.mark.parametrize(("loss", "rounds"), [({}, 1), ({1: 0.02}, 1), ({1: 0.3, 2: 0.1}, 3)])
+def test_rounds_are_added_only_where_they_gain(loss, rounds):
+    found = searched(lambda time, n: Score(1 + np.log(time / 8.1) ** 2 + loss.get(n, 0), 0))
+    assert (found.rounds, found.time) == (rounds, pytest.approx(8.1))
+
+
+def test_a_cheaper_setting_is_not_equal_if_it_lets_much_more_noise_pass():
+    def error(time):
+        return 1 + 0.1 * np.log(time / 4.6) ** 2
+
+    assert searched(lambda time, _: Score(error(time), 0.1)).time == 3.5
+    assert searched(lambda time, _: Score(error(time), 0.5 / time)).time == 4.6
 
 
 @pytest.mark.parametrize("name", ["blobs", "balls", "fibres", "cosine", "membranes"])
