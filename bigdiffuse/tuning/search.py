@@ -53,8 +53,8 @@ _WORTHWHILE_DECIBELS = 0.03
 _BUDGET = 11.5
 # Up to this time, in voxels squared, a longer one gains little only because both are short.
 _SHORT_TIME = 0.58
-# The numbers of Chebyshev rounds that are tried in turn, and the times that are, in rounds.
-_ROUNDS = (2, 3, 5, 8)
+# The numbers of Chebyshev rounds that are tried in turn, each if it shortens them to this share.
+_ROUNDS, _SHORTER = (2, 3, 5, 8), 0.9
 _TIMES_IN_ROUNDS = (1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 13, 16)
 
 
@@ -125,7 +125,7 @@ class Search:
             best = min(self._tried[here], key=lambda each: each.score)
             if best.time < _SHORT_TIME or self._work >= _BUDGET:
                 break
-            if count <= best.rounds:
+            if best.time / count > _SHORTER * (here.time_per_update or best.time):
                 continue
             there = here._replace(time_per_update=_rounded_up(best.time / count))
             if "threshold" in self._keys:

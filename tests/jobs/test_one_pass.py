@@ -307,12 +307,12 @@ def test_in_an_object_store(scheduler, store):
     assert_agrees(values, read(store.get_folder("out.zarr", Path("fetched"))))
 
 
-def test_an_automatic_threshold_takes_the_fixed_step_and_says_so(capsys):
+def test_an_automatic_threshold_takes_the_chebyshev_step_and_says_so(capsys):
     values = save(noisy((60, 60)))
     assert main(["run", "in.zarr", "out.zarr"]) == 0
-    assert "time_step: fixed}" in capsys.readouterr().err
+    assert "time_step: chebyshev," in capsys.readouterr().err
     section = zarr.open_array("out.zarr").attrs["bigdiffuse"]["diffusion"]
-    assert section["time_step"] == "fixed"
+    assert section["time_step"] == "chebyshev"
     np.testing.assert_array_equal(read(), bigdiffuse.diffuse(values, **bigdiffuse.tune(values)))
     assert main(["run", "in.zarr", "out.zarr", "--time-step", "measured", "--overwrite"]) == 0
     measured = bigdiffuse.tune(values, time_step="measured")

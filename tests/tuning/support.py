@@ -2,7 +2,7 @@ import numpy as np
 
 from benchmarks import phantoms
 from bigdiffuse.api.arrays import ArrayImage
-from bigdiffuse.scheme.parameters import Wish, checked_parameters, checked_wish
+from bigdiffuse.scheme.parameters import Wish, checked_parameters, checked_wish, usual_stepping
 from bigdiffuse.tuning import Chooser
 
 METHODS = "EED", "cEED", "isotropic", "CED", "cCED"

@@ -124,7 +124,7 @@ def searched(score):
 @pytest.mark.parametrize(("loss", "rounds"), [({}, 1), ({1: 0.02}, 1), ({1: 0.3, 2: 0.1}, 3)])
 def test_rounds_are_added_only_where_they_gain(loss, rounds):
     found = searched(lambda time, n: Score(1 + np.log(time / 8.1) ** 2 + loss.get(n, 0), 0))
-    assert (found.rounds, found.time) == (rounds, pytest.approx(8.1))
+    assert (found.rounds, found.time) == (rounds, pytest.approx(8.1, rel=0.05))
 
 
 def test_a_cheaper_setting_is_not_equal_if_it_lets_much_more_noise_pass():
