@@ -212,8 +212,8 @@ class Chooser:
             noise = Noise(tuple(trials.probes))
 
             @cache
-            def usual_threshold(*scales: tuple[float, ...]) -> float:
-                p = replace(timeless, **dict(zip(SCALES, scales, strict=True)))
+            def usual_threshold(sigma: tuple[float, ...], rho: tuple[float, ...]) -> float:
+                p = replace(timeless, noise_scale=sigma, feature_scale=rho)
                 return choose_threshold(trials.patches, noise, in_voxels(p))
 
             def with_setting(setting: dict[str, float]) -> Parameters:
