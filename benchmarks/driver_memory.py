@@ -1,6 +1,6 @@
 """The driver's peak memory when it continues a run near its end, against the plan's figure.
 
-    python -m benchmarks.driver_memory FOLDER BLOCKS [--snapshots N]
+    python -m benchmarks.driver_memory FOLDER BLOCKS
 
 Filtering that many blocks would take hours. So the input is empty, a few blocks are filtered, and
 the journal's entries and the staged files of the others are copied from one of those. The rest is
@@ -97,16 +97,15 @@ def _nearly_finish(grid: Grid) -> None:
         (folder / f"{first}.json").write_text(json.dumps(entries))
 
 
-def measure(blocks: int, snapshots: int = 0) -> tuple[int, int | None]:
+def measure(blocks: int) -> tuple[int, int | None]:
     """The peak and the planned bytes, for a power of two of blocks. Works in the current folder."""
     power = blocks.bit_length() - 1
     shape = tuple(side << (power + axis) // 3 for axis, side in enumerate(_BLOCK))
     np.lib.format.open_memmap("in.npy", "w+", np.uint8, shape)
-    times = [0.01 * (n + 1) for n in range(snapshots)]
     one_pass = {"time_step": "fixed", "rescale_trace": False}
     job = {
         "input": {"path": "in.npy", "spacing": [1, 1, 1]},
-        "output": {"path": "out.zarr", "snapshots": times},
+        "output": {"path": "out.zarr"},
         "diffusion": {"time": 0.1, "threshold": 1, "feature_scale": 0.5} | one_pass,
         "compute": {"block": list(_BLOCK), "workers": 1, "memory": "1GiB"},
     }
@@ -122,11 +121,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
     parser.add_argument("blocks", type=int)
-    parser.add_argument("--snapshots", type=int, default=0)
     given = parser.parse_args()
     given.folder.mkdir()
     os.chdir(given.folder)
-    peak, planned = measure(given.blocks, given.snapshots)
+    peak, planned = measure(given.blocks)
     print(f"{given.blocks:,} blocks: peak {in_bytes(peak)}, planned {in_bytes(planned or 0)}")
 
 

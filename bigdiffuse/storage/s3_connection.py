@@ -49,21 +49,18 @@ class _Connection(S3FileSystem):
         try:
             return await super()._call_s3(method, *more, **arguments)
         except OSError as error:
-            place = {name: arguments[name] for name in ("Bucket", "Key") if name in arguments}
             if error_code(error) in _EXPIRED:
-                raise CredentialsExpired(f"s3://{place.get('Bucket')}") from None
+                raise CredentialsExpired(f"s3://{arguments.get('Bucket')}") from None
             if (method, error_code(error)) == ("head_object", "400"):
-                await self._raise_if_expired(place)
+                await self._raise_if_expired(arguments["Bucket"], arguments["Key"])
             raise
 
     call_s3 = sync_wrapper(_call_s3)
 
-    async def _raise_if_expired(self, place: dict[str, str]) -> None:
+    async def _raise_if_expired(self, bucket: str, key: str) -> None:
         """Ask in another way, since the answer to HEAD has no body to give a reason in."""
         try:
-            await self._call_s3(
-                "list_objects_v2", Bucket=place["Bucket"], Prefix=place["Key"], MaxKeys=1
-            )
+            await self._call_s3("list_objects_v2", Bucket=bucket, Prefix=key, MaxKeys=1)
         except CredentialsExpired:
             raise
         except OSError:

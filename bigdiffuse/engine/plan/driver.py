@@ -1,6 +1,6 @@
 """What the driver's accounts of blocks and files take, and blocks that are few enough for it.
 
-The sizes are from `python -m benchmarks.driver_memory`, with a margin.
+`python -m benchmarks.driver_memory` checks the sum of the sizes, with one file for each block.
 """
 
 from __future__ import annotations
