@@ -68,8 +68,8 @@ def test_a_killed_worker_is_logged_counted_and_restarted(tmp_path, caplog):
     assert (health.workers, health.lost_workers, health.repeated_tasks) == (1, 1, 1)
     assert health.core_seconds > 0
     assert f"on {HOST}: killed" in health.last_error
-    assert caplog.messages == [health.last_error, f"The workers' logs are in {tmp_path / 'logs'}"]
     (log,) = tmp_path.glob(f"logs/*/workers-{HOST}.log")
+    assert caplog.messages == [health.last_error, f"The workers' logs are in {log.parent}"]
     assert "ended with status -9" in log.read_text()
 
 
