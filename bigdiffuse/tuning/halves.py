@@ -86,7 +86,7 @@ def _is_blank(own: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> bool:
         blank.append(np.nanmax(np.nanstd(ours, (1, 2, 3))) < rounding / 10)
         # In a few patches, sparse counts can miss one half by chance.
         busy.append(np.count_nonzero(steps > rounding) > np.isfinite(steps).sum() / 4)
-    return all(blank) or np.count_nonzero(np.logical_and(blank, busy)) > _MOST_BLANK * sum(busy)
+    return all(blank) or bool(np.logical_and(blank, busy).sum() > _MOST_BLANK * sum(busy))
 
 
 def _whole_among(halves: Sequence[Sequence[np.ndarray]]) -> int | None:
@@ -106,8 +106,10 @@ def _whole_among(halves: Sequence[Sequence[np.ndarray]]) -> int | None:
 
     # Programs scale a whole and its halves differently. Structure shows by how much.
     gains = [(coarse[0] @ coarse[1]) / (each @ each or 1) for each in coarse]
+    # A whole and its half correlate by 0.71 or more.
+    are_close = fine[0] @ fine[1] > 0.6 * np.linalg.norm(fine[0]) * np.linalg.norm(fine[1])
     for own in 0, 1:
-        is_alike = np.corrcoef(*fine)[0, 1] > 0.6 and abs(share(own, gains[own])) < _LEAST_SHARE
+        is_alike = are_close and abs(share(own, gains[own])) < _LEAST_SHARE
         if is_alike and (
             abs(share(own, 1)) < _LEAST_SHARE or share(1 - own, gains[1 - own]) > _CLEAR_SHARE
         ):
