@@ -47,7 +47,7 @@ sys.exit(main())
 """
 # One of these comes with each bit of progress, so that a run does get to its end.
 WEIGHTS = {"kill driver": 2, "stop driver": 1, "restart": 2, "kill worker": 4, "freeze": 5}
-WEIGHTS |= {"swap": 4, "second driver": 2, "overwrite linked input": 2}
+WEIGHTS |= {"swap": 8, "second driver": 2, "overwrite linked input": 2}
 # These void the work so far. A run gets only a few, since its output is what is checked.
 VOIDING, MOST_VOIDED = ("restart", "swap"), 2
 # These cost little time, and come in between.
@@ -176,7 +176,7 @@ class Campaign:
     def strike(self, driver):
         kinds = [each for each in WEIGHTS if each not in VOIDING or self.voided < MOST_VOIDED]
         (kind,) = self.chance.choices(kinds, [WEIGHTS[each] for each in kinds])
-        self.voided += kind in VOIDING
+        self.voided += kind == "restart"
         if kind == "swap":
             self.swap(driver)
         elif kind in ("second driver", "overwrite linked input"):
@@ -191,6 +191,7 @@ class Campaign:
         chunks = self.chance.sample(CHUNKS, self.chance.randint(1, len(CHUNKS)))
         kind, self.undo = self.place.swap(*self.inputs, chunks, self.chance)
         self.done[kind] += 1
+        self.voided += 1
         if end := self.chance.choice([None, None, "kill driver", "stop driver"]):
             time.sleep(self.chance.uniform(0, 1))
             self.signal(driver, end)
