@@ -23,6 +23,7 @@ from tests.jobs.support import as_file, job, noisy, run_until, run_watched
 _FOLDER = "@FOLDER@"
 _INPUT_TIME = 1_700_000_000
 FIXED = {"time_step": "fixed", "rescale_trace": False}
+SERIES = FIXED | {"time_step": "chebyshev", "time_per_update": 0.6}
 TUNED = {"threshold": "auto"}
 
 
@@ -62,6 +63,9 @@ def pack(archive):
         legs = _configured("in-legs.zarr", FIXED, block=[4, 8, 32], workers=1, rounds_per_sweep=2)
         run_until(legs, "round 3")
         bigdiffuse.run(_configured("fixed.npy", FIXED))
+        legs = _configured("series.zarr", SERIES, block=[4, 8, 32], workers=1, rounds_per_sweep=2)
+        run_until(legs, "round 3")
+        bigdiffuse.run(_configured("series.npy", SERIES))
         bigdiffuse.run(_configured("tuned.npy", TUNED))
         run_until(_configured("tuned.zarr", TUNED, block=[4, 8, 32], workers=1), "advance")
         bigdiffuse.run(_orienting("maps.npy"))

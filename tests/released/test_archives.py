@@ -8,7 +8,7 @@ import bigdiffuse
 from tests.jobs.support import read, run_watched
 from tests.released.archive import unpack
 
-# The automatic one has a mask and a snapshot too. Its commands choose the fixed step today.
+# The automatic one has a mask and a snapshot too. Its commands choose the Chebyshev step today.
 ARCHIVES = ["format-1", "format-1-automatic", "format-2", "format-3"]
 
 
@@ -26,6 +26,20 @@ def test_a_finished_job_is_known(output):
     assert report["diffusion"].get("time_step", "measured") == "measured"
 
 
+@pytest.mark.parametrize(("archive", "rule"), [("format-2", "fixed"), ("format-3", "chebyshev")])
+def test_a_finished_tuned_job_is_known_with_its_time_step(rule):
+    report = bigdiffuse.run("tuned.npy.yaml")
+    assert (report["status"], report["diffusion"]["time_step"]) == ("already finished", rule)
+
+
+@pytest.mark.parametrize("archive", ["format-2"])
+def test_an_older_tuned_job_is_another_once_a_round_is_named():
+    settings = json.loads(Path("tuned.npy.yaml").read_text())
+    settings["diffusion"]["time_per_update"] = 1
+    with pytest.raises(bigdiffuse.InputError, match="time_step was fixed and is now chebyshev"):
+        bigdiffuse.run(settings)
+
+
 @pytest.mark.parametrize(
     ("archive", "output", "first", "expected"),
     [
@@ -36,7 +50,9 @@ def test_a_finished_job_is_known(output):
         *((each, "in-blocks.zarr", "round 2", "finished.npy") for each in ARCHIVES[2:]),
         *((each, "one-pass.zarr", "rounds 1 to 3", "fixed.npy") for each in ARCHIVES[2:]),
         *((each, "in-legs.zarr", "round 3", "fixed.npy") for each in ARCHIVES[2:]),
-        *((each, "tuned.zarr", "rounds 1 to 3", "tuned.npy") for each in ARCHIVES[2:]),
+        ("format-2", "tuned.zarr", "rounds 1 to 3", "tuned.npy"),
+        ("format-3", "tuned.zarr", "round", "tuned.npy"),
+        ("format-3", "series.zarr", "round 3", "series.npy"),
     ],
 )
 def test_an_unfinished_run_continues(output, first, expected, caplog):
