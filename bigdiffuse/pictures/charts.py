@@ -61,7 +61,7 @@ def _svg(draw: Callable[[Axes], None]) -> bytes:
         draw(axes)
         axes.spines[["top", "right"]].set_visible(False)
         if axes.get_legend_handles_labels()[0]:
-            axes.legend(fontsize=9)
+            axes.legend(fontsize=9, loc="best")
         file = io.BytesIO()
         figure.savefig(
             file, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))

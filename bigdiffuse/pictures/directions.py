@@ -83,7 +83,7 @@ def _bars(axes: Any, centres: np.ndarray, shares: np.ndarray, even: np.ndarray, 
     axes.plot(centres, 100 * even, "--", color=_EVEN, linewidth=1, label="an even spread")
     axes.set(xlabel=label, ylabel=_PER_BIN, xticks=centres[0] + np.arange(0, 181, 45))
     axes.spines[["top", "right"]].set_visible(False)
-    axes.legend(frameon=False, fontsize=8)
+    axes.legend(frameon=False, fontsize=8, loc="best")
 
 
 def _about_tensor(tally: Tally) -> str:

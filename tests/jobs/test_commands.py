@@ -32,7 +32,7 @@ def test_plan_for_a_terabyte_writes_nothing_and_loads_no_numba():
     assert plan["memory_per_worker"] < 2 * 2**30
     # Blocks cannot be read from whole planes, so the input passes through scratch once.
     assert plan["scratch_bytes"] == 2 * 8192**3
-    assert plan["rounds"] == 4
+    assert plan["rounds"] == 1
     assert names() == ["in.zarr"]
 
 
