@@ -78,7 +78,8 @@ def test_a_printers_resolution_is_no_pixel_size(tmp_path, dots, unit):
 
 @pytest.mark.parametrize("millimetres", [1, 0.2, 0.1, 0.0185, 0.001])
 def test_a_size_that_itk_states_by_the_inch_is_kept(tmp_path, millimetres):
-    path = write(tmp_path / "a.tif", dpi=25.4 / millimetres)
+    # As a fraction, since older tifffile rounds a large float.
+    path = write(tmp_path / "a.tif", dpi=(254_000, round(millimetres * 10_000)))
     assert_reads(path, VALUES[0], "yx", (millimetres / 25.4,) * 2, "inch")
 
 
