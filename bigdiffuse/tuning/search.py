@@ -54,8 +54,9 @@ _BUDGET = 11.5
 # Up to this time, in voxels squared, a longer one gains little only because both are short.
 _SHORT_TIME = 0.58
 # The numbers of Chebyshev rounds that are tried in turn, each if it shortens them to this share.
-_ROUNDS, _SHORTER = (2, 3, 5, 8), 0.9
-_TIMES_IN_ROUNDS = (1.5, 2, 2.5, 3, 4, 5, 6, 8, 10, 13, 16)
+# Against the truth, more rounds than these gain far less than the estimate promises.
+_ROUNDS, _SHORTER = (2, 3), 0.9
+_TIMES_IN_ROUNDS = (1.5, 2, 2.5, 3, 4)
 
 
 class Place(NamedTuple):
