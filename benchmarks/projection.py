@@ -1,13 +1,13 @@
-"""Projects a tuned run on 8192^3 uint16 (1.1 TB) onto many cores, from plans and measurements.
+"""Projects one pass over 8192^3 uint16 (1.1 TB) onto many cores, from the planner and measurements.
 
-python -m benchmarks.projection CORE_NANOSECONDS_A_VOXEL TASKS_PER_SECOND TIME ROUNDS
+python -m benchmarks.projection CORE_NANOSECONDS TASKS_PER_SECOND
 """
 
 import math
 import sys
 
 from bigdiffuse.engine.plan.blocks import Ends, Layout, Workers
-from bigdiffuse.scheme.parameters import checked_parameters, usual_stepping
+from bigdiffuse.scheme.parameters import checked_parameters
 
 SHAPE, CHUNK = (8192,) * 3, 64
 VOXELS = math.prod(SHAPE)
@@ -15,16 +15,8 @@ VOXELS = math.prod(SHAPE)
 WRITTEN = 8 / 7
 
 
-def row(
-    cores: int,
-    gibibytes: int,
-    core_nanoseconds: float,
-    task_rate: float,
-    time: float,
-    rounds: float,
-) -> str:
-    stepping = usual_stepping({}, tunes=True) | {"time": time, "time_per_update": time / rounds}
-    parameters = checked_parameters(3, threshold=1, rescale_trace=False, **stepping)
+def row(cores: int, gibibytes: int, core_nanoseconds: float, task_rate: float) -> str:
+    parameters = checked_parameters(3, threshold=1, rescale_trace=False, time_step="fixed")
     workers = Workers(cores, gibibytes * 2**30, threads=2, slots=1)
     ends = Ends((CHUNK,) * 3, 40 * CHUNK**3, read_itemsize=2, result_itemsize=2)
     layout = Layout(parameters, SHAPE, 1, 4, workers, 1e-6, (1, 1, 1), ends).fastest((CHUNK,) * 3)
@@ -33,7 +25,7 @@ def row(
     # A halo is read in whole chunks.
     read = math.prod(1 + 2 * CHUNK / (n * b) for n, b in zip(window, layout.block, strict=True))
     moved = 2 * VOXELS * (read + WRITTEN)
-    seconds = VOXELS * core_nanoseconds * 1e-9 / cores
+    seconds = VOXELS * layout.rounds * core_nanoseconds * 1e-9 / cores
     cells = (
         f"{cores:,}",
         f"{gibibytes} GiB",
