@@ -10,7 +10,7 @@ from typing import Any
 
 from bigdiffuse.api.arrays import AnyArray, ArrayImage
 from bigdiffuse.api.runner import Runner, range_of
-from bigdiffuse.engine.report import about_limiting, about_overshoot
+from bigdiffuse.engine.report import about_stepping
 from bigdiffuse.scheme.parameters import EigenvalueFunction, Wish, checked_parameters
 from bigdiffuse.scheme.setup import Setup, needs_range
 
@@ -134,7 +134,6 @@ def diffuse(
     else:
         values, report = runner.run(values, setup)
         result = source.restored(values, setup.values)
-    limiting = about_limiting(report.largest_strain, report.limited_share)
-    for warning in filter(None, (limiting, about_overshoot(report.overshoot))):
+    for warning in about_stepping([vars(report)]):
         logger.warning(warning)
     return (result, report) if return_report else result

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 _MOST_LIMITED = 0.001
 MOST_OVERSHOOT = 0.001
@@ -65,6 +67,14 @@ class Report:
         return self.rounds[0].scale if self.rounds else 1.0
 
 
+def about_stepping(images: Sequence[Mapping[str, Any]]) -> list[str]:
+    """The warnings that are due for the worst of these images, given their reports' fields."""
+    worst = max(images, key=lambda image: image.get("limited_share") or 0)
+    limiting = about_limiting(worst.get("largest_strain"), worst.get("limited_share"))
+    overshoot = _about_overshoot(max(image.get("overshoot") or 0 for image in images))
+    return list(filter(None, (limiting, overshoot)))
+
+
 def about_limiting(largest_strain: float | None, limited_share: float | None) -> str | None:
     """A warning, if one is due."""
     if not limited_share or limited_share <= _MOST_LIMITED:
@@ -76,7 +86,7 @@ def about_limiting(largest_strain: float | None, limited_share: float | None) ->
     )
 
 
-def about_overshoot(overshoot: float | None) -> str | None:
+def _about_overshoot(overshoot: float | None) -> str | None:
     """A warning, if one is due."""
     if not overshoot or overshoot <= MOST_OVERSHOOT:
         return None

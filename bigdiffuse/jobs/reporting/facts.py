@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from typing import Any
 
-from bigdiffuse.engine.report import about_limiting, about_overshoot
+from bigdiffuse.engine.report import about_stepping
 from bigdiffuse.jobs.durable.chronicle import summary_text
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.reporting.finished import Finished
@@ -56,13 +56,10 @@ def run_facts(run: Finished) -> dict[str, str]:
 
 def run_concerns(record: Json) -> list[str]:
     """The run's own checks that failed."""
-    worst = max(record["images"], key=lambda image: image.get("limited_share", 0))
-    limiting = about_limiting(worst.get("largest_strain"), worst.get("limited_share"))
     warnings = (record.get("summary") or {}).get("warnings", ())
     # The run allows for rounding, which the record's seam error and tolerance alone do not tell.
     seams = [each for each in warnings if each.startswith("Blocks differ at their faces")]
-    overshoot = about_overshoot(max(image.get("overshoot", 0) for image in record["images"]))
-    return [*seams[-1:], *filter(None, [limiting, overshoot])]
+    return [*seams[-1:], *about_stepping(record["images"])]
 
 
 def _size(run: Finished) -> str:

@@ -47,7 +47,7 @@ class _AsRecorded(MemoryState):
         self._rounds = rounds
 
     def largest_trace(self) -> float:
-        now = sum(move.dt * move.steps for move in self.moves)
+        now = sum(move.time for move in self.moves)
         now *= self.setup.parameters.length_unit**2
         ends = list(itertools.accumulate(each["dt"] * each["steps"] for each in self._rounds))
         scale = self._rounds[min(bisect_right(ends, now * (1 + 1e-9)), len(ends) - 1)]["scale"]

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from bigdiffuse.engine.report import about_limiting, about_overshoot
+from bigdiffuse.engine.report import about_stepping
 from bigdiffuse.errors import Stopped
 from bigdiffuse.jobs.durable.records import Json, make_record
 from bigdiffuse.jobs.plan.planning import Plan
@@ -33,10 +33,7 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
     filtering = way(replace(work, progress=work.progress.part(0, share)))
     try:
         outcomes = filtering.run()
-        worst = max(outcomes, key=lambda each: each.get("limited_share", 0))
-        if warning := about_limiting(worst.get("largest_strain"), worst.get("limited_share")):
-            logger.warning(warning)
-        if warning := about_overshoot(max(each.get("overshoot", 0) for each in outcomes)):
+        for warning in about_stepping(outcomes):
             logger.warning(warning)
         record = make_record(identity, plan.series, work.parameters, outcomes, _compute_keys(plan))
         progress = work.progress.part(share, 1, "writing")
