@@ -156,6 +156,12 @@ def fixed_reaches(
     return cone[::-1].astype(int)
 
 
+def fronts(p: Parameters, steps: int, tolerance: float, widening: float) -> np.ndarray:
+    """fronts[n, axis]: the distance from which voxels matter with n terms of a series to go."""
+    to_go = ([(p.fixed_dt, n)] for n in range(steps + 1))
+    return np.array([fixed_reaches(p, rounds, tolerance, widening)[0] for rounds in to_go])
+
+
 def halo_width(reach: Sequence[int], tensor_radius: Index, aligned: bool) -> Index:
     """The halo of a block whose operator must extend `reach` beyond its core.
 

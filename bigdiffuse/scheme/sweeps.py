@@ -248,11 +248,14 @@ class AdvanceSweep:
 
     def _boxes(self, tile: Box, radius: Index, most: Index, move: Move, left: Index) -> list[Box]:
         """The voxels that still matter before each step, and after the last."""
+        p = self.tiling.setup.parameters
         if move.survey:
-            p = self.tiling.setup.parameters
             distances = halos.reaches(move.survey, p, move.dt, move.steps, self.tolerance)
         else:
             distances = np.outer(range(move.steps + 1), radius)
+        if p.is_chebyshev and self.tolerance:
+            fronts = halos.fronts(p, move.steps, self.tolerance, self.widening)
+            distances = np.minimum(distances, fronts)
         return [tile.grown(each) for each in np.minimum(distances[::-1] + left, most).tolist()]
 
 
