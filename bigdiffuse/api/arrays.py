@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
+from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import report_on
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.filters import in_3d
-from bigdiffuse.scheme.padding import padding_in
+from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange, mark_invalid, working_dtype
 
@@ -87,16 +89,18 @@ class ArrayImage:
             self._original = to_dask(self._original, "auto")
         if self.lazy and self._mask is not None and not is_dask(mask):
             self._mask = to_dask(self._mask, (1, *self._original.chunks[1:]))
+        self._values = self._original
 
-    def leave_out(self, padding: float) -> None:
-        outside: AnyArray
+    def treat(self, artefacts: Artefacts) -> None:
         if self.lazy:
-            from bigdiffuse.engine.lazy import outside_padding
+            from bigdiffuse.engine.lazy import marked_lazily
 
-            outside = outside_padding(self._original, padding)
+            self._values = marked_lazily(self._original, self._mask, artefacts, self.dtype)
         else:
-            outside = ~padding_in(self._original, padding)[None]
-        self._mask = outside if self._mask is None else np.where(outside, self._mask, False)
+            mask = None if self._mask is None else Patch.whole(self._mask)
+            image = MarkedImage(self.shape, Patch.whole(self._original), mask, None, artefacts)
+            self._values = image.read(Box.of_shape(self.shape))
+        self._mask = None
 
     def in_3d(self, channels_first: AnyArray) -> AnyArray:
         return _with_axis(channels_first, 1) if self.dimension == 2 else channels_first
@@ -104,9 +108,9 @@ class ArrayImage:
     def marked(self) -> AnyArray:
         """The values, with NaN at the voxels that take no part."""
         if not self.lazy:
-            return _marked(self._original, self._mask)
+            return _marked(self._values, self._mask)
         arrays = [
-            each.rechunk(self.chunks) for each in (self._original, self._mask) if each is not None
+            each.rechunk(self.chunks) for each in (self._values, self._mask) if each is not None
         ]
         meta = np.empty((0,) * 4, self.dtype)
         return arrays[0].map_blocks(_marked, *arrays[1:], cast=self.dtype, meta=meta)
@@ -114,7 +118,7 @@ class ArrayImage:
     def read(self, box: Box) -> np.ndarray:
         part = (slice(None), *box.slices)
         mask = None if self._mask is None else np.asarray(self._mask[part])
-        return _marked(np.asarray(self._original[part]), mask)
+        return _marked(np.asarray(self._values[part]), mask)
 
     def restored(self, values: AnyArray, value_range: ValueRange) -> AnyArray:
         """A result in the caller's layout, with the invalid voxels as they were."""
@@ -131,11 +135,11 @@ class ArrayImage:
         from bigdiffuse.api.slicing import SlicedLazily
         from bigdiffuse.engine.lazy import LazyImage
 
-        image, axis = LazyImage(self._original, self._mask, setup, tolerance), self._channel_axis
+        image, axis = LazyImage(self._values, self._mask, setup, tolerance), self._channel_axis
 
         def on_box(box: Box, chunks: Sequence[Index]) -> AnyArray:
             region = Box(in_3d(box.start, 0), in_3d(box.stop, 1))
-            values = image.on(region, in_3d(tuple(chunks), (1,)), self.result_dtype)
+            values = image.on(region, in_3d(tuple(chunks), (1,)), self._original, self.result_dtype)
             return self._in_callers_layout(values.rechunk({0: self._original.chunks[0]}))
 
         whole = on_box(Box.of_shape(self.spatial_shape), self._original.chunks[-self.dimension :])

@@ -36,7 +36,10 @@ def diffuse(
     cfl_ratio: float = 0.7,
     time_step: str = "measured",
     time_per_update: float = 1.0,
+    noise_level: float | None = None,
     padding: float | None = None,
+    saturation: float | None = None,
+    hot_voxels: str | None = None,
     return_report: bool = False,
     threads: int | None = None,
     halo_tolerance: float = 1e-6,
@@ -75,8 +78,14 @@ def diffuse(
             It denoises as well and is the fastest, but keeps the range only nearly.
         time_per_update: With "chebyshev", the time between two rebuilds of D, in length squared.
             It takes the place of `steps_per_update`.
+        noise_level: The threshold holds where the input's local noise has this level, and is
+            multiplied by (local level / noise_level)^2 elsewhere. For white noise, the level is
+            its standard deviation.
         padding: Flat regions of this value, such as those outside a CT's circle, are masked.
             Voxels that have the value by chance are not.
+        saturation: Voxels of this value, the most that the detector counts, are masked.
+        hot_voxels: "keep" masks single voxels that lie far above their plane's neighbours.
+            "repair" gives them the median of those first.
         return_report: Also return a `Report` of the rounds.
         threads: For NumPy: how many to use; by default one for each usable core.
         halo_tolerance: For Dask: the influence that a halo may leave out. With 0, any chunks
@@ -114,7 +123,10 @@ def diffuse(
         cfl_ratio=cfl_ratio,
         time_step=time_step,
         time_per_update=time_per_update,
+        noise_level=noise_level,
         padding=padding,
+        saturation=saturation,
+        hot_voxels=hot_voxels,
     )
     runner = Runner.checked(threads, halo_tolerance, scratch)
     if parameters.needs_choice:
@@ -124,8 +136,8 @@ def diffuse(
         parameters = choice.parameters
         for notice in choice.notices:
             logger.warning(notice)
-    if parameters.padding is not None:
-        source.leave_out(parameters.padding)
+    if parameters.artefacts.are_given and parameters.time != 0:
+        source.treat(parameters.artefacts)
     setup = Setup(parameters, source.shape, source.channels, source.dtype, None)
     if not source.lazy or needs_range(parameters, source.dtype, runner.halo_tolerance):
         setup = replace(setup, range=range_of(values := source.marked()))

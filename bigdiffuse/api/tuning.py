@@ -12,7 +12,7 @@ from bigdiffuse.api.nonlinear import diffuse
 from bigdiffuse.api.runner import Runner
 from bigdiffuse.engine.inputs import Halves
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_wish, usual_stepping
+from bigdiffuse.scheme.parameters import OPTIONAL, SCALES, Parameters, checked_wish, usual_stepping
 from bigdiffuse.tuning import Chooser
 
 logger = logging.getLogger("bigdiffuse")
@@ -25,6 +25,7 @@ def tune(
     channel_axis: int | None = None,
     mask: AnyArray | None = None,
     other_half: AnyArray | None = None,
+    strength: float = 1.0,
     **held: Any,
 ) -> dict[str, Any]:
     """Choose the threshold, both scales, the time and its rounds with the least estimated error.
@@ -41,12 +42,14 @@ def tune(
         mask: As for `diffuse`.
         other_half: An independent half of the same scan, in the image's shape. Their difference
             gives the noise exactly. The settings are then for `(image + other_half) / 2`.
+        strength: Tune as if the noise were this many times as large. Above 1 gives a smoother
+            image to look at or segment, and below 1 a gentler one to measure.
         held: Any other keyword arguments of `diffuse`. They keep their value, unless it is "auto".
             The time step is "chebyshev", unless `steps_per_update` is among them.
 
     Returns:
         Keyword arguments for `diffuse`: those that were given, and those that were chosen. They
-        include `padding` if the image has constant regions that reach a corner.
+        include `noise_level`, `padding`, `saturation` and `hot_voxels` if the image calls for them.
 
     Examples:
         >>> import numpy as np, bigdiffuse
@@ -61,7 +64,7 @@ def tune(
     source = ArrayImage(image, channel_axis, mask)
     options = {key: held[key] for key in held.keys() & Parameters.__dataclass_fields__.keys()}
     options = options | usual_stepping(options, tunes=True) | {"spacing": spacing}
-    wish = checked_wish(source.dimension, options, tunes=True)
+    wish = checked_wish(source.dimension, options, tunes=True, strength=strength)
     threads = Runner.checked(held.get("threads"), 0, None).threads
     if other_half is None:
         chooser = Chooser([source], wish, threads)
@@ -80,8 +83,9 @@ def tune(
     settings |= {"rescale_trace": p.rescale_trace, "time_step": p.time_step}
     if p.is_chebyshev:
         settings |= {"time_per_update": p.time_per_update, "cfl_ratio": p.cfl_ratio}
-    given = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask, "padding": p.padding}
-    kept = {key: value for key, value in held.items() if key not in (*settings, "padding")}
+    given = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask}
+    given |= {key: getattr(p, key) for key in OPTIONAL}
+    kept = {key: value for key, value in held.items() if key not in (*settings, *OPTIONAL)}
     return settings | kept | {key: value for key, value in given.items() if value is not None}
 
 

@@ -13,6 +13,7 @@ from bigdiffuse import formats
 from bigdiffuse.clusters.settings import QUEUE_SYSTEMS, STARTED_KINDS, ClusterSettings, TlsFiles
 from bigdiffuse.config import scalars
 from bigdiffuse.config.scalars import choice, integer, list_of, one_or_list
+from bigdiffuse.scheme.artefacts import HOT_VOXELS
 from bigdiffuse.scheme.maps import MAPS
 from bigdiffuse.scheme.parameters import TIME_STEPS
 from bigdiffuse.storage import Location
@@ -100,12 +101,18 @@ def _scale(value: Any) -> Any:
     return list_of(list_of(scalars.number) if is_nested else scalars.number)(value)
 
 
-def _padding(value: Any) -> float | str | bool:
-    if value is False or str(value).lower() in ("false", "no", "off", "none"):
-        return False
-    return (
-        "auto" if str(value).lower() == "auto" else scalars.number(value, "a number, auto or false")
-    )
+def _is_off(value: Any) -> bool:
+    return str(value).lower() in ("false", "no", "off", "none")
+
+
+def _switchable(value: Any) -> float | str | bool:
+    if str(value).lower() == "auto":
+        return "auto"
+    return False if _is_off(value) else scalars.number(value, "a number, auto or false")
+
+
+def _hot_voxels(value: Any) -> str | bool:
+    return False if _is_off(value) else str(choice(*HOT_VOXELS, "auto", "false")(value))
 
 
 def _location(value: Any) -> Location:
@@ -133,7 +140,7 @@ Shape = Annotated[tuple[int, ...], _Read(list_of(integer(1)))]
 Sides = Annotated[int | tuple[int, ...], _Read(one_or_list(integer(1)))]
 Scale = Annotated[float | Literal["auto"] | tuple, _Read(_scale)]
 Width = Annotated[float | tuple[float, ...], _Read(one_or_list(scalars.number))]
-Padding = Annotated[float | Literal["auto", False] | tuple, _Read(one_or_list(_padding))]
+Switchable = Annotated[float | Literal["auto", False] | tuple, _Read(one_or_list(_switchable))]
 Tunable = Annotated[
     float | Literal["auto"] | tuple[float, ...],
     _Read(
@@ -202,7 +209,11 @@ class Diffusion(Model):
     time_per_update: Tunable | None = None
     cfl_ratio: Number = 0.7
     time_step: Annotated[str, _Read(choice(*TIME_STEPS))] | None = None
-    padding: Padding | None = None
+    noise_level: Switchable | None = None
+    padding: Switchable | None = None
+    saturation: Switchable | None = None
+    hot_voxels: Annotated[str | bool | tuple, _Read(one_or_list(_hot_voxels))] | None = None
+    strength: Number = 1.0
     channel_axis: Integer | None = None
     per_time_point: Flag = False
     tune_once: Flag = False

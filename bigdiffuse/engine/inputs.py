@@ -9,10 +9,13 @@ from typing import Protocol
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
+from bigdiffuse.scheme.artefacts import Artefacts, saturated_in, with_hot_voxels_treated
 from bigdiffuse.scheme.padding import padding_of_box
+from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.values import mark_invalid, working_dtype
 
 _PIECE_VALUES = 2**17
+_NO_ARTEFACTS = Artefacts()
 
 
 class Readable(Protocol):
@@ -47,17 +50,28 @@ class MarkedImage:
     raw: Readable
     mask: Readable | None
     no_data: float | None
-    padding: float | None = None
+    artefacts: Artefacts = _NO_ARTEFACTS
 
-    def read(self, box: Box) -> np.ndarray:
-        return self.marked(self.raw.read(box), box)
+    def read(self, box: Box, check: Callable[[np.ndarray], None] = lambda _: None) -> np.ndarray:
+        """`check` gets to see the values as they are stored."""
+        around = box.grown(self.artefacts.margin) & Box.of_shape(self.shape)
+        check(raw := self.raw.read(around))
+        return Patch(self.marked(raw, around), around)[box]
 
     def marked(self, raw: np.ndarray, box: Box) -> np.ndarray:
+        """Hot voxels are right only at the artefacts' margin from faces within the image."""
         mask = self.mask.read(box)[0] if self.mask else None
-        if self.padding is not None:
-            padded = padding_of_box(raw, self.padding, box, self.shape, self.raw.read)
-            mask = ~padded if mask is None else np.where(padded, False, mask)
-        return mark_invalid(raw, mask, self.no_data)
+        padding, saturation, hot_voxels = self.artefacts
+        if padding is not None:
+            mask = _without(padding_of_box(raw, padding, box, self.shape, self.raw.read), mask)
+        if saturation is not None:
+            mask = _without(saturated_in(raw, saturation), mask)
+        marked = mark_invalid(raw, mask, self.no_data)
+        return with_hot_voxels_treated(marked, hot_voxels) if hot_voxels else marked
+
+
+def _without(voxels: np.ndarray, mask: np.ndarray | None) -> np.ndarray:
+    return ~voxels if mask is None else np.where(voxels, False, mask)
 
 
 @dataclass(frozen=True)
@@ -91,15 +105,15 @@ class InputImage:
     result_dtype: np.dtype
     # Rounds and clips values to the result's type.
     convert: Callable[[np.ndarray], np.ndarray]
-    padding: float | None = None
+    artefacts: Artefacts = _NO_ARTEFACTS
 
     @property
     def marked(self) -> MarkedImage:
-        return MarkedImage(self.shape, self.values, self.mask, self.no_data, self.padding)
+        return MarkedImage(self.shape, self.values, self.mask, self.no_data, self.artefacts)
 
     @property
     def may_be_masked(self) -> bool:
-        has_marker = self.no_data is not None or self.padding is not None
+        has_marker = self.no_data is not None or self.artefacts.are_given
         return bool(self.mask) or has_marker or self.values.dtype.kind == "f"
 
     def check_convertible(self, raw: np.ndarray) -> None:

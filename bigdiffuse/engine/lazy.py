@@ -11,12 +11,13 @@ import dask.array as da
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
+from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.engine.lazy_blocks import Placed, blockwise
 from bigdiffuse.engine.on_dask import TILE_VOXELS
 from bigdiffuse.engine.report import about_limiting
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import LANES
-from bigdiffuse.scheme import padding
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.halos import fixed_radius
 from bigdiffuse.scheme.moves import Leg, Move, next_leg
 from bigdiffuse.scheme.patch import Patch
@@ -54,18 +55,20 @@ class LazyImage:
             self.moves += self._sweeps[-1].leg.moves
         self._warned: list[str] = []
 
-    def on(self, region: Box, chunks: Sequence[Index], dtype: np.dtype) -> da.Array:
-        """The result in a region, with the invalid voxels as they were."""
+    def on(
+        self, region: Box, chunks: Sequence[Index], original: da.Array, dtype: np.dtype
+    ) -> da.Array:
+        """The result in a region, with the invalid voxels as the original has them."""
         regions = [region]
         for sweep in self._sweeps[:0:-1]:
             regions.append(sweep.needed(regions[-1]))
-        sources = self._given
+        sources, follows_noise = self._given, self.setup.parameters.noise_level is not None
         for sweep, box in zip(self._sweeps, regions[::-1], strict=False):
-            advance = _Advance(sweep, self._warned)
-            sources = [
-                blockwise(advance, sweep.needed, sources, box, self._blocks(box), self.setup.dtype)
-            ]
-        sources = [sources[0], self._given[0]]
+            advance = _Advance(sweep, sources is self._given, self._warned)
+            blocks = self._blocks(box)
+            made = blockwise(advance, sweep.needed, sources, box, blocks, self.setup.dtype)
+            sources = [made, *self._given * follows_noise]
+        sources = [sources[0], Placed.at(original, (0, 0, 0))]
         return blockwise(partial(_restored, dtype), _same, sources, region, chunks, dtype).array
 
     def _longest_sweep(self) -> AdvanceSweep:
@@ -95,14 +98,16 @@ class LazyImage:
 @dataclass(frozen=True)
 class _Advance:
     sweep: AdvanceSweep
+    is_first: bool
     # Shared by the blocks of one process, so that they do not all say the same.
     warned: list[str] = field(compare=False)
 
-    def __call__(self, core: Box, values: Patch, mask: Patch | None = None) -> np.ndarray:
-        setup = self.sweep.tiling.setup
-        marked = mark_invalid(values.values, mask and mask.values[0]).astype(
-            setup.dtype, copy=False
-        )
+    def __call__(self, core: Box, values: Patch, *others: Patch) -> np.ndarray:
+        """After the first leg's values comes the mask. After a later one's, the input and that."""
+        setup, given = self.sweep.tiling.setup, [each.values for each in (values, *others)]
+        parts = [] if self.is_first else [given.pop(0)]
+        parts += [mark_invalid(given[0], given[1][0] if given[1:] else None)] if given else []
+        marked = np.concatenate(parts) if parts[1:] else parts[0].astype(setup.dtype, copy=False)
         advanced = self.sweep(Patch(marked, values.box), core, Workspace())
         allowed = fixed_radius(setup.parameters, self.sweep.widening)
         is_cut = values.box != setup.image
@@ -130,17 +135,26 @@ def _restored(dtype: np.dtype, _: Box, result: Patch, original: Patch) -> np.nda
     return np.where(np.isnan(result.values), original.values, result.values).astype(dtype)
 
 
-def outside_padding(values: da.Array, value: float) -> da.Array:
-    """A mask with one channel, for values[channel, z, y, x]."""
+def marked_lazily(
+    values: da.Array, mask: da.Array | None, artefacts: Artefacts, dtype: np.dtype
+) -> da.Array:
+    """values[channel, z, y, x] as a `MarkedImage` reads them."""
     image = Box.of_shape(values.shape[1:])
-    needs, source = partial(_around, image), Placed.at(values, (0, 0, 0))
-    find = partial(_outside_padding, value)
-    return blockwise(find, needs, [source], image, values.chunks[1:], np.dtype(bool), 1).array
+    sources = [Placed.at(each, (0, 0, 0)) for each in (values, mask) if each is not None]
+    mark, needs = partial(_marked, image, artefacts, dtype), partial(_around, image, artefacts)
+    return blockwise(mark, needs, sources, image, values.chunks[1:], dtype).array
 
 
-def _around(image: Box, core: Box) -> Box:
-    return core.grown(padding.REACH) & image
+def _around(image: Box, artefacts: Artefacts, core: Box) -> Box:
+    return core.grown(artefacts.reach) & image
 
 
-def _outside_padding(value: float, core: Box, values: Patch) -> np.ndarray:
-    return Patch(~padding.padding_in(values.values, value)[None], values.box)[core]
+def _marked(
+    image: Box,
+    artefacts: Artefacts,
+    dtype: np.dtype,
+    core: Box,
+    values: Patch,
+    mask: Patch | None = None,
+) -> np.ndarray:
+    return MarkedImage(image.shape, values, mask, None, artefacts).read(core).astype(dtype)

@@ -87,7 +87,7 @@ class DaskState:
         self.moves: list[Move] = []
         self.strain = Strain()
         self.values = array[: setup.channels]
-        self._tensors = array[setup.channels :]
+        self._given = array
         self._tolerance, self._scratch = tolerance, scratch
         self._generation = 0
 
@@ -137,7 +137,8 @@ class DaskState:
             widening += 1
         self.strain = Strain.union([self.strain, *strains])
         meta = np.empty((0,) * 4, self.setup.dtype)
-        self._keep(blocks.map_blocks(_values_of, chunks=array.chunks, meta=meta))
+        chunks = ((self.setup.channels,), *array.chunks[1:])
+        self._keep(blocks.map_blocks(_values_of, chunks=chunks, meta=meta))
 
     def _advanced(self, sweep: AdvanceSweep) -> da.Array:
         function, halo, setup = partial(_next_values, sweep), self._halo(sweep.reach), self.setup
@@ -145,7 +146,12 @@ class DaskState:
 
     @property
     def _array(self) -> da.Array:
-        return da.concatenate([self.values, self._tensors]) if self.setup.linear else self.values
+        """The values, and after them D or the input if sweeps need those."""
+        if self.setup.linear:
+            return da.concatenate([self.values, self._given[self.setup.channels :]])
+        if self.moves and self.setup.parameters.noise_level is not None:
+            return da.concatenate([self.values, self._given.rechunk(self.values.chunks)])
+        return self.values
 
     @property
     def _tiling(self) -> Tiling:
@@ -153,7 +159,7 @@ class DaskState:
 
     def _halo(self, reach: Index) -> Index:
         aligned = all(length % LANES == 0 for length in self._array.chunks[3][:-1])
-        return halo_width(reach, self.setup.tensor_radius, aligned)
+        return halo_width(reach, self.setup.input_radius, aligned)
 
     def _results(self, sweep: Sweep, halo: Index) -> Any:
         image, array = self.setup.image, _with_room_for(self._array, halo)

@@ -53,7 +53,7 @@ class Surroundings:
 
     def holding(self, box: Box, image: InputImage, name: Hashable | None) -> Patch:
         """`name` stands for the image's values. Those without one are never kept."""
-        key = name, image.padding
+        key = name, image.artefacts
         if self._last and self._last[0] == key and self._last[1].box & box == box:
             return self._last[1]
         self._last = None

@@ -17,7 +17,9 @@ from bigdiffuse.kernels.eigen import (
     scaled,
 )
 from bigdiffuse.kernels.elementary import LOG2_E, exp2, log2
-from bigdiffuse.kernels.lanes import Lanes, fma, halves, maximum, minimum, to_bits, where
+from bigdiffuse.kernels.lanes import (
+    Lanes, fma, halves, load, maximum, minimum, store, to_bits, where,
+)
 from bigdiffuse.kernels.layout import LANES, METHODS
 
 # Method, 1 / threshold, exponent, alpha, and the trace below which D is taken to be the identity.
@@ -113,6 +115,38 @@ def diffusion_tensors_3d(tensors: Array, law: Law) -> None:
             if to_bits(minimum(first, second) < law[4]):
                 for i in range(components):
                     put(tensors, at, i, where(trace < law[4], 1.0 * (i < 3), get(tensors, at, i)))
+
+
+@inlined
+def _between_rows(rows: Array, at: int, share: float) -> Lanes:
+    first = load(rows, at)
+    return fma(load(rows, at + rows.shape[2]) - first, share, first)
+
+
+@kernel
+def divide_by_level(
+    tensors: Array,
+    corner: tuple[int, int, int],
+    rows: Array,
+    along_z: tuple[Array, Array],
+    along_y: tuple[Array, Array],
+) -> None:
+    """Divide S by the square of a level, which is interpolated linearly between rows[z, y].
+
+    Each voxel along z and y has the row before it, and its share of the next.
+    """
+    depth, height, components, width = tensors.shape
+    plane = rows.shape[1] * rows.shape[2]
+    for row in range(depth * height):
+        z, y = corner[0] + row // height, corner[1] + row % height
+        start = along_z[0][z] * plane + along_y[0][y] * rows.shape[2] + corner[2]
+        for x in range(0, width, LANES):
+            below = _between_rows(rows, start + x, along_y[1][y])
+            above = _between_rows(rows, start + plane + x, along_y[1][y])
+            level = fma(above - below, along_z[1][z], below)
+            factor = 1 / (level * level)
+            for at in range(row * components * width + x, (row + 1) * components * width, width):
+                store(tensors, at, load(tensors, at) * factor)
 
 
 @kernel

@@ -74,7 +74,7 @@ def preview(
         settings = [[p.with_values(time=time) for time in times] for p in rows]
     else:
         settings = [[best], *_neighbours(best)]
-    image = MarkedImage(image.shape, image, None, None, best.padding)
+    image = MarkedImage(image.shape, image, None, None, best.artefacts)
     is_series = any(chooser.sample.time_points)
     sample = draw_sample([image], wanted) if is_series else chooser.sample
     region = region or interesting_region(sample, image.shape, wanted)

@@ -14,6 +14,7 @@ from bigdiffuse.kernels.steps import Term
 from bigdiffuse.scheme import chebyshev
 from bigdiffuse.scheme.footprint import worst_case_room
 from bigdiffuse.scheme.halos import Survey
+from bigdiffuse.scheme.local_threshold import LocalThreshold
 from bigdiffuse.scheme.moves import Move, Strain
 from bigdiffuse.scheme.operator import Field, Operator
 from bigdiffuse.scheme.patch import Patch
@@ -65,7 +66,10 @@ class Evolution:
         threads: int = 1,
         most_bundles: int | None = None,
     ) -> None:
-        """What the patch holds beyond the box serves the first round's tensors."""
+        """What the patch holds beyond the box serves the first round's tensors.
+
+        After the image's channels may follow the input's, or for linear diffusion those of D.
+        """
         self.setup, self._space = setup, space
         self._parts = split_among(box, threads)
         self._spaces = [space, *(Workspace() for _ in self._parts[1:])]
@@ -77,7 +81,10 @@ class Evolution:
         self._rooms = [range(start, stop) for start, stop in ends]
         self._operator = Operator(box, setup, sum(sizes), space)
         self._surroundings = patch if patch.box != box else None
-        channels = setup.channels if self._surroundings else len(patch.values)
+        channels = len(patch.values) if setup.linear and not self._surroundings else setup.channels
+        self._map = self._pool.map if self._pool else map
+        follows_noise = setup.parameters.noise_level is not None
+        self._local = LocalThreshold(patch, box, setup, self._map) if follows_noise else None
         self.field = Field(box, channels, setup.dtype, space, "values")
         self._each(box, lambda part, *_: np.copyto(self.field[part], patch[part][:channels]))
         self._spare: Field | None = None
@@ -98,10 +105,8 @@ class Evolution:
 
     def build(self, box: Box, trace: float | None) -> Survey:
         """Build the edges that a box of whole segments owns, from the present values."""
-        source, build = self._source, self._operator.build
-        survey = Survey.union(
-            self._each(box, lambda part, room, s: build(part, room, source, self.field, trace, s))
-        )
+        build, given = self._operator.build, (self._source, self.field, trace, self._local)
+        survey = Survey.union(self._each(box, lambda part, room, s: build(part, room, *given, s)))
         self._built, self.radius, self._diagonal = box, survey.radius, None
         return survey
 
@@ -219,7 +224,7 @@ class Evolution:
 
     def _each(self, box: Box, work: Callable[[Box, range, Workspace], T]) -> list[T]:
         parts = [part & box for part in self._parts]
-        return list((self._pool.map if self._pool else map)(work, parts, self._rooms, self._spaces))
+        return list(self._map(work, parts, self._rooms, self._spaces))
 
 
 def _count(planes: Iterable[np.ndarray]) -> int:

@@ -11,6 +11,7 @@ import numpy as np
 from bigdiffuse.boxes import Index
 from bigdiffuse.kernels.layout import LANES, whole_segments
 from bigdiffuse.scheme.filters import Filters, in_3d
+from bigdiffuse.scheme.noise_levels import level_reach
 from bigdiffuse.scheme.parameters import Parameters
 
 # Where D varies, a voxel can receive more from its neighbours' stencils than its own gives.
@@ -162,11 +163,18 @@ def fronts(p: Parameters, steps: int, tolerance: float, widening: float) -> np.n
     return np.array([fixed_reaches(p, rounds, tolerance, widening)[0] for rounds in to_go])
 
 
-def halo_width(reach: Sequence[int], tensor_radius: Index, aligned: bool) -> Index:
-    """The halo of a block whose operator must extend `reach` beyond its core.
+def input_radius(p: Parameters, tensor_radius: Index) -> Index:
+    """How far beyond its box an operator reads."""
+    if p.noise_level is None:
+        return tensor_radius
+    return tuple(map(max, tensor_radius, level_reach(p.dimension)))
+
+
+def halo_width(reach: Sequence[int], radius: Index, aligned: bool) -> Index:
+    """The halo of a block whose operator extends `reach` beyond its core, and reads `radius` more.
 
     `aligned` says that blocks start on whole segments.
     """
     z, y, x = (int(r) for r in reach)
     x = whole_segments(x) if aligned else x + LANES - 1
-    return z + tensor_radius[0], y + tensor_radius[1], x + tensor_radius[2]
+    return z + radius[0], y + radius[1], x + radius[2]

@@ -23,6 +23,7 @@ from bigdiffuse.kernels.layout import (
     whole_segments,
 )
 from bigdiffuse.scheme.halos import Survey
+from bigdiffuse.scheme.local_threshold import LocalThreshold
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.tensors import diffusion_tensors
@@ -82,6 +83,7 @@ class Operator:
         source: Patch,
         field: Field,
         trace: float | None,
+        local: LocalThreshold | None,
         space: Workspace,
     ) -> Survey:
         """Build the edges that `part` owns, with its bundles in `room`.
@@ -98,7 +100,7 @@ class Operator:
         slots = space.array("weights", [8 * LANES]), space.array("offsets", [8 * LANES], np.int32)
         slots[1][:] = 0
         free = room.start
-        for batch, tensors in diffusion_tensors(source, part, setup, trace, space):
+        for batch, tensors in diffusion_tensors(source, part, setup, trace, space, local):
             corner = batch.relative_to(self.box).start
             free = stencils.build_stencils(
                 self.edges,

@@ -14,6 +14,7 @@ import numpy as np
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import METHODS
+from bigdiffuse.scheme.artefacts import HOT_VOXELS, Artefacts
 
 EigenvalueFunction = Callable[[np.ndarray], np.ndarray]
 Auto = Literal["auto"]
@@ -28,7 +29,10 @@ MOST_ROUNDS = 20_000
 # In voxels squared.
 LONGEST_CHOSEN_TIME = 32
 TIME_STEPS = ("measured", "fixed", "chebyshev")
+_STRENGTHS = 0.1, 10
 SCALES = ("noise_scale", "feature_scale")
+# What tuning switches on where the image calls for it.
+OPTIONAL = ("noise_level", *Artefacts._fields)
 DEFAULTS = {"time": 2.0, "noise_scale": 0.5, "feature_scale": 2.0}
 # What a plan assumes before tuning has chosen `time_per_update`, in voxels squared.
 _USUAL_ROUND = 2.0
@@ -55,6 +59,13 @@ class Parameters:
     time_step: str = "measured"
     padding: float | None = None
     time_per_update: float = 1.0
+    noise_level: float | None = None
+    saturation: float | None = None
+    hot_voxels: str | None = None
+
+    @property
+    def artefacts(self) -> Artefacts:
+        return Artefacts(self.padding, self.saturation, self.hot_voxels)
 
     @property
     def dimension(self) -> int:
@@ -127,6 +138,14 @@ class Wish:
     free: frozenset[str] = frozenset()
     # That of the last snapshot.
     least_time: float = 0.0
+    # The search takes the noise to be this many times as large.
+    strength: float = 1.0
+    # Whether the choice is for other volumes too, whose noise may differ.
+    is_shared: bool = False
+
+    @property
+    def searched(self) -> frozenset[str]:
+        return self.free - {*OPTIONAL}
 
     @property
     def needs_choice(self) -> bool:
@@ -158,10 +177,15 @@ def usual_stepping(given: Mapping[str, Any], tunes: bool) -> dict[str, Any]:
     return {"time_step": rule, "cfl_ratio": given.get("cfl_ratio", ratio)}
 
 
-def checked_wish(dimension: int, given: Mapping[str, Any], tunes: bool) -> Wish:
+def checked_wish(
+    dimension: int, given: Mapping[str, Any], tunes: bool, strength: Any = 1.0
+) -> Wish:
     """If it `tunes`, keys that are left out are free. So are those that are set to "auto"."""
-    optional = (*SCALES, "padding", "time_per_update")
+    optional = (*SCALES, *OPTIONAL, "time_per_update")
     free = {key for key in optional if _is_auto(given.get(key, "auto" if tunes else None))}
+    if not _is_auto(given.get("threshold", "auto")) and "noise_level" not in given:
+        # A threshold that was given holds everywhere.
+        free -= {"noise_level"}
     held = {key: value for key, value in given.items() if key not in free}
     free |= {"time"} if tunes and "time" not in given else set()
     # The defaults stand in, counted in voxels whatever the unit of length is.
@@ -177,7 +201,13 @@ def checked_wish(dimension: int, given: Mapping[str, Any], tunes: bool) -> Wish:
     if tunes or free & {*SCALES, "time_per_update"}:
         free |= {key for key in ("time", "threshold") if getattr(p, key) == "auto"}
         free -= set() if p.wants_threshold else {"threshold"}
-    return Wish(p, frozenset(free if p.time != 0 else ()))
+    strength = number("strength", strength, least=_STRENGTHS[0], most=_STRENGTHS[1])
+    if strength != 1 and not free - {*OPTIONAL}:
+        raise InputError(
+            "strength steers tuning, but these settings leave nothing to tune. Leave the threshold "
+            "out, or strength."
+        )
+    return Wish(p, frozenset(free if p.time != 0 else ()), strength=strength)
 
 
 def checked_parameters(
@@ -198,6 +228,9 @@ def checked_parameters(
     time_step: Any = "measured",
     padding: Any = None,
     time_per_update: Any = 1.0,
+    noise_level: Any = None,
+    saturation: Any = None,
+    hot_voxels: Any = None,
 ) -> Parameters:
     """Check what a user gave, and fill in the defaults."""
     adimensionize = _flag("adimensionize", adimensionize)
@@ -224,8 +257,11 @@ def checked_parameters(
         steps_per_update=step_count("steps_per_update", steps_per_update),
         cfl_ratio=number("cfl_ratio", cfl_ratio, above=0, most=1),
         time_step=_time_step(time_step),
-        padding=None if padding is None or padding is False else number("padding", padding),
+        padding=_optional("padding", padding),
         time_per_update=number("time_per_update", time_per_update, above=0),
+        noise_level=_optional("noise_level", noise_level, above=0),
+        saturation=_optional("saturation", saturation),
+        hot_voxels=_hot_voxels(hot_voxels),
     )
     _check_limits(parameters)
     return parameters
@@ -251,6 +287,10 @@ def number(
         if broken:
             raise InputError(f"{name} must be {rule}, not {float(value):g}.")
     return float(value)
+
+
+def _optional(name: str, value: Any, **limits: float) -> float | None:
+    return None if value is None or value is False else number(name, value, **limits)
 
 
 def step_count(name: str, value: Any) -> int:
@@ -296,6 +336,14 @@ def _time_step(rule: Any) -> str:
             "step's length."
         )
     return rule.lower()
+
+
+def _hot_voxels(treatment: Any) -> str | None:
+    if treatment is None or treatment is False:
+        return None
+    if not isinstance(treatment, str) or treatment.lower() not in HOT_VOXELS:
+        raise InputError(f"hot_voxels must be keep, repair or off, not {treatment!r}.")
+    return treatment.lower()
 
 
 def _method(method: Any) -> str | EigenvalueFunction:

@@ -26,6 +26,8 @@ class Patch:
     def __getitem__(self, box: Box) -> np.ndarray:
         return self.values[:, *box.relative_to(self.box).slices]
 
+    read = __getitem__
+
 
 def on_segments(box: Box, image: Box) -> Box:
     """Widen a box to whole segments of the image's rows, and cut it to the image.

@@ -11,6 +11,7 @@ import numpy as np
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.filters import Filters, in_3d
+from bigdiffuse.scheme.halos import input_radius
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.values import ValueRange, working_dtype
 
@@ -79,6 +80,10 @@ class Setup:
     @property
     def tensor_radius(self) -> Index:
         return (0, 0, 0) if self.linear else self.filters.radius
+
+    @property
+    def input_radius(self) -> Index:
+        return input_radius(self.parameters, self.tensor_radius)
 
     def tensor_unit(self, trace: float | None) -> float:
         """The kernels' S, divided by this, is the S of the method."""

@@ -1,4 +1,7 @@
-"""What each kind of sweep does with one block. The patch holds the core and its halo."""
+"""What each kind of sweep does with one block. The patch holds the core and its halo.
+
+Once rounds are done, the input's channels follow the present ones, if the sweep needs them.
+"""
 
 from __future__ import annotations
 
@@ -168,12 +171,13 @@ class AdvanceSweep:
         """The core with its halo."""
         setup = self.tiling.setup
         operator = on_segments(core.grown(self.reach), setup.image)
-        return operator.grown(setup.tensor_radius) & setup.image
+        return operator.grown(setup.input_radius) & setup.image
 
     def __call__(self, patch: Patch, core: Box, space: Workspace) -> Advanced:
         setup = self.tiling.setup
+        present = Patch(patch.values[: setup.channels], patch.box)
         if setup.range is None:
-            setup = replace(setup, range=ValueRange.of(patch[self.needed(core)]))
+            setup = replace(setup, range=ValueRange.of(present[self.needed(core)]))
         shape, branches = (setup.channels, *core.shape), self.leg.branches
         snapshots = {branch.time: np.empty(shape, setup.dtype) for branch in branches}
         advanced = Advanced(np.empty(shape, setup.dtype), snapshots, range=setup.values)
@@ -189,9 +193,9 @@ class AdvanceSweep:
 
         if setup.values.is_flat or _is_blank(patch, core):
             for values in advanced.values, *snapshots.values():
-                values[:] = patch[core][: setup.channels]
+                values[:] = present[core]
             if setup.values.is_flat:
-                faces.take(patch, core)
+                faces.take(present, core)
             valid = np.count_nonzero(~np.isnan(advanced.values[0]))
             advanced.strain = Strain(voxels=int(valid) * len(self.leg.moves))
         else:

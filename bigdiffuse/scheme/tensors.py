@@ -15,6 +15,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels import tensors as kernels
 from bigdiffuse.kernels.layout import METHODS, whole_segments
+from bigdiffuse.scheme.local_threshold import LocalThreshold
 from bigdiffuse.scheme.parameters import EigenvalueFunction, Parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
@@ -36,7 +37,12 @@ def largest_trace(patch: Patch, box: Box, setup: Setup, space: Workspace) -> flo
 
 
 def diffusion_tensors(
-    patch: Patch, box: Box, setup: Setup, trace: float | None, space: Workspace
+    patch: Patch,
+    box: Box,
+    setup: Setup,
+    trace: float | None,
+    space: Workspace,
+    local: LocalThreshold | None = None,
 ) -> Batches:
     """D on a box. `trace` is the image's largest, or None without trace rescaling."""
     if setup.linear:
@@ -47,6 +53,8 @@ def diffusion_tensors(
     if isinstance(method, str):
         apply_method = named_method(setup.parameters, setup.kernel_threshold(trace))
     for batch, tensors in structure_tensors(patch, box, setup, space):
+        if local:
+            local.apply(batch, tensors)
         if isinstance(method, str):
             apply_method(tensors)
         else:

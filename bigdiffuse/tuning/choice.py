@@ -6,26 +6,30 @@ import math
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import SCALES, Parameters, Wish
-from bigdiffuse.tuning.halves import noise_of_halves
+from bigdiffuse.tuning.distractions import flicker_in
+from bigdiffuse.tuning.evidence import Evidence
 from bigdiffuse.tuning.measures import in_voxels, largest_trace, seeing
-from bigdiffuse.tuning.noise import Noise, estimate_noise
-from bigdiffuse.tuning.padding import corner_value, is_rare
-from bigdiffuse.tuning.sample import Sample, draw_sample
-from bigdiffuse.tuning.search import TIMES, Search, least_time
+from bigdiffuse.tuning.noise import Noise
+from bigdiffuse.tuning.sample import Sample
+from bigdiffuse.tuning.search import TIMES, Search, exceeds, least_time
 from bigdiffuse.tuning.thresholds import choose_threshold
-from bigdiffuse.tuning.trials import Trials, gaussian
+from bigdiffuse.tuning.trials import Score, Trials, gaussian
 
 # Of the sample, for a search. A time alone is chosen on all of it.
 _SEARCHED_VOXELS = 330_000
+# Data of up to this many samples has no large part that the sample misses.
+_WELL_SAMPLED = 8
+# In dB: what following the noise may lose in the sample, by whether that stands for much more.
+_MOST_LOST = {False: 0.0, True: 0.3}
 # In voxels.
 _GAUSSIAN_WIDTHS = tuple(0.3 * 1.12**k for k in range(25))
 
@@ -33,26 +37,26 @@ _NO_NOISE = (
     "No noise was found in a sample of the image, so the automatic parameters leave it nearly "
     "unchanged. To smooth it anyway, give numbers as threshold and time."
 )
-_CORRELATED = (
-    "The noise is correlated between neighbouring voxels, as in CT scans and tomograms, or the "
-    "image has fine texture. Its spectrum was estimated from the image, so "
-)
-_TEXTURED = (
-    "Even the calm parts of the image are rougher than its white noise explains. That is fine "
-    "texture or correlated noise, which can pass for each other, so "
-)
-_CHECK = (
-    "check the result in a preview. If you have two half reconstructions, a configuration's "
-    "other_half gives the noise exactly."
-)
 _RESCALED = (
     "With rescale_trace, the threshold is relative to the strongest edge of the whole image, "
     "which a sample can miss. So the automatic values are approximate. Use threshold: auto, or an "
     "absolute threshold with rescale_trace: false."
 )
-_PADDED = (
-    "Regions of the constant value {:g} are taken for padding. They keep that value, and do not "
-    "bleed into the rest. To filter them too, switch padding off (padding: false)."
+_FOUND = {
+    "padding": "Regions of the constant value {padding:g} are taken for padding. They keep that "
+    "value, and do not bleed into the rest. To filter them too, switch padding off (padding: false).",
+    "saturation": "Regions of the greatest value, {saturation:g}, are taken for saturated. They "
+    "keep that value, and do not bleed into the rest. To filter them too, set saturation: false.",
+    "hot_voxels": "About 1 in {rarity:,} voxels is hot: far above its neighbours, as no real spot "
+    "is. Those keep their value, and spread nowhere. To fill them in, set hot_voxels: repair.",
+}
+_FLICKER = (
+    "The brightness flickers from slice to slice, by about {:.2g}. The filter cannot mend that, "
+    "and may keep it as edges. Level the slices first."
+)
+_PATTERN = (
+    "A fine pattern repeats in every slice, such as moire or a camera's offsets. It was left out "
+    "of the tuning, and some of it may remain."
 )
 
 
@@ -65,6 +69,8 @@ class Findings:
     correlations: tuple[float, ...]
     # In dB, as a search predicts it.
     gain: float | None = None
+    # See `Noise.doubtful`.
+    is_doubtful: bool = False
 
     @property
     def notable_correlations(self) -> list[str]:
@@ -76,6 +82,8 @@ class Findings:
         text = f"deviation {self.deviation:.3g}, " + (
             f"correlation {joined}" if joined else "no clear correlation"
         )
+        if self.is_doubtful:
+            text += "; estimated from the image, whose fine texture can pass for noise"
         if self.gain is None:
             return text
         return f"{text}; predicted gain {self.gain:.1f} dB at the tuned settings"
@@ -108,57 +116,53 @@ class Chooser:
         differences: Sequence[Image] = (),
         report: Callable[[float], None] = lambda done: None,
     ) -> None:
-        self._images, self.wish, self._differences = images, wish, differences
+        self._images, self.wish, self._evidence = images, wish, Evidence(images, wish, differences)
         self._parameters, self._threads, self.report = wish.parameters, threads, report
 
     @property
     def sample(self) -> Sample:
-        return self._padded_sample[1]
+        return self._evidence.sample
 
-    @cached_property
+    @property
     def noise(self) -> Noise | None:
-        if self.sample.flat:
-            return None
-        if self._differences:
-            return noise_of_halves(self.sample, self._differences)
-        return estimate_noise(self.sample.patches, self._parameters.dimension)
+        return self._evidence.noise
 
-    def padding(self) -> Choice:
-        """The choice of the padding alone."""
-        if "padding" not in self.wish.free:
+    def artefacts(self) -> Choice:
+        """The choice of the padding, the saturation and the hot voxels alone."""
+        if not (free := [key for key in Artefacts._fields if key in self.wish.free]):
             return Choice(self._parameters)
         # An image that is left as it is needs none.
         is_filtered = self.noise or not self.chooses_filter
-        value = self._padded_sample[0] if is_filtered else None
-        notices = () if value is None else (_PADDED.format(value),)
-        return Choice(replace(self._parameters, padding=value), notices)
+        seen = (self._evidence.artefacts if is_filtered else Artefacts())._asdict()
+        found = {key: seen[key] for key in free if seen[key] is not None}
+        rarity = int(rounded(1 / (self.sample.hot_share or 1), 2))
+        notices = tuple(_FOUND[key].format(**found, rarity=rarity) for key in found)
+        return Choice(replace(self._parameters, **found), notices)
 
     def choose(self) -> Choice:
+        marked, free = self.artefacts(), self.wish.free
+        p = marked.parameters
+        if "noise_level" in free and not self.wish.searched:
+            p = replace(p, noise_level=self._typical_level)
         if not self.chooses_filter:
-            return self.padding()
-        padded, free = self.padding(), self.wish.free
-        p, noise = padded.parameters, self.noise
-        if noise is None:
+            return replace(marked, parameters=p)
+        if (noise := self.noise) is None:
             time = self.wish.least_time if "time" in free or p.time == "auto" else p.time
             return Choice(self.with_threshold(p.with_values(time=time)), (_NO_NOISE,))
-        findings = Findings(
-            noise.deviation * self.sample.unit,
-            tuple(noise.neighbour_correlations()[-p.dimension :]),
-        )
-        if free - {"padding"}:
-            p, gain = self._searched(p)
-            findings = replace(findings, gain=gain)
-        else:
-            p = self._by_rule(p)
-        doubt = _CORRELATED if findings.notable_correlations else _TEXTURED
-        notices = padded.notices + noise.notices + (doubt + _CHECK,) * noise.doubtful
+        p, gain = self._searched(p) if self.wish.searched else (self._by_rule(p), None)
+        correlations = tuple(noise.neighbour_correlations()[-p.dimension :])
+        findings = Findings(noise.deviation * self.sample.unit, correlations, gain, noise.doubtful)
+        notices = marked.notices + noise.notices + (_PATTERN,) * self._evidence.has_pattern
+        if jump := flicker_in(self.sample.patches):
+            notices += (_FLICKER.format(jump * self.sample.unit),)
         return Choice(p, notices + (_RESCALED,) * p.rescale_trace, findings)
 
     def with_threshold(self, p: Parameters) -> Parameters:
         """An automatic threshold by rule, which takes no search."""
         if not p.wants_threshold:
             return p
-        threshold = choose_threshold(self.sample.patches, self.noise, in_voxels(p))
+        probes, levels = self.noise and self.noise.imitations, self._evidence.levels.of_patches
+        threshold = self._usual_threshold(p, self._evidence.patches, probes, levels)
         return replace(p, threshold=rounded(threshold * self._eigenvalue_unit()))
 
     def best_gaussian(self) -> tuple[float, float] | None:
@@ -166,7 +170,7 @@ class Chooser:
         if self.noise is None:
             return None
         with ThreadPoolExecutor(self._threads) as pool:
-            trials, found = self._trials(pool, _SEARCHED_VOXELS), []
+            trials, found = self._evidence.trials(pool, _SEARCHED_VOXELS), []
             for width in _GAUSSIAN_WIDTHS:
                 score = trials.of_linear(partial(gaussian, width=width, p=self._parameters))
                 found.append((score, width))
@@ -177,83 +181,100 @@ class Chooser:
 
     @property
     def chooses_filter(self) -> bool:
-        return bool(self.wish.free - {"padding"}) or self._parameters.needs_choice
+        return bool(self.wish.searched) or self._parameters.needs_choice
 
-    @cached_property
-    def _padded_sample(self) -> tuple[float | None, Sample]:
-        def sample_without(padding: float | None) -> Sample:
-            images = [MarkedImage(each.shape, each, None, None, padding) for each in self._images]
-            return draw_sample(images, self._parameters)
+    @property
+    def _typical_level(self) -> float | None:
+        return rounded(self._evidence.levels.typical * self.sample.unit, 4) or None
 
-        if "padding" not in self.wish.free:
-            return self._parameters.padding, sample_without(self._parameters.padding)
-        value = corner_value(self._images[0])
-        if value is not None and is_rare(value, sample := sample_without(value)):
-            return value, sample
-        return None, sample_without(None)
+    @property
+    def _stands_for_more(self) -> bool:
+        """Whether most of what the choice is for lies outside the sample."""
+        voxels = sum(math.prod(image.shape) for image in self._images)
+        return self.wish.is_shared or voxels > _WELL_SAMPLED * sum(b.size for b in self.sample.boxes)
+
+    def _usual_threshold(
+        self,
+        p: Parameters,
+        patches: Sequence[np.ndarray],
+        probes: Sequence[np.ndarray] | None,
+        levels: Callable[[], Sequence[float]],
+    ) -> float:
+        """By rule, for the sample's values. `levels` gives each patch's, over the typical one."""
+        factors = [1.0] * len(patches)
+        if probes and p.noise_level and self._typical_level:
+            factors = [p.noise_level / self._typical_level / level for level in levels()]
+
+        def scaled(arrays: Sequence[np.ndarray], by: float = 1) -> tuple[np.ndarray, ...]:
+            return tuple(a * np.float32(f * by) for a, f in zip(arrays, factors, strict=True))
+
+        noise = Noise(scaled(probes, self.wish.strength)) if probes else None
+        return choose_threshold(scaled(patches), noise, in_voxels(p))
 
     def _by_rule(self, p: Parameters) -> Parameters:
         p = self.with_threshold(p)
         if p.time != "auto":
             return p
         with ThreadPoolExecutor(self._threads) as pool:
-            time = least_time(self._trials(pool, math.inf), self._for_sample(p), self.report)
+            time = least_time(self._evidence.trials(pool, math.inf), self._for_sample(p), self.report)
         return p.with_values(time=rounded(time * p.length_unit**2))
 
     def _searched(self, given: Parameters) -> tuple[Parameters, float]:
+        """The threshold follows the noise where that varies, or may where the sample cannot see."""
+        with ThreadPoolExecutor(self._threads) as pool:
+            trials = self._evidence.trials(pool, _SEARCHED_VOXELS)
+            may_vary = self._evidence.levels.is_uneven or self._stands_for_more
+            if "noise_level" not in self.wish.free or not may_vary:
+                chosen, score = self._best(given, trials)
+                return chosen, score.gain
+            chosen, score = self._best(replace(given, noise_level=self._typical_level), trials)
+            plain = replace(chosen, noise_level=None)
+            unfollowed = self._for_sample(plain)
+            (other,) = trials.over_time(unfollowed, [float(unfollowed.time)])
+        # Fine structure can pass for a higher level.
+        misleads = exceeds(score, other, _MOST_LOST[self._stands_for_more])
+        return (plain, other.gain) if misleads else (chosen, score.gain)
+
+    def _best(self, given: Parameters, trials: Trials) -> tuple[Parameters, Score]:
         free, area = self.wish.free, given.length_unit**2
         times: list[float] = [float(given.time) / area] if "time" not in free else []
         if least := self.wish.least_time / area:
             times = times or [least, *(time for time in TIMES if time > least)]
-
         timeless = replace(given, time="auto") if "time" in free else given
-        with ThreadPoolExecutor(self._threads) as pool:
-            trials = self._trials(pool, _SEARCHED_VOXELS)
-            noise = Noise(tuple(trials.probes))
 
-            @cache
-            def usual_threshold(sigma: tuple[float, ...], rho: tuple[float, ...]) -> float:
-                p = replace(timeless, noise_scale=sigma, feature_scale=rho)
-                return choose_threshold(trials.patches, noise, in_voxels(p))
+        @cache
+        def usual_threshold(sigma: tuple[float, ...], rho: tuple[float, ...]) -> float:
+            p = replace(timeless, noise_scale=sigma, feature_scale=rho)
+            return self._usual_threshold(p, trials.patches, trials.probes, lambda: trials.levels)
 
-            def with_setting(setting: dict[str, float]) -> Parameters:
-                changes: dict[str, Any] = {
-                    key: rounded(setting[key] * given.length_unit) for key in SCALES if key in free
-                }
-                if "time_per_update" in free:
-                    changes["time_per_update"] = rounded(setting["time_per_update"] * area)
-                p = timeless.with_values(**changes)
-                if "threshold" not in free:
-                    return p
-                usual = usual_threshold(p.noise_scale, p.feature_scale)
-                threshold = usual * setting["threshold"] * self._eigenvalue_unit()
-                return replace(p, threshold=rounded(threshold, 4))
+        def with_setting(setting: dict[str, float]) -> Parameters:
+            changes: dict[str, Any] = {
+                key: rounded(setting[key] * given.length_unit) for key in SCALES if key in free
+            }
+            if "time_per_update" in free:
+                changes["time_per_update"] = rounded(setting["time_per_update"] * area)
+            p = timeless.with_values(**changes)
+            if "threshold" not in free:
+                return p
+            usual = usual_threshold(p.noise_scale, p.feature_scale)
+            threshold = usual * setting["threshold"] * self._eigenvalue_unit()
+            return replace(p, threshold=rounded(threshold, 4))
 
-            def for_sample(setting: dict[str, float]) -> Parameters:
-                return self._for_sample(with_setting(setting))
+        def for_sample(setting: dict[str, float]) -> Parameters:
+            return self._for_sample(with_setting(setting))
 
-            found = Search(trials, for_sample, free, times or TIMES, self.report).best()
+        found = Search(trials, for_sample, free, times or TIMES, self.report).best()
         time = given.time
         if "time" in free:
             time = max(rounded(found.time * area), self.wish.least_time)
         chosen = with_setting(found.setting).with_values(time=time)
         if "time_per_update" in free and found.rounds == 1:
             chosen = chosen.with_values(time_per_update=time)
-        return chosen, found.score.gain
-
-    def _trials(self, pool: ThreadPoolExecutor, most_voxels: float) -> Trials:
-        assert self.noise
-        patches, probes = self.sample.patches, self.noise.imitations
-        share = min(most_voxels / sum(patch[0].size for patch in patches), 1)
-        count = max(1, round(share * len(patches)))
-        # Evenly through the ranks of contrast, since a few patches can hold most of the error.
-        order = np.argsort([np.nanstd(patch) for patch in patches], kind="stable")
-        picked = order[((np.arange(count) + 0.5) * len(patches) / count).astype(int)]
-        return Trials([patches[i] for i in picked], [probes[i] for i in picked], pool)
+        return chosen, found.score
 
     def _for_sample(self, p: Parameters) -> Parameters:
         """The same filter for the sample's values, with lengths in voxels."""
-        p = in_voxels(p)
+        p = replace(in_voxels(p), noise_level=p.noise_level and p.noise_level / self.sample.unit)
         if not p.rescale_trace:
             return seeing(p, self._eigenvalue_unit())
         return seeing(p, 1 / (max(largest_trace(patch, p) for patch in self.sample.patches) or 1))

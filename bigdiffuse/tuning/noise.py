@@ -1,4 +1,4 @@
-"""A model of the sample's noise: its variance by brightness, and its spectrum."""
+"""A model of the sample's noise: its variance by brightness and place, and its spectrum."""
 
 from __future__ import annotations
 
@@ -13,6 +13,7 @@ from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.tuning.measures import pooled_eigenvalues
 from bigdiffuse.tuning.sample import equal_neighbours, long_axes, neighbours
 from bigdiffuse.tuning.spectra import Patches, Spectrum, estimate_spectrum, finest_part
+from bigdiffuse.tuning.unevenness import Levels
 
 _BRIGHTNESS_BINS = 8
 _FEWEST_IN_A_BIN = 2000
@@ -66,7 +67,9 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
     spectrum = estimate_spectrum(patches, axes)
     if (joint := spectrum.neighbour_correlations()[axes].min()) > _SMOOTHEST:
         return None
-    imitations = _imitations(patches, spectrum, axes)
+    imitations, levels = _imitations(patches, spectrum, axes), Levels(patches, dimension)
+    if levels.is_uneven and levels.differs_from(Levels(imitations, dimension)):
+        imitations = _imitations(patches, spectrum, axes, levels.of_voxels())
     ratios = _roughness(patches, imitations, dimension)
     if ratios is None:
         return None
@@ -155,7 +158,12 @@ def _calm(steepness: np.ndarray) -> np.ndarray:
     return steepness <= (np.median(steepness) if len(steepness) else 0)
 
 
-def _imitations(patches: Patches, spectrum: Spectrum, axes: list[int]) -> list[np.ndarray]:
+def _imitations(
+    patches: Patches, spectrum: Spectrum, axes: list[int], factors: Patches | None = None
+) -> list[np.ndarray]:
+    """`factors` say how the level varies from place to place, where brightness does not."""
+    local = factors or [np.ones(patch.shape[1:], np.float32) for patch in patches]
+
     def fine(each: Patches, channel: int) -> np.ndarray:
         if not spectrum.factors:
             return _pooled([_differences(patch[channel], axes) for patch in each])
@@ -166,15 +174,16 @@ def _imitations(patches: Patches, spectrum: Spectrum, axes: list[int]) -> list[n
     gain = np.nanmean(np.square(fine(imitations, 0))) if spectrum.factors else 6.0 ** len(axes)
     brightness = [_local_mean(np.nan_to_num(patch)) for patch in patches]
     steepness = _pooled([_steepness(each, axes) for each in brightness])
+    steepness = steepness / np.square(scale := _pooled(local))
     for channel in range(len(patches[0])):
         pooled = _pooled([each[channel] for each in brightness])
-        levels, variances = _variance_curve(fine(patches, channel), pooled, steepness)
+        levels, variances = _variance_curve(fine(patches, channel) / scale, pooled, steepness)
         if spectrum.factors:
             variances = np.minimum(variances, _UNEVENNESS * variances.min())
         for imitation, patch, level in zip(imitations, patches, brightness, strict=True):
             variance = _variance_at(patch[channel], level[channel], levels, variances)
             imitation[channel] *= np.sqrt(variance / gain)
-    return imitations
+    return [imitation * factor for imitation, factor in zip(imitations, local, strict=True)]
 
 
 def _variance_at(

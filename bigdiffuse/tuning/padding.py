@@ -9,6 +9,7 @@ import numpy as np
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.scheme.image import Image
+from bigdiffuse.tuning.distractions import clipped_voxels
 from bigdiffuse.tuning.sample import Sample
 
 _CORNER_SIDE = 6
@@ -32,4 +33,8 @@ def is_rare(value: float, sample: Sample) -> bool:
     """Whether few voxels have the value, in a sample that was drawn without its flat regions."""
     wanted = ((value - sample.centre) / sample.unit).astype(np.float32)
     equal = sum(int((patch == wanted).all(axis=0).sum()) for patch in sample.patches)
-    return equal < _MOST_BY_CHANCE * sum(int(np.isfinite(each[0]).sum()) for each in sample.patches)
+    if equal >= _MOST_BY_CHANCE * sum(int(np.isfinite(each[0]).sum()) for each in sample.patches):
+        return False
+    # Air that is clipped at the value has flat regions by chance, with speckles between them.
+    is_least = all((np.nan_to_num(patch - wanted) >= 0).all() for patch in sample.patches)
+    return not (equal and is_least and clipped_voxels(sample.patches))

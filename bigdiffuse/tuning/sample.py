@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from bigdiffuse.boxes import Box, Index
+from bigdiffuse.scheme.artefacts import hot_voxels_in, saturated_in
 from bigdiffuse.scheme.filters import Filters
 from bigdiffuse.scheme.image import Image
+from bigdiffuse.scheme.padding import padding_in
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.tuning.places import Place, passes
 
@@ -22,8 +24,9 @@ _MOST_VOXELS = 1_200_000
 _PATCH_SIDE = {0: 1, 1: 4096, 2: 128, 3: 32}
 # Over 100 voxels, so that low counts are seldom constant by chance.
 _FLAT_SIDE = {0: 1, 1: 101, 2: 11, 3: 5}
-# A voxel is hot if it lies this many times the usual range outside it.
-_HOT = 10
+# A voxel is left out if it lies this many times the usual range outside it.
+_EXTREME = 10
+_FEWEST_SATURATED = 32
 
 
 @dataclass(frozen=True)
@@ -40,6 +43,9 @@ class Sample:
     flat: bool
     # Valid regions of one value were seen.
     padded: bool
+    # The greatest value, if it fills regions.
+    saturation: float | None = None
+    hot_share: float = 0.0
 
 
 class _Find(NamedTuple):
@@ -75,7 +81,30 @@ def draw_sample(
     # Slivers hold the rims of shapes, not their noise.
     roomy = [find for find in found if find.keep.sum() >= min(64, find.keep.size / 2)]
     chosen = roomy or [find._replace(keep=~np.isnan(find.values[0])) for find in found]
-    return _normalised(_thinned(chosen, wanted), flat=not roomy, padded=padded)
+    chosen = _thinned(chosen, wanted)
+    if not roomy:
+        return _normalised(chosen, flat=True, padded=padded)
+    saturation, voxels, hot = _saturation(found), sum(find.keep.sum() for find in chosen), 0
+    for _, _, values, keep in chosen:
+        if saturation is not None and not (full := saturated_in(values, saturation))[keep].all():
+            keep &= ~full
+        for (_, *place), fills in hot_voxels_in(values):
+            keep[*place], hot = False, hot + len(fills)
+    sample = _normalised(chosen, flat=False, padded=padded)
+    return replace(sample, saturation=saturation, hot_share=float(hot / voxels))
+
+
+def _saturation(found: list[_Find]) -> float | None:
+    """Voxels that reach the greatest value by chance are scattered, and are left to the filter."""
+    top = max(float(np.nanmax(find.values)) for find in found)
+    full = [find.values for find in found if saturated_in(find.values, top).any()]
+    in_regions = sum(int(padding_in(values, top).sum()) for values in full)
+    total = sum(int(saturated_in(values, top).sum()) for values in full)
+    if 2 * in_regions <= total or in_regions < _FEWEST_SATURATED:
+        return None
+    # The flat top of a smooth hill has more voxels just below it.
+    below = np.concatenate([values[values < top] for values in full])
+    return top if np.count_nonzero(below == below.max()) < total else None
 
 
 def varies(values: np.ndarray) -> bool:
@@ -151,7 +180,7 @@ def _normalised(found: list[_Find], flat: bool, padded: bool) -> Sample:
     patches, centre = [], centre[:, None, None, None]
     for _, _, values, keep in found:
         patch = (values - centre) / unit
-        keep = keep & (np.abs(patch) <= _HOT).all(axis=0)
+        keep = keep & (np.abs(patch) <= _EXTREME).all(axis=0)
         patches.append(np.where(keep, patch, np.nan).astype(np.float32))
     time_points, boxes, *_ = zip(*found, strict=True)
     return Sample(tuple(patches), time_points, boxes, centre, unit, flat, padded)

@@ -107,7 +107,7 @@ class Search:
             self._settled(self._with_more_rounds(here))
         found = [each for tried in self._tried.values() for each in tried]
         least = min(each.score for each in found)
-        equal = [each for each in found if not _exceeds(each.score, least, _EQUAL_DECIBELS)]
+        equal = [each for each in found if not exceeds(each.score, least, _EQUAL_DECIBELS)]
         most_passed = least.passed * 10 ** (_PASSED_DECIBELS / 10)
         equal = [each for each in equal if each.score.passed <= most_passed]
         return min(equal, key=lambda each: (each.seconds, each.score))
@@ -153,7 +153,7 @@ class Search:
         return there if on_ladder and (there in self._tried or self._work < _BUDGET) else None
 
     def _is_better(self, there: Place, here: Place) -> bool:
-        return _exceeds(self._least(here), self._least(there), _WORTHWHILE_DECIBELS)
+        return exceeds(self._least(here), self._least(there), _WORTHWHILE_DECIBELS)
 
     def _least(self, place: Place) -> Score:
         if place not in self._tried:
@@ -203,11 +203,11 @@ def least_time(trials: Trials, p: Parameters, report: Callable[[float], None]) -
     return math.exp(-slope / (2 * curvature))
 
 
-def _exceeds(score: Score, other: Score, decibels: float) -> bool:
+def exceeds(score: Score, other: Score, decibels: float) -> bool:
     return score.error - other.error > (10 ** (decibels / 10) - 1) * other.cautious_error
 
 
 def _has_levelled_off(before: Found, now: Found) -> bool:
     if now.time <= _SHORT_TIME:
         return now.score.error > before.score.error
-    return not _exceeds(before.score, now.score, _WORTHWHILE_DECIBELS)
+    return not exceeds(before.score, now.score, _WORTHWHILE_DECIBELS)

@@ -7,6 +7,7 @@ trace is about b . (f(y + e b) - f(y)) / e. So each patch is filtered twice.
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor
@@ -22,23 +23,32 @@ from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.workspace import Workspace
 from bigdiffuse.tuning.runs import results_over_time
 from bigdiffuse.tuning.sample import inner
+from bigdiffuse.tuning.spots import Spots
 
 # A smaller one makes the estimate jumpy where the filter switches, and a larger one biases it.
 _NUDGE = 0.25
 # Shorter steps would only make the trial slow.
 _LEAST_CFL_RATIO = 0.3
+# Of the plain spots, all but this share must keep so much of their height.
+_FRAILEST, _LEAST_KEPT = 0.15, 0.6
+_MOST_NOISE = 2.0
+_FEWEST_SPOTS = 3
+# Times the height that is missing, as a share of the noise's variance.
+_PENALTY = 1.0
 
 
 class Score(NamedTuple):
-    """Sums of squares over the sample, as shares of the noise's."""
+    """Sums of squares over the sample, as shares of the noise's. Each patch counts by its level."""
 
     error: float
     # The noise that passes the filter. Unlike the error, it hardly depends on the noise's level.
     passed: float
+    # The part of the error that is a penalty for spots which have lost too much.
+    penalty: float = 0.0
 
     @property
     def cautious_error(self) -> float:
-        return max(self.error, self.passed)
+        return max(self.error - self.penalty, self.passed)
 
     @property
     def gain(self) -> float:
@@ -52,6 +62,11 @@ class Trials:
     # For each patch, values that are distributed like its noise.
     probes: Sequence[np.ndarray]
     pool: Executor
+    # For each patch: the voxels[z, y, x] that count, and the noise level that its error counts by.
+    judged: Sequence[np.ndarray]
+    levels: Sequence[float]
+    # The noise is taken to be this many times the probes.
+    strength: float = 1.0
 
     @property
     def voxels(self) -> int:
@@ -71,7 +86,8 @@ class Trials:
     def _inputs(self) -> list[np.ndarray]:
         """Each patch, and after it the same with a nudge."""
         pairs = zip(self.patches, self.probes, strict=True)
-        return [each for patch, probe in pairs for each in (patch, patch + _NUDGE * probe)]
+        nudged = ((patch, patch + _NUDGE * np.nan_to_num(probe)) for patch, probe in pairs)
+        return list(itertools.chain(*nudged))
 
     @cached_property
     def _spaces(self) -> list[Workspace]:
@@ -79,13 +95,28 @@ class Trials:
 
     @cached_property
     def _judges(self) -> list[_Judge]:
-        return list(map(_Judge, self.patches, self.probes))
+        return list(map(_Judge, self.patches, self.probes, self.judged))
+
+    @cached_property
+    def _spots(self) -> list[Spots]:
+        def of(patch: np.ndarray, probe: np.ndarray, judged: np.ndarray) -> Spots:
+            part = inner(patch.shape)
+            return Spots(patch[part], self.strength * probe[part], judged[part])
+
+        return list(self.pool.map(of, self.patches, self.probes, self.judged))
 
     def _score(self, results: Iterator[np.ndarray]) -> Score:
         """From the inner part of each input's result."""
-        sums = np.sum([judge.sums(next(results), next(results)) for judge in self._judges], axis=0)
+        sums, kept = np.zeros(4), []
+        for judge, spots, level in zip(self._judges, self._spots, self.levels, strict=True):
+            plain, nudged = next(results), next(results)
+            sums += np.divide(judge.sums(plain, nudged), level**2)
+            kept += spots.kept(plain).tolist()
         noise, change, trace, passed = sums / (sums[0] or 1)
-        return Score(float(change + 2 * trace - noise), float(passed))
+        error = change / self.strength**2 + 2 * trace - noise
+        frailest = np.quantile(kept, _FRAILEST) if len(kept) >= _FEWEST_SPOTS else 1
+        penalty = _PENALTY * max(0.0, _LEAST_KEPT - float(frailest))
+        return Score(float(error) + penalty, float(passed), penalty)
 
 
 def gaussian(values: np.ndarray, width: float, p: Parameters) -> np.ndarray:
@@ -99,19 +130,29 @@ def gaussian(values: np.ndarray, width: float, p: Parameters) -> np.ndarray:
     return blurred / np.where(valid, weights, np.nan)
 
 
-class _Judge:
-    """The sums of SURE over the valid voxels in the inner part of one patch."""
+def _weights(probe: np.ndarray) -> np.ndarray:
+    """Factors on the errors[z, y, x], so that a bright object's photon noise does not rule."""
+    power = np.square(probe).mean(axis=0)
+    local = ndimage.uniform_filter(np.nan_to_num(power), 5)
+    most = _MOST_NOISE**2 * np.median(local[~np.isnan(power)])
+    return np.sqrt(np.divide(most, local, out=np.ones_like(local), where=(local > most) & (most > 0)))
 
-    def __init__(self, patch: np.ndarray, probe: np.ndarray) -> None:
+
+class _Judge:
+    """The sums of SURE over the judged voxels in the inner part of one patch."""
+
+    def __init__(self, patch: np.ndarray, probe: np.ndarray, judged: np.ndarray) -> None:
         part = inner(patch.shape)
-        valid = ~np.isnan(patch[part]).ravel()
+        valid = np.broadcast_to(judged, patch.shape)[part].ravel()
         self._valid = slice(None) if valid.all() else np.flatnonzero(valid)
-        self._patch, self._probe = self._picked(patch[part]), self._picked(probe[part])
+        self._weights = self._picked(np.broadcast_to(_weights(probe), patch.shape)[part])
+        self._patch, self._probe = self._picked(patch[part]), self._picked(probe[part]) * self._weights
         self._noise = _dot(self._probe, self._probe)
 
     def sums(self, plain: np.ndarray, nudged: np.ndarray) -> list[float]:
         plain, nudged = self._picked(plain), self._picked(nudged)
-        change, response = plain - self._patch, (nudged - plain) / _NUDGE
+        change = (plain - self._patch) * self._weights
+        response = (nudged - plain) * (self._weights / _NUDGE)
         pairs = (change, change), (self._probe, response), (response, response)
         return [self._noise, *(_dot(a, b) for a, b in pairs)]
 

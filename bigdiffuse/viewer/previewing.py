@@ -99,7 +99,7 @@ class Previewer:
         subject = request.subject
         if self._opened is None or self._opened[0] != subject.key:
             self._opened = subject.key, subject.series(str(p.method))
-        return replace(self._opened[1].image(index, request.dtype), padding=p.padding)
+        return replace(self._opened[1].image(index, request.dtype), artefacts=p.artefacts)
 
 
 def _in_space(box: Box) -> Box:

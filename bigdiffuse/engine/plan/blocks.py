@@ -17,7 +17,9 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import LANES, MOST_BUNDLES, whole_segments
 from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, operator_bytes_per_voxel
-from bigdiffuse.scheme.halos import Survey, fixed_reaches, halo_width, reaches, widest_radius
+from bigdiffuse.scheme.halos import (
+    Survey, fixed_reaches, halo_width, input_radius, reaches, widest_radius,
+)
 from bigdiffuse.scheme.moves import series_move
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.strips import strip_memory
@@ -129,7 +131,8 @@ class Layout:
         return self._reaches(share)[0]
 
     def halo(self, reach: Index) -> Index:
-        widths = halo_width(reach, self._filters.radius, self.block[2] % LANES == 0)
+        radius = input_radius(self.parameters, self._filters.radius)
+        widths = halo_width(reach, radius, self.block[2] % LANES == 0)
         # No block has more of the image on one side than the last has before it.
         before_last = ((n - 1) * side for n, side in zip(self.grid.counts, self.block, strict=True))
         return tuple(map(min, widths, before_last))
@@ -315,7 +318,9 @@ class Layout:
     def _read_bytes(self, window: Index, halo: Index) -> int:
         sides = tuple(min(w * b, n) for w, b, n in zip(window, self.block, self.shape, strict=True))
         itemsize = (self.is_one_pass and self.ends.read_itemsize) or self.itemsize
-        return math.prod(self._grown(sides, halo)) * self.channels * itemsize
+        # Later sweeps read the input too.
+        channels = self.channels * (1 if self.is_one_pass else 2)
+        return math.prod(self._grown(sides, halo)) * channels * itemsize
 
     def _task_bytes(self, window: Index, halo: Index) -> int:
         ends, block = self.ends, self._read_bytes((1, 1, 1), halo)

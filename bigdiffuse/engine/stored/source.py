@@ -16,7 +16,6 @@ from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.engine.stored.staging import StagingTask, staging_piece
 from bigdiffuse.engine.stored.upkeep import damaged_blocks, mended_once, remove_store
 from bigdiffuse.engine.stored.workplace import Workplace
-from bigdiffuse.scheme.padding import REACH
 from bigdiffuse.scheme.values import ValueRange, working_dtype
 from bigdiffuse.storage.block_store import BlockStore
 from bigdiffuse.storage.journal import Journal
@@ -43,10 +42,11 @@ class InputReader:
     def read_into(self, values: np.ndarray, box: Box) -> None:
         slabs = Grid(self.image.shape, (self.slab, *self.image.shape[1:]))
         for slab in (slabs.box(index) & box for index in slabs.touching(box)):
-            raw = self.marked.raw.read(slab)
-            self.image.check_convertible(raw)
-            marked = self.marked.marked(raw, slab) if self.may_be_masked else raw
-            values[:, *slab.relative_to(box).slices] = marked
+            if self.may_be_masked:
+                found = self.marked.read(slab, self.image.check_convertible)
+            else:
+                self.image.check_convertible(found := self.marked.raw.read(slab))
+            values[:, *slab.relative_to(box).slices] = found
 
     def ranges(self, grid: Grid, blocks: list[Index]) -> list[tuple]:
         def range_of(box: Box) -> tuple:
@@ -86,7 +86,7 @@ class StoredInput:
             stage = partial(self._stage, "input", None, journal / "input", progress)
             ranges, progress = mended_once(stage, mend).values(), progress.part(1, 1)
             mend = partial(self.mend, [Box.of_shape(self._layout.shape)])
-        if with_range and (ranges is None or self._image.padding is not None):
+        if with_range and (ranges is None or self._image.artefacts.are_given):
             grid, pool = self._layout.grid, self._place.pool
             task = partial(self.reader().ranges, grid)
             find = partial(pool.run, task, grid, journal / "ranges", progress)
@@ -100,11 +100,10 @@ class StoredInput:
         image, depth = self._image, self._pieces.get("input", self._image.values.chunk)[0]
         slab = _THINNEST_SLAB if "input" in self._pieces else -(-_THINNEST_SLAB // depth) * depth
         may_be_masked = self.range.masked if self.range else image.may_be_masked
-        return InputReader(image, self._marked(), slab, may_be_masked)
+        return InputReader(image, self._marked(), slab, may_be_masked or image.artefacts.are_given)
 
     def mend(self, boxes: list[Box]) -> None:
-        if self._image.padding is not None:
-            boxes = [box.grown(REACH) for box in boxes]
+        boxes = [box.grown(self._image.artefacts.reach) for box in boxes]
         self._mend("mask", boxes)
         self._mend("input", boxes)
 

@@ -13,6 +13,7 @@ from bigdiffuse.engine.inputs import InputImage, MarkedImage, Source
 from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout, Workers
 from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.sizes import in_bytes
 from bigdiffuse.storage.block_store import BlockStore
@@ -79,6 +80,6 @@ class StagingTask:
             return None
         given, staged = self.images
         given.check_convertible(raw)
-        # Padding is told by its surroundings, which may not be staged yet. So it counts here.
-        found = ValueRange.of(replace(staged, padding=None).marked(raw, box))
-        return astuple(replace(found, masked=found.masked or staged.padding is not None))
+        # Artefacts are told by their surroundings, which may not be staged yet. So they count.
+        found = ValueRange.of(replace(staged, artefacts=Artefacts()).marked(raw, box))
+        return astuple(replace(found, masked=found.masked or staged.artefacts.are_given))

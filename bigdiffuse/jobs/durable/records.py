@@ -13,7 +13,7 @@ from bigdiffuse.engine.report import Report
 from bigdiffuse.formats import Volume, changed_file, inventory, read_record
 from bigdiffuse.jobs.plan.methods import method_digest, method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import DEFAULTS, SCALES, Parameters
+from bigdiffuse.scheme.parameters import DEFAULTS, OPTIONAL, SCALES, Parameters
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.web import WEB_PROTOCOLS
 from bigdiffuse.version import __version__
@@ -73,10 +73,14 @@ def _filter_identity(job: Job, series: Series) -> Json:
     settings = diffusion_section(list(series.parameters), series.volume)
     identity = {f"diffusion.{key}": value for key, value in settings.items()}
     identity["diffusion.per_time_point"] = job.diffusion.per_time_point
-    if isinstance(paddings := settings.get("padding"), list):
-        # False equals 0.
-        identity["diffusion.padding"] = ["none" if each is False else each for each in paddings]
-    tuned = [", ".join(sorted(wish.free)) for wish in series.wishes]
+    identity["diffusion.strength"] = None if job.diffusion.strength == 1 else job.diffusion.strength
+    for key in OPTIONAL:
+        if isinstance(values := settings.get(key), list):
+            # False equals 0.
+            identity[f"diffusion.{key}"] = ["none" if each is False else each for each in values]
+    for key in _SINCE_THIRD_VERSION:
+        identity[f"whether {key} is tuned"] = _unless_usual(key, series)
+    tuned = [", ".join(sorted(wish.free - _SINCE_THIRD_VERSION)) for wish in series.wishes]
     identity[_TUNED] = tuned if len(set(tuned)) > 1 else tuned[0]
     identity[_ASKED] = settings["time_step"] == "fixed" or None
     if isinstance(job, JobTunedElsewhere):
@@ -87,6 +91,12 @@ def _filter_identity(job: Job, series: Series) -> Json:
     first = series.parameters[0]
     identity["the method's code"] = method_digest(first.method, first.dimension)
     return identity
+
+
+def _unless_usual(key: str, series: Series) -> list[bool] | None:
+    """These keys are tuned along with the threshold, unless the job says otherwise."""
+    tuned = [key in wish.free for wish in series.wishes]
+    return None if tuned == ["threshold" in wish.free for wish in series.wishes] else tuned
 
 
 def is_of_first_version(identity: Json) -> bool:
@@ -109,6 +119,7 @@ _NOT_COMPARED = ("path", "mask", "other_half", "storage_options")
 _TIME_STEP, _TUNED, _MAPS = "diffusion.time_step", "what is tuned", "orientation.maps"
 # Version 0.2 took the fixed step for tuned runs unasked, and its identities lack this key.
 _ASKED = "the fixed step was asked for"
+_SINCE_THIRD_VERSION = frozenset(OPTIONAL) - {"padding"}
 _SECTIONS = ("input", "input.mask", "input.other_half")
 _EACH, _UNSEEN = "stamps", "changes can go unseen"
 
@@ -173,7 +184,7 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     del section["spacing"]
     if not groups[0].is_chebyshev:
         del section["time_per_update"]
-    for key in section.keys() & {"time", "threshold", "padding", *SCALES, "time_per_update"}:
+    for key in section.keys() & {"time", "threshold", *OPTIONAL, *SCALES, "time_per_update"}:
         values = [getattr(parameters, key) for parameters in groups]
         values = [in_file_order(each, volume) for each in values] if key in SCALES else values
         # A channel with time 0 never gets a threshold, and any number will do for it.
@@ -190,6 +201,7 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
 def wished_section(series: Series) -> Json:
     """The `diffusion` section before anything is chosen."""
     free = {key: "auto" for wish in series.wishes for key in sorted(wish.free)}
+    free |= {"strength": wish.strength for wish in series.wishes if wish.strength != 1}
     return diffusion_section(list(series.parameters), series.volume) | free
 
 

@@ -72,9 +72,8 @@ class Plan:
         every = self.layout.parameters, *(self.chosen or self.series.parameters)
         kinds: dict[tuple, Parameters] = {}
         for p in every:
-            kinds.setdefault(
-                (p.time, p.time_per_update, p.noise_scale, p.feature_scale, p.is_local), p
-            )
+            lengths = p.time, p.time_per_update, p.noise_scale, p.feature_scale
+            kinds.setdefault((*lengths, p.is_local, p.noise_level is None), p)
         return [self.layout, *(replace(self.layout, parameters=p) for p in [*kinds.values()][1:])]
 
     @property
@@ -273,7 +272,7 @@ class Plan:
         """The plan once automatic values are known. The longest run sets the sweeps."""
         longest = max(chosen, key=lambda p: (costs.expected_rounds(p), p.time, p.feature_scale))
         ends = self.layout.ends
-        if any(p.padding is not None for p in chosen):
+        if any(p.artefacts.are_given for p in chosen):
             ends = replace(ends, read_itemsize=None)
         layout = replace(self.layout, parameters=longest, ends=ends)
         plan = replace(self, layout=layout, chosen=tuple(chosen))

@@ -152,8 +152,8 @@ class Series:
             times, channels = self.mask.voxels.shape[:2]
             mask = ImageSource(self.mask.voxels, time_point % times, group % channels, 1)
         to_result = partial(convert, dtype=result_dtype)
-        padding = self.wishes[group].parameters.padding
-        return InputImage(self.shape, values, mask, self.no_data, result_dtype, to_result, padding)
+        artefacts = self.wishes[group].parameters.artefacts
+        return InputImage(self.shape, values, mask, self.no_data, result_dtype, to_result, artefacts)
 
     def difference(self, index: int) -> MarkedImage:
         """Half that between the halves."""
@@ -207,8 +207,9 @@ def _wish(job: Job, volume: Volume, group: int, groups: int) -> Wish:
         if key in SCALES:
             options[key] = in_zyx_order(options[key], volume)
     options["spacing"] = volume.geometry.spacing
-    wish = checked_wish(len(volume.spatial_axes), options, tunes)
-    return replace(wish, least_time=max(job.output.snapshots, default=0.0))
+    wish = checked_wish(len(volume.spatial_axes), options, tunes, job.diffusion.strength)
+    least_time = max(job.output.snapshots, default=0.0)
+    return replace(wish, least_time=least_time, is_shared=job.diffusion.tune_once)
 
 
 def in_zyx_order(values: Any, volume: Volume) -> Any:

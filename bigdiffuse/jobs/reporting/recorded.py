@@ -9,6 +9,7 @@ from ruamel.yaml import YAML
 
 from bigdiffuse.config import snapshot_location
 from bigdiffuse.jobs.durable.records import Json
+from bigdiffuse.scheme.parameters import OPTIONAL
 from bigdiffuse.storage import Location
 
 PARTNERS = ("mask", "other_half")
@@ -86,6 +87,6 @@ def _diffusion(record: Json) -> Json:
     # Version 0.1 knew no other step.
     section = record["diffusion"] | {"time_step": record["diffusion"].get("time_step", "measured")}
     if is_chosen_anew(record):
-        # With an automatic threshold, a padding that is left out would be looked for.
-        section |= {"padding": section.get("padding", False), "per_time_point": True}
+        # With an automatic threshold, those that are left out would be tuned.
+        section |= {key: section.get(key, False) for key in OPTIONAL} | {"per_time_point": True}
     return section

@@ -13,6 +13,7 @@ from bigdiffuse.formats import Voxels
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.plan.series import ImageSource, Series
 from bigdiffuse.jobs.reporting.finished import Finished
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Image
 
 _MOST_VIEWS = 8
@@ -73,9 +74,9 @@ class View:
             self.run.result.voxels, self.time_point, self.channels[0], len(self.channels)
         )
         # The input tells which voxels were left alone. Without it, their values have to.
-        markers = self.run.identity.get("input.no_data"), self.entry["parameters"].get("padding")
-        no_data, padding = (None, None) if self.run.original.series else markers
-        return _Picked(MarkedImage(self.run.shape, source, None, no_data, padding), slice(None))
+        markers = self.run.identity.get("input.no_data"), self._artefacts
+        no_data, artefacts = (None, Artefacts()) if self.run.original.series else markers
+        return _Picked(MarkedImage(self.run.shape, source, None, no_data, artefacts), slice(None))
 
     @property
     def difference(self) -> Image | None:
@@ -87,13 +88,17 @@ class View:
     def as_filtered(self, series: Series) -> Image:
         """All the channels that share its tensor, with NaN at the voxels that were left alone."""
         marked = series.image(self._index, series.volume.voxels.dtype).marked
-        return replace(marked, padding=self.entry["parameters"].get("padding"))
+        return replace(marked, artefacts=self._artefacts)
 
     def cost(self, box: Box) -> int:
         """The bytes that are decoded in order to read a box of all the run's volumes."""
         series = self.run.original.series
         volumes = [self.run.result, *(series.volumes.values() if series else ())]
         return sum(_decoded(each.voxels, box, self.run.channels_per_image) for each in volumes)
+
+    @property
+    def _artefacts(self) -> Artefacts:
+        return Artefacts(*map(self.entry["parameters"].get, Artefacts._fields))
 
     @property
     def _index(self) -> int:

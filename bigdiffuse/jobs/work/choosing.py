@@ -16,6 +16,7 @@ from bigdiffuse.formats import inventory, release_cache
 from bigdiffuse.jobs.durable.records import diffusion_section, job_identity
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.parameters import SCALES, Parameters
 from bigdiffuse.storage.journal import Journal
 
@@ -24,8 +25,9 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("bigdiffuse")
 
-_TUNED = ("time", "threshold", *SCALES, "time_per_update")
-_LOGGED = (*_TUNED, "padding", "rescale_trace", "time_step", "cfl_ratio")
+_TUNED = ("time", "threshold", *SCALES, "time_per_update", "noise_level")
+_CHOSEN = (*_TUNED, *Artefacts._fields)
+_LOGGED = (*_CHOSEN, "rescale_trace", "time_step", "cfl_ratio")
 # What the first input of a batch gave. A choice depends on nothing but its key.
 _shared: dict[str, Choice] = {}
 
@@ -76,7 +78,7 @@ def chooser_for(job: Job, series: Series, index: int, report: Callable[[float], 
 
 
 def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
-    """The chooser's own, or with its padding that of the input on which the batch is tuned."""
+    """The chooser's own, or with its artefacts that of the input on which the batch is tuned."""
     job, series = plan.job, plan.series
     if not job.diffusion.tune_once:
         return chooser.choose()
@@ -92,7 +94,7 @@ def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
             "does. Put a typical volume first, or run without diffusion.tune_once."
         )
     own, tuned = (
-        chooser.padding(),
+        chooser.artefacts(),
         {name: getattr(_shared[key].parameters, name) for name in _TUNED},
     )
     return replace(own, parameters=own.parameters.with_values(**tuned))
@@ -121,7 +123,7 @@ def _journalled(
             logger.warning("%s%s", f"In choosing{which}: " if which else "", notice)
         if made.findings:
             logger.info("Noise%s: %s", which, made.findings)
-        entry = {key: getattr(made.parameters, key) for key in (*_TUNED, "padding")}
+        entry = {key: getattr(made.parameters, key) for key in _CHOSEN}
         journal.put(f"choice-{index}", entry)
     chosen = wish.parameters.with_values(**entry)
     section = diffusion_section([chosen], series.volume)

@@ -67,7 +67,7 @@ class Work:
 
     def image(self, index: int) -> InputImage:
         image = self.plan.series.image(index, self.plan.dtype)
-        return replace(image, padding=self.parameters[index].padding)
+        return replace(image, artefacts=self.parameters[index].artefacts)
 
     def image_progress(self, index: int) -> Progress:
         count = len(self.parameters)
