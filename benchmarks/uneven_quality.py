@@ -42,9 +42,15 @@ def alone(scan: Scan, part: str) -> Scan:
     (box,) = ndimage.find_objects(scan.parts[part].astype(np.uint8))
     others = np.any(list(scan.parts.values()), axis=0) & ~scan.parts[part]
     for axis, own in enumerate(box):
-        wider = (*box[:axis], slice(max(own.start - _MARGIN, 0), own.stop + _MARGIN), *box[axis + 1 :])
+        wider = (
+            *box[:axis],
+            slice(max(own.start - _MARGIN, 0), own.stop + _MARGIN),
+            *box[axis + 1 :],
+        )
         box = box if others[wider].any() else wider
-    box = tuple(each.start if axis == "t" else each for axis, each in zip(scan.axes, box, strict=True))
+    box = tuple(
+        each.start if axis == "t" else each for axis, each in zip(scan.axes, box, strict=True)
+    )
     return Scan(scan.clean[box], scan.noisy[box], scan.spacing, {part: scan.parts[part][box]})
 
 
@@ -140,7 +146,9 @@ def shortfalls(rows: dict[str, dict]) -> list[str]:
     targets = {
         "within 1 dB of the best on average": np.mean(losses(rows)) <= 1,
         "no part 2.5 dB below its best": max(losses(rows)) <= 2.5,
-        "no part below its best Gaussian": all(r["no option"] >= r["Gaussian"] for r in rows.values()),
+        "no part below its best Gaussian": all(
+            r["no option"] >= r["Gaussian"] for r in rows.values()
+        ),
         "spots keep 55%": all(r["spots"] == "" or r["spots"] >= 0.55 for r in rows.values()),
     }
     return [target for target, met in targets.items() if not met]

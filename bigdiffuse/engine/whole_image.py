@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import FINAL, report_of, result_name, run_rounds
+from bigdiffuse.engine.verdict import summary_of
+from bigdiffuse.scheme.inspection import inspect
 from bigdiffuse.scheme.moves import Move, Strain
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.setup import Setup
@@ -21,8 +25,8 @@ class WholeImage:
         self._image, box = image, Box.of_shape(image.shape)
         self._raw = image.values.read(box)
         image.check_convertible(self._raw)
-        values = image.marked.marked(self._raw, box)
-        self.state = MemoryState(values, Setup.of(values, parameters), threads)
+        self._marked, self._threads = image.marked.marked(self._raw, box), threads
+        self.state = MemoryState(self._marked, Setup.of(self._marked, parameters), threads)
 
     def continue_from(
         self,
@@ -43,6 +47,15 @@ class WholeImage:
         results = {result_name(time): values for time, values in state.snapshots.items()}
         results[FINAL] = state.values
         return {name: self._finished(values) for name, values in results.items()}, report_of(state)
+
+    def inspection(self) -> dict[str, Any] | None:
+        """Once it is finished."""
+        state, setup = self.state, self.state.setup
+        if not state.moves:
+            return None
+        with ThreadPoolExecutor(self._threads) as pool:
+            rows = inspect(self._marked, state.values, setup.image, setup.shape, pool.map)
+        return summary_of(rows, setup.shape, setup.parameters)
 
     def _finished(self, values: np.ndarray) -> np.ndarray:
         if not self.state.moves:

@@ -21,6 +21,8 @@ _FEWEST_NEIGHBOURS = 8
 _HEIGHT = 3.0
 # Their spread says less if many of them have the least value, as in low counts and clipped air.
 _HEIGHT_IF_SPARSE = 20.0
+# With fewer neighbours above the least, a voxel cannot be told from a photon.
+_FEWEST_RAISED = 5
 # Of the height. A Gaussian spot of width 0.5 raises its direct neighbours by 0.135.
 _MOST_RAISED = 0.1
 # Of the ring's spread: what noise may have hidden of that.
@@ -73,7 +75,7 @@ def _is_hot(plane: Array, y: int, x: int, room: Array) -> bool:
     value, spread = plane[y, x], room[count - 2] - room[0]
     # Few neighbours, as in a corner, are often alike by chance.
     height = _HEIGHT_IF_SPARSE if room[count // 4] == room[0] else _HEIGHT * (24 / count) ** 1.5
-    if spread == 0 or value - room[count - 2] < height * spread:
+    if room[count - _FEWEST_RAISED] == room[0] or value - room[count - 2] < height * spread:
         return False
     count = _sorted(plane, y, x, 8, 24, room)
     if count < 2:

@@ -18,7 +18,15 @@ from bigdiffuse.kernels.eigen import (
 )
 from bigdiffuse.kernels.elementary import LOG2_E, exp2, log2
 from bigdiffuse.kernels.lanes import (
-    Lanes, fma, halves, load, maximum, minimum, store, to_bits, where,
+    Lanes,
+    fma,
+    halves,
+    load,
+    maximum,
+    minimum,
+    store,
+    to_bits,
+    where,
 )
 from bigdiffuse.kernels.layout import LANES, METHODS
 

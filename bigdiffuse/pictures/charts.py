@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # They differ in lightness too, for print and for colour-blind readers.
-_BEFORE, _AFTER, _REMOVED = "#d98a1f", "#14508c", "#4a5560"
+BEFORE, AFTER, _REMOVED = "#d98a1f", "#14508c", "#4a5560"
 _BINS = 96
 # Of the values at either end, which hot voxels would otherwise squeeze into one bin.
 _TAIL = 0.0005
@@ -36,17 +36,19 @@ def charts_of(effect: Effect, correlation: Correlation | None, ruler: Ruler) -> 
     """Those for which there is something to show, by name."""
     charts, spectra, removed = {}, effect.spectra, effect.removed
     if len(effect.after):
-        charts["values"] = _svg(lambda axes: _values(axes, effect))
+        charts["values"] = svg_of(lambda axes: _values(axes, effect))
     if removed is not None and removed.any():
-        charts["removed"] = _svg(lambda axes: _removed(axes, removed))
+        charts["removed"] = svg_of(lambda axes: _removed(axes, removed))
     if spectra and (spectra.before or spectra.after).deviation:
-        charts["spectrum"] = _svg(lambda axes: _spectrum(axes, spectra, effect.sample.unit, ruler))
+        charts["spectrum"] = svg_of(
+            lambda axes: _spectrum(axes, spectra, effect.sample.unit, ruler)
+        )
     if correlation:
-        charts["correlation"] = _svg(lambda axes: _correlation(axes, correlation, ruler))
+        charts["correlation"] = svg_of(lambda axes: _correlation(axes, correlation, ruler))
     return charts
 
 
-def _svg(draw: Callable[[Axes], None]) -> bytes:
+def svg_of(draw: Callable[[Axes], None]) -> bytes:
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -93,8 +95,8 @@ def _histogram(axes: Axes, row: np.ndarray, edges: np.ndarray, colour: str, name
 def _values(axes: Axes, effect: Effect) -> None:
     edges = bin_edges(*(row for row in (effect.before, effect.after) if row is not None))
     if effect.before is not None:
-        _histogram(axes, effect.before, edges, _BEFORE, "Before")
-    _histogram(axes, effect.after, edges, _AFTER, "After")
+        _histogram(axes, effect.before, edges, BEFORE, "Before")
+    _histogram(axes, effect.after, edges, AFTER, "After")
     axes.set_xlabel("Value")
 
 
@@ -106,10 +108,10 @@ def _removed(axes: Axes, removed: np.ndarray) -> None:
 def _spectrum(axes: Axes, spectra: Spectra, unit: float, ruler: Ruler) -> None:
     factor, label = ruler.frequency_axis()
     for bands, colour, line, name in (
-        (spectra.before, _BEFORE, ":", "Image before"),
-        (spectra.after, _AFTER, ":", "Image after"),
-        (spectra.noise_before, _BEFORE, ".-", "Noise before"),
-        (spectra.noise_after, _AFTER, ".-", "Noise after"),
+        (spectra.before, BEFORE, ":", "Image before"),
+        (spectra.after, AFTER, ":", "Image after"),
+        (spectra.noise_before, BEFORE, ".-", "Noise before"),
+        (spectra.noise_after, AFTER, ".-", "Noise after"),
     ):
         if bands and bands.deviation:
             amplitude = np.where(bands.amplitude > 0, bands.amplitude * unit, np.nan)
@@ -121,8 +123,8 @@ def _correlation(axes: Axes, correlation: Correlation, ruler: Ruler) -> None:
     factor, label = ruler.frequency_axis()
     axes.axhline(0, color="0.75", linewidth=0.8)
     curves = (
-        (correlation.before, _BEFORE, "Before"),
-        (correlation.after, _AFTER, "Each half filtered"),
+        (correlation.before, BEFORE, "Before"),
+        (correlation.after, AFTER, "Each half filtered"),
     )
     for shells, colour, name in curves:
         if shells:

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 from bigdiffuse.pictures.charts import Correlation
 from bigdiffuse.pictures.panels import Greys
-from bigdiffuse.pictures.planes import Slices
+from bigdiffuse.pictures.planes import CloseUp, Slices
 from bigdiffuse.version import __version__
 
 if TYPE_CHECKING:
@@ -46,12 +46,23 @@ class Section:
     slices: Slices
     charts: dict[str, bytes]
     correlation: Correlation | None
+    # From the run's inspection.
+    overviews: dict[str, bytes]
+    close_ups: list[CloseUp]
+
+
+@dataclass(frozen=True)
+class Verdict:
+    text: str
+    faults: Sequence[str] = ()
+    is_good: bool = False
 
 
 @dataclass(frozen=True)
 class Page:
     name: str
     headline: str
+    verdict: Verdict
     has_input: bool
     concerns: list[str]
     omissions: str | None
@@ -88,7 +99,8 @@ class Entry:
         first = page.sections[0]
         figures = {section.channel: section.figures for section in reversed(page.sections)}
         shown = link, page.headline, first.slices.thumbnail, first.title, figures
-        return cls(name, None, page.concerns, *shown, len(page.warnings or ()), is_snapshot)
+        reasons = [*page.verdict.faults, *page.concerns]
+        return cls(name, None, reasons, *shown, len(page.warnings or ()), is_snapshot)
 
 
 def page_html(page: Page) -> bytes:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import PIL.Image
+from scipy import ndimage
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.pictures.panels import MASKED, Greys, Picture, beside
@@ -27,6 +28,7 @@ _LONGEST_SIDE = 512
 # In widths of a column.
 _TALLEST = 1.4
 _THUMBNAIL = 128
+_CLOSE_UP_DEPTH, _CLOSE_UP_SIDE = 16, 64
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,15 @@ class Slices:
     def longest(self) -> float:
         """The length that fills a column, so that all planes have one scale."""
         return max(max(plane.width, plane.height / _TALLEST) for plane in self.planes)
+
+
+@dataclass(frozen=True)
+class CloseUp:
+    """One small slice, in greys of its own."""
+
+    title: str
+    plane: Plane
+    greys: Greys
 
 
 @dataclass(frozen=True)
@@ -102,6 +113,29 @@ def draw_planes(
         is_cropped=any(cut.box.shape[a] < shape[a] for cut in cuts for a in cut.axes),
         thumbnail=_thumbnail(cuts[0], greys, ruler),
     )
+
+
+def draw_close_up(
+    title: str,
+    images: tuple[Image, Image],
+    place: Box,
+    ruler: Ruler,
+    allowance: Allowance,
+    share: float,
+) -> CloseUp:
+    """The slice near the middle of a place from which the largest shape was removed."""
+    before, after = images
+    side = min(_CLOSE_UP_SIDE, math.isqrt(int(_MOST_PIXELS * share / 24)))
+    centre = tuple((a + b) // 2 for a, b in zip(place.start, place.stop, strict=True))
+    sides = min(_CLOSE_UP_DEPTH, place.shape[0]), side, side
+    box = allowance.box_around(centre, sides, after.shape)
+    values, result = before.read(box), after.read(box)
+    shapes = np.abs(ndimage.gaussian_filter(np.nan_to_num(values - result), (0, 0, 1, 1)))
+    z = int(shapes.max(axis=(0, 2, 3)).argmax())
+    layer = box.with_range(0, box.start[0] + z, box.start[0] + z + 1)
+    cut = _Cut(0, layer, values[:, z], np.where(np.isnan(values[:, z]), np.nan, result[:, z]))
+    greys, removed = _greys([cut])
+    return CloseUp(title, _plane(cut, greys, removed, ruler), greys)
 
 
 def _centre(image: Image, sample: Sample, ruler: Ruler) -> Index:

@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.inputs import MarkedImage
+from bigdiffuse.engine.verdict import described
 from bigdiffuse.errors import InputError
-from bigdiffuse.pictures.regions import described, interesting_region, with_margin
+from bigdiffuse.pictures.regions import interesting_region, with_margin
 from bigdiffuse.pictures.tiles import Tile, filtered_tiles
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import SCALES, EigenvalueFunction, Parameters, number
@@ -20,6 +21,8 @@ from bigdiffuse.tuning.trials import gaussian
 
 if TYPE_CHECKING:
     import PIL.Image
+
+    from bigdiffuse.pictures.sheets import HardPart
 
 _MOST_TILES = 64
 # In voxels squared. Longer times are shown only if they are recommended or asked for.
@@ -77,6 +80,7 @@ def preview(
     image = MarkedImage(image.shape, image, None, None, best.artefacts)
     is_series = any(chooser.sample.time_points)
     sample = draw_sample([image], wanted) if is_series else chooser.sample
+    hard_parts = [] if region else list(_hard_parts(chooser, best, threads))
     region = region or interesting_region(sample, image.shape, wanted)
     every = [p for row in settings for p in row]
     widest = max(every, key=lambda p: max(p.noise_scale) + max(p.feature_scale))
@@ -92,11 +96,25 @@ def preview(
         caption = f"The best Gaussian, of width {found[0]:.2g}: predicted gain {found[1]:.1f} dB"
         blurred = Comparison(caption, Patch(gaussian(source.values, found[0], best), box)[region])
     shown = [[tiles[p] for p in row] for row in settings]
-    picture = contact_sheet(source[region], shown, tiles[best], blurred, lines)
+    picture = contact_sheet(source[region], shown, tiles[best], blurred, lines, hard_parts)
     notices, ordered = choice.notices + (_RESCALED,) * approximate, tuple(tiles[p] for p in every)
     if box != Box.of_shape(image.shape) and not approximate:
         notices += _about_uncertain(ordered)
     return Preview(picture, region, best, ordered, notices, tiles[best].rounds, choice.findings)
+
+
+def _hard_parts(chooser: Chooser, p: Parameters, threads: int) -> Iterator[HardPart]:
+    from bigdiffuse.pictures.sheets import HardPart
+
+    for name, time_point, region in chooser.extremes():
+        image = chooser.images[time_point]
+        image = MarkedImage(image.shape, image, None, None, p.artefacts)
+        box = with_margin(region, image.shape, p, float(p.time))
+        source = Patch(image.read(box), box)
+        (tile,) = filtered_tiles(source, region, p, [float(p.time)], threads, chooser.sample.padded)
+        when = f" at time point {time_point}" * (len(chooser.images) > 1)
+        caption = f"The {name} part: {described(region, p.dimension)}{when}"
+        yield HardPart(caption, source[region], tile.values)
 
 
 def _tiles(

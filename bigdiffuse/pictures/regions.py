@@ -7,9 +7,11 @@ import math
 import numpy as np
 from scipy import ndimage
 
-from bigdiffuse.boxes import Box, Index
+from bigdiffuse.boxes import Box, Grid, Index
+from bigdiffuse.engine.verdict import described
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.filters import Filters, in_3d
+from bigdiffuse.scheme.noise_levels import CELL
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.tuning.sample import Sample, long_axes
 
@@ -54,14 +56,14 @@ def with_margin(region: Box, shape: Index, p: Parameters, time: float) -> Box:
         )
     pairs = zip(Filters.of(p).radius, in_3d(p.relative_spacing, 1.0), strict=True)
     box = region.grown([radius + math.ceil(_REACH * spread / h) for radius, h in pairs]) & image
+    if p.noise_level is not None:
+        # The level is measured in cells of the image's own grid.
+        cells = Grid(shape, CELL[p.dimension])
+        span = cells.span(box.grown(cells.cell))
+        box = Box(cells.box(span.start).start, cells.box(tuple(i - 1 for i in span.stop)).stop)
     if box.size > _MOST_VOXELS:
         raise InputError(
             f"With the margin that time {time:g} needs, the region has {box.size:,} voxels; a "
             f"preview takes at most {_MOST_VOXELS:,}. Give a smaller region or shorter times."
         )
     return box
-
-
-def described(box: Box, dimension: int) -> str:
-    ranges = [f"{axis} {a}:{b}" for axis, a, b in zip("zyx", box.start, box.stop, strict=True)]
-    return ", ".join(ranges[-dimension:])

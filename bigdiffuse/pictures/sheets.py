@@ -29,12 +29,21 @@ class Comparison(NamedTuple):
     values: np.ndarray
 
 
+class HardPart(NamedTuple):
+    """Another region, before and after the recommended setting."""
+
+    caption: str
+    before: np.ndarray
+    after: np.ndarray
+
+
 def contact_sheet(
     original: np.ndarray,
     rows: Sequence[Sequence[Tile]],
     recommended: Tile,
     comparison: Comparison | None,
     notes: Sequence[str],
+    hard_parts: Sequence[HardPart] = (),
 ) -> Picture:
     """The input, then each result with what it removed. All share their greys.
 
@@ -67,7 +76,19 @@ def contact_sheet(
     head.append((_legend(notes, greys, removed_greys, flat), False))
     width = max(picture.width for row in cells for picture, _ in row)
     lines = [[_cell(picture, marked, width) for picture, marked in row] for row in (head, *cells)]
+    if hard_parts:
+        lines.append([_cell(_hard_part(each, spacing, side), False, width) for each in hard_parts])
     return framed(stacked([beside(line, gap=2) for line in lines], gap=2), 6)
+
+
+def _hard_part(part: HardPart, spacing: Sequence[float], side: int) -> Picture:
+    greys = Greys.spanning(part.before, part.after)
+    panels = [slices(values, spacing, greys, side) for values in (part.before, part.after)]
+    contrast = (
+        f"Input and recommended result, in their own greys: {greys.low:.4g} to {greys.high:.4g}"
+    )
+    shown = beside(panels, gap=3) if part.before.shape[1] == 1 else stacked(panels)
+    return stacked([text(part.caption, _TYPE), text(contrast, _TYPE), shown], gap=1)
 
 
 def _cell(picture: Picture, marked: bool, width: int) -> Picture:
@@ -76,11 +97,13 @@ def _cell(picture: Picture, marked: bool, width: int) -> Picture:
 
 def _caption(tile: Tile, marked: bool) -> list[Picture]:
     flags, colour = tile.flags, _MARK if marked else INK
-    first, second = " ".join(flags[:3]), " ".join(flags[3:])
+    optional = [flag for flag in flags if "=" in flag]
+    first, second = " ".join(flags[:3]), " ".join(flags[3 : len(flags) - len(optional)])
     if not isinstance(method := tile.parameters.method, str):
         second += f" with the function {getattr(method, '__name__', 'given')}"
     first += marked * "      RECOMMENDED"
-    return [text(first, _TYPE, colour), text(second or " ", _TYPE, colour)]
+    lines = [first, second or " ", *[" ".join(optional)] * bool(optional)]
+    return [text(line, _TYPE, colour) for line in lines]
 
 
 def _legend(notes: Sequence[str], greys: Greys, removed: Greys, flat: bool) -> Picture:

@@ -12,7 +12,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.rounds import report_of, run_rounds
 from bigdiffuse.scheme.halos import Survey
-from bigdiffuse.scheme.parameters import SCALES, Parameters
+from bigdiffuse.scheme.parameters import OPTIONAL, SCALES, Parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 
@@ -38,13 +38,16 @@ class Tile:
         if p.is_chebyshev:
             rest.append(f"--time-per-update {_exactly(p.time_per_update)}")
             rest.append(f"--cfl-ratio {_exactly(p.cfl_ratio)}")
+        for key in OPTIONAL:
+            if (value := getattr(p, key)) is not None:
+                rest.append(f"--{key.replace('_', '-')}={_exactly(value)}")
         if not isinstance(p.method, str):
             return [f"--time {_exactly(p.time)}", *rest]
         flags = [f"--method {p.method}", f"--time {_exactly(p.time)}"]
         flags.append(f"--threshold {_exactly(p.threshold)}")
         if not (p.rescale_trace and p.adimensionize):
             flags.append("--rescale-trace" if p.rescale_trace else "--no-rescale-trace")
-        return flags + rest + ([] if p.padding is None else [f"--padding={_exactly(p.padding)}"])
+        return flags + rest
 
 
 def _per_axis(values: tuple[float, ...], axes: str) -> str:
@@ -54,6 +57,8 @@ def _per_axis(values: tuple[float, ...], axes: str) -> str:
 
 
 def _exactly(value: float | str) -> str:
+    if isinstance(value, str):
+        return value
     return f"{value:g}" if float(f"{value:g}") == value else repr(value)
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
@@ -21,3 +22,20 @@ class Image(Protocol):
 
         The caller must not write to the result.
         """
+
+
+@dataclass(frozen=True)
+class Cropped:
+    """A box of an image, as an image."""
+
+    image: Image
+    box: Box
+
+    @property
+    def shape(self) -> Index:
+        return self.box.shape
+
+    def read(self, box: Box) -> np.ndarray:
+        return self.image.read(
+            box.relative_to(Box.of_shape(self.image.shape).relative_to(self.box))
+        )

@@ -41,7 +41,9 @@ def cell_levels(
     layers = (values[:, z : z + depth] for z in range(0, values.shape[1], depth))
     means = np.full(cells.grown((1, 1, 1)).shape, np.nan)
     known = means[around.relative_to(cells.grown((1, 1, 1))).slices]
-    for target, found in zip(known, each(_layer_means, layers, itertools.repeat(grid)), strict=False):
+    for target, found in zip(
+        known, each(_layer_means, layers, itertools.repeat(grid)), strict=False
+    ):
         target[: len(found), : found.shape[1]] = found
     return np.stack([_medians(means[z : z + 3]) for z in range(cells.shape[0])])
 

@@ -24,8 +24,8 @@ def over_pairs(join: np.ufunc, values: np.ndarray, axes: Sequence[int]) -> np.nd
 
 
 def _even_and_odd(values: np.ndarray, axis: int) -> Iterator[np.ndarray]:
-    end, after = values.shape[axis] // 2 * 2, [slice(None)] * (-1 - axis)
-    return (values[..., slice(first, end, 2), *after] for first in (0, 1))
+    end, before = values.shape[axis] // 2 * 2, [slice(None)] * (values.ndim + axis)
+    return (values[*before, first:end:2] for first in (0, 1))
 
 
 def finest_detail(values: np.ndarray, axes: Sequence[int]) -> np.ndarray:

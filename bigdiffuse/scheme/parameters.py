@@ -29,7 +29,7 @@ MOST_ROUNDS = 20_000
 # In voxels squared.
 LONGEST_CHOSEN_TIME = 32
 TIME_STEPS = ("measured", "fixed", "chebyshev")
-_STRENGTHS = 0.1, 10
+STRENGTHS = 0.1, 10
 SCALES = ("noise_scale", "feature_scale")
 # What tuning switches on where the image calls for it.
 OPTIONAL = ("noise_level", *Artefacts._fields)
@@ -201,7 +201,7 @@ def checked_wish(
     if tunes or free & {*SCALES, "time_per_update"}:
         free |= {key for key in ("time", "threshold") if getattr(p, key) == "auto"}
         free -= set() if p.wants_threshold else {"threshold"}
-    strength = number("strength", strength, least=_STRENGTHS[0], most=_STRENGTHS[1])
+    strength = number("strength", strength, least=STRENGTHS[0], most=STRENGTHS[1])
     if strength != 1 and not free - {*OPTIONAL}:
         raise InputError(
             "strength steers tuning, but these settings leave nothing to tune. Leave the threshold "

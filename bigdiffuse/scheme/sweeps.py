@@ -21,6 +21,7 @@ from bigdiffuse.scheme.evolution import Evolution, Snapshot
 from bigdiffuse.scheme.faces import Face, FaceSample
 from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, segment_count
 from bigdiffuse.scheme.halos import Survey
+from bigdiffuse.scheme.inspection import Row, inspect
 from bigdiffuse.scheme.moves import Leg, Move, Strain
 from bigdiffuse.scheme.operator import OutOfRoom
 from bigdiffuse.scheme.patch import Patch, on_segments
@@ -140,6 +141,7 @@ class Advanced:
     # Of the values that went in.
     range: ValueRange | None = None
     faces: dict[Face, np.ndarray] = field(default_factory=dict)
+    inspection: list[Row] = field(default_factory=list)
 
 
 @dataclass(eq=False)
@@ -157,6 +159,8 @@ class AdvanceSweep:
     with_survey: bool = False
     # See `FaceSample`.
     face_side: int = 0
+    # Also compare the result with the input.
+    with_inspection: bool = False
     # For each round, how far beyond the core its operator extends.
     reaches: Sequence[Index] = field(init=False)
 
@@ -205,6 +209,9 @@ class AdvanceSweep:
         if setup.parameters.is_chebyshev:
             results = [*snapshots.values(), *[advanced.values] * self.leg.arrives]
             advanced.strain = Strain.union([advanced.strain, *map(Strain.of_result, results)])
+        if self.with_inspection:
+            before = patch[core][-setup.channels :]
+            advanced.inspection = inspect(before, advanced.values, core, setup.shape)
         advanced.faces = faces.values
         return advanced
 

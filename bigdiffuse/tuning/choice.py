@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.artefacts import Artefacts
-from bigdiffuse.scheme.image import Image
+from bigdiffuse.scheme.image import Cropped, Image
 from bigdiffuse.scheme.parameters import SCALES, Parameters, Wish
 from bigdiffuse.tuning.distractions import flicker_in
 from bigdiffuse.tuning.evidence import Evidence
 from bigdiffuse.tuning.measures import in_voxels, largest_trace, seeing
 from bigdiffuse.tuning.noise import Noise
+from bigdiffuse.tuning.places import Place
 from bigdiffuse.tuning.sample import Sample
 from bigdiffuse.tuning.search import TIMES, Search, exceeds, least_time
 from bigdiffuse.tuning.thresholds import choose_threshold
@@ -44,7 +46,7 @@ _RESCALED = (
 )
 _FOUND = {
     "padding": "Regions of the constant value {padding:g} are taken for padding. They keep that "
-    "value, and do not bleed into the rest. To filter them too, switch padding off (padding: false).",
+    "value, and do not bleed into the rest. To filter them too, set padding: false.",
     "saturation": "Regions of the greatest value, {saturation:g}, are taken for saturated. They "
     "keep that value, and do not bleed into the rest. To filter them too, set saturation: false.",
     "hot_voxels": "About 1 in {rarity:,} voxels is hot: far above its neighbours, as no real spot "
@@ -116,8 +118,9 @@ class Chooser:
         differences: Sequence[Image] = (),
         report: Callable[[float], None] = lambda done: None,
     ) -> None:
-        self._images, self.wish, self._evidence = images, wish, Evidence(images, wish, differences)
+        self.images, self.wish, self._evidence = images, wish, Evidence(images, wish, differences)
         self._parameters, self._threads, self.report = wish.parameters, threads, report
+        self._differences = differences
 
     @property
     def sample(self) -> Sample:
@@ -126,6 +129,32 @@ class Chooser:
     @property
     def noise(self) -> Noise | None:
         return self._evidence.noise
+
+    def aimed(self, strength: float, place: Place | None) -> Chooser:
+        """One for another strength. With a place, it tunes there for all the images."""
+        wish, images, differences = (
+            replace(self.wish, strength=strength),
+            self.images,
+            self._differences,
+        )
+        if place:
+            (time_point, box), free = place, wish.free - {*Artefacts._fields}
+            wish = replace(wish, parameters=self.artefacts().parameters, free=free, is_shared=True)
+            images, differences = (
+                [Cropped(image, box) for image in each[time_point : time_point + 1]]
+                for each in (images, differences)
+            )
+        return Chooser(images, wish, self._threads, differences, self.report)
+
+    def extremes(self) -> list[tuple[str, int, Box]]:
+        """Where the sample's noise is uneven: its patches that are hardest for one setting."""
+        if self.sample.flat or not (levels := self._evidence.levels).is_uneven:
+            return []
+        sample, each = self.sample, levels.of_patches()
+        voxels = [np.isfinite(patch).sum() for patch in sample.patches]
+        full = sorted(np.flatnonzero(voxels >= np.median(voxels)), key=each.__getitem__)
+        ends = {"noisiest": full[-1], "quietest or dimmest": full[0]}
+        return [(name, sample.time_points[i], sample.boxes[i]) for name, i in ends.items()]
 
     def artefacts(self) -> Choice:
         """The choice of the padding, the saturation and the hot voxels alone."""
@@ -161,8 +190,8 @@ class Chooser:
         """An automatic threshold by rule, which takes no search."""
         if not p.wants_threshold:
             return p
-        probes, levels = self.noise and self.noise.imitations, self._evidence.levels.of_patches
-        threshold = self._usual_threshold(p, self._evidence.patches, probes, levels)
+        probes, evidence = self.noise.imitations if self.noise else None, self._evidence
+        threshold = self._usual_threshold(p, evidence.patches, probes, evidence.levels.of_patches())
         return replace(p, threshold=rounded(threshold * self._eigenvalue_unit()))
 
     def best_gaussian(self) -> tuple[float, float] | None:
@@ -190,20 +219,22 @@ class Chooser:
     @property
     def _stands_for_more(self) -> bool:
         """Whether most of what the choice is for lies outside the sample."""
-        voxels = sum(math.prod(image.shape) for image in self._images)
-        return self.wish.is_shared or voxels > _WELL_SAMPLED * sum(b.size for b in self.sample.boxes)
+        voxels = sum(math.prod(image.shape) for image in self.images)
+        return self.wish.is_shared or voxels > _WELL_SAMPLED * sum(
+            b.size for b in self.sample.boxes
+        )
 
     def _usual_threshold(
         self,
         p: Parameters,
         patches: Sequence[np.ndarray],
         probes: Sequence[np.ndarray] | None,
-        levels: Callable[[], Sequence[float]],
+        levels: Sequence[float],
     ) -> float:
-        """By rule, for the sample's values. `levels` gives each patch's, over the typical one."""
+        """By rule, for the sample's values. `levels` are the patches', over the typical one."""
         factors = [1.0] * len(patches)
         if probes and p.noise_level and self._typical_level:
-            factors = [p.noise_level / self._typical_level / level for level in levels()]
+            factors = [p.noise_level / self._typical_level / level for level in levels]
 
         def scaled(arrays: Sequence[np.ndarray], by: float = 1) -> tuple[np.ndarray, ...]:
             return tuple(a * np.float32(f * by) for a, f in zip(arrays, factors, strict=True))
@@ -216,7 +247,9 @@ class Chooser:
         if p.time != "auto":
             return p
         with ThreadPoolExecutor(self._threads) as pool:
-            time = least_time(self._evidence.trials(pool, math.inf), self._for_sample(p), self.report)
+            time = least_time(
+                self._evidence.trials(pool, math.inf), self._for_sample(p), self.report
+            )
         return p.with_values(time=rounded(time * p.length_unit**2))
 
     def _searched(self, given: Parameters) -> tuple[Parameters, float]:
@@ -245,7 +278,7 @@ class Chooser:
         @cache
         def usual_threshold(sigma: tuple[float, ...], rho: tuple[float, ...]) -> float:
             p = replace(timeless, noise_scale=sigma, feature_scale=rho)
-            return self._usual_threshold(p, trials.patches, trials.probes, lambda: trials.levels)
+            return self._usual_threshold(p, trials.patches, trials.probes, trials.levels)
 
         def with_setting(setting: dict[str, float]) -> Parameters:
             changes: dict[str, Any] = {

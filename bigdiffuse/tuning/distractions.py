@@ -41,7 +41,9 @@ def clipped_voxels(patches: Patches) -> list[np.ndarray] | None:
     for low, known in zip(at_floor, valid, strict=True):
         share, weight = (ndimage.uniform_filter(np.float32(each), _AROUND) for each in (low, known))
         clipped.append(known & (share > _CLIPPED * weight))
-    above = np.concatenate([p[0][c & ~f] for p, c, f in zip(patches, clipped, at_floor, strict=True)])
+    above = np.concatenate(
+        [p[0][c & ~f] for p, c, f in zip(patches, clipped, at_floor, strict=True)]
+    )
     if not len(above) or np.mean(above == above.min()) > _SINGLE_COUNTS:
         return None
     share = sum(each.sum() for each in clipped) / total
@@ -96,7 +98,9 @@ def _fine_mean(patch: np.ndarray) -> np.ndarray:
     counts = valid.sum(axis=1, keepdims=True)
     mean = np.where(valid, patch, 0).sum(axis=1, keepdims=True) / np.maximum(counts, 1)
     if not counts.all():
-        gaps = ndimage.distance_transform_edt(counts == 0, return_distances=False, return_indices=True)
+        gaps = ndimage.distance_transform_edt(
+            counts == 0, return_distances=False, return_indices=True
+        )
         mean = mean[tuple(gaps)]
     frequencies = np.hypot(*np.ix_(*(np.arange(n) / (2 * n) for n in patch.shape[2:])))
     gain = np.interp(frequencies, _PATTERN_BAND, (0, 1))
@@ -105,8 +109,8 @@ def _fine_mean(patch: np.ndarray) -> np.ndarray:
 
 def flicker_in(patches: Sequence[np.ndarray]) -> float | None:
     """The typical jump of a whole slice's brightness, if most patches show one."""
-    jumps = [_flicker(patch[0]) for patch in patches if patch.shape[1] >= _FEWEST_SLICES]
-    jumps = [each for each in jumps if each is not None]
+    found = (_flicker(patch[0]) for patch in patches if patch.shape[1] >= _FEWEST_SLICES)
+    jumps = [each for each in found if each is not None]
     return float(np.median(jumps)) if jumps and np.median(jumps) > 0 else None
 
 

@@ -75,9 +75,8 @@ class Evidence:
         # few patches can hold most of the error.
         order = sorted(useful, key=lambda i: (round(2 * np.log2(levels[i])), np.nanstd(patches[i])))
         picked = [order[int((n + 0.5) * len(order) / count)] for n in range(count)]
-        columns = ([of[i] for i in picked] for of in (patches, probes, judged, levels))
-        chosen, own, where, relative = columns
-        return Trials(chosen, own, pool, where, relative, self._wish.strength)
+        chosen, own, where = ([of[i] for i in picked] for of in (patches, probes, judged))
+        return Trials(chosen, own, pool, where, [levels[i] for i in picked], self._wish.strength)
 
     def _near_extremes(self, patches: Patches, probes: Patches) -> Iterator[Patches]:
         sample, given = self.sample, self._wish.parameters.saturation
@@ -101,7 +100,9 @@ class Evidence:
 
         def sample_without(padding: float | None) -> Sample:
             given = Artefacts(padding, p.saturation)
-            return draw_sample([MarkedImage(i.shape, i, None, None, given) for i in self._images], p)
+            return draw_sample(
+                [MarkedImage(i.shape, i, None, None, given) for i in self._images], p
+            )
 
         if "padding" not in self._wish.free:
             return p.padding, sample_without(p.padding)

@@ -28,6 +28,9 @@ _UNEXPLAINED = 4.0
 # Smooth shapes pass for correlated noise, except that they leave some brightness free of it.
 # So the variance of such noise may only vary by this factor.
 _UNEVENNESS = 30.0
+# A roughness that is the same in calm and in usual places, and not far above the model's, is a
+# floor of noise however faint. The finest part of shapes is higher, and comes and goes with them.
+_STEADY, _HIGHEST_FLOOR = 1.25, 20.0
 # An eigenvalue that float32 rounding can cause in values of about 1.
 _ROUNDING = 1e-14
 # Noise is not worth a filter if the image's squared slopes are this many times its own. What is
@@ -76,13 +79,15 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
     # Noise cannot be rougher than the image.
     imitations = [imitation * math.sqrt(min(*ratios, 1)) for imitation in imitations]
     correlated, unexplained = bool(spectrum.factors), ratios[0] > _UNEXPLAINED
+    is_floor = ratios[0] < _HIGHEST_FLOOR and ratios[1] < _STEADY * ratios[0]
     kinds = {
         "white": True,
-        "correlated": correlated,
-        "rough": unexplained,
+        "correlated": correlated and not is_floor,
+        "rough": unexplained and not is_floor,
         "smooth": joint > _SMOOTH,
     }
-    negligible = min(_NEGLIGIBLE[kind] for kind, applies in kinds.items() if applies)
+    negligible: float = min(_NEGLIGIBLE[kind] for kind, applies in kinds.items() if applies)
+    negligible *= ratios[0] if is_floor and unexplained else 1
     if _slope_energy(patches) > negligible * _slope_energy(imitations):
         return None
     return Noise(tuple(imitations), correlated or unexplained)

@@ -88,8 +88,10 @@ def draw_sample(
     for _, _, values, keep in chosen:
         if saturation is not None and not (full := saturated_in(values, saturation))[keep].all():
             keep &= ~full
-        for (_, *place), fills in hot_voxels_in(values):
-            keep[*place], hot = False, hot + len(fills)
+        for (_, z, y, x), _ in hot_voxels_in(values):
+            # At a patch's faces, a few pass for hot by chance.
+            is_inside = (np.minimum(y, x) > 1) & (y < keep.shape[1] - 2) & (x < keep.shape[2] - 2)
+            keep[z, y, x], hot = False, hot + int(is_inside.sum())
     sample = _normalised(chosen, flat=False, padded=padded)
     return replace(sample, saturation=saturation, hot_share=float(hot / voxels))
 

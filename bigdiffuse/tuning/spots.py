@@ -17,7 +17,8 @@ _RADIUS = 2
 _WIDTH, _SURROUNDINGS = 0.8, 3.0
 # In deviations of the noise's response.
 _PLAIN = 8.0
-_MOST_IN_A_PATCH = 64
+# Shares of a spot's height. One that is lost must not outweigh many that are frail.
+_TO_KEEP, _MOST_LACKING = 0.72, 0.3
 
 
 class Spots:
@@ -30,17 +31,22 @@ class Spots:
         power = np.nan_to_num(np.square(noise))
         # Photon noise is larger at a spot, and a local mean alone is often too small by chance.
         power = np.maximum(ndimage.uniform_filter(power, 7, axes=axes), _median_power(noise))
+        # In which one could have been found.
+        self.voxels = int(np.count_nonzero(judged & ~np.isnan(response)))
         response = np.where(judged, np.nan_to_num(response), 0)
         is_peak = response == ndimage.maximum_filter(response, 2 * _RADIUS + 1, axes=axes)
         places = np.flatnonzero(is_peak & (np.square(response) > _PLAIN**2 * power))
-        places = places[:: math.ceil(len(places) / _MOST_IN_A_PATCH) or 1] if axes else places[:0]
-        offsets = np.indices(self._weights.shape).reshape(3, -1).T - np.array(self._weights.shape) // 2
+        places = places if axes else places[:0]
+        offsets = (
+            np.indices(self._weights.shape).reshape(3, -1).T - np.array(self._weights.shape) // 2
+        )
         self._windows = places[:, None] + offsets @ np.cumprod([1, *values.shape[:1:-1]])[::-1]
         self._heights = self._heights_in(values)
 
-    def kept(self, result: np.ndarray) -> np.ndarray:
-        """The share of each one's height."""
-        return self._heights_in(result) / self._heights
+    def loss(self, result: np.ndarray) -> float:
+        """The sum of squares of what each lacks of the height that it should keep."""
+        kept = self._heights_in(result) / self._heights
+        return float(np.square(np.clip(_TO_KEEP - kept, 0, _MOST_LACKING)).sum())
 
     def _heights_in(self, values: np.ndarray) -> np.ndarray:
         windows = values.ravel()[self._windows]

@@ -29,12 +29,10 @@ from bigdiffuse.tuning.spots import Spots
 _NUDGE = 0.25
 # Shorter steps would only make the trial slow.
 _LEAST_CFL_RATIO = 0.3
-# Of the plain spots, all but this share must keep so much of their height.
-_FRAILEST, _LEAST_KEPT = 0.15, 0.6
-_MOST_NOISE = 2.0
-_FEWEST_SPOTS = 3
-# Times the height that is missing, as a share of the noise's variance.
-_PENALTY = 1.0
+# Of a patch's usual deviation. Where the noise is larger, errors count relative to it.
+_MOST_NOISE = 1.4
+# The error grows by this many times the spots' loss, in the worst third of the levels.
+_PENALTY, _LEVEL_GROUPS = 30_000, 3
 
 
 class Score(NamedTuple):
@@ -107,15 +105,17 @@ class Trials:
 
     def _score(self, results: Iterator[np.ndarray]) -> Score:
         """From the inner part of each input's result."""
-        sums, kept = np.zeros(4), []
+        sums, losses = np.zeros(4), []
         for judge, spots, level in zip(self._judges, self._spots, self.levels, strict=True):
             plain, nudged = next(results), next(results)
             sums += np.divide(judge.sums(plain, nudged), level**2)
-            kept += spots.kept(plain).tolist()
+            losses.append((spots.loss(plain), spots.voxels))
         noise, change, trace, passed = sums / (sums[0] or 1)
         error = change / self.strength**2 + 2 * trace - noise
-        frailest = np.quantile(kept, _FRAILEST) if len(kept) >= _FEWEST_SPOTS else 1
-        penalty = _PENALTY * max(0.0, _LEAST_KEPT - float(frailest))
+        groups = np.array_split(np.argsort(self.levels), min(len({*self.levels}), _LEVEL_GROUPS))
+        totals = (np.sum(np.take(losses, group, axis=0), axis=0) for group in groups)
+        worst = max(loss / max(voxels, 1) for loss, voxels in totals)
+        penalty = float(_PENALTY * worst * max(error, passed))
         return Score(float(error) + penalty, float(passed), penalty)
 
 
@@ -133,9 +133,11 @@ def gaussian(values: np.ndarray, width: float, p: Parameters) -> np.ndarray:
 def _weights(probe: np.ndarray) -> np.ndarray:
     """Factors on the errors[z, y, x], so that a bright object's photon noise does not rule."""
     power = np.square(probe).mean(axis=0)
-    local = ndimage.uniform_filter(np.nan_to_num(power), 5)
+    local = ndimage.uniform_filter(np.nan_to_num(power), 7)
     most = _MOST_NOISE**2 * np.median(local[~np.isnan(power)])
-    return np.sqrt(np.divide(most, local, out=np.ones_like(local), where=(local > most) & (most > 0)))
+    return np.sqrt(
+        np.divide(most, local, out=np.ones_like(local), where=(local > most) & (most > 0))
+    )
 
 
 class _Judge:
@@ -146,7 +148,10 @@ class _Judge:
         valid = np.broadcast_to(judged, patch.shape)[part].ravel()
         self._valid = slice(None) if valid.all() else np.flatnonzero(valid)
         self._weights = self._picked(np.broadcast_to(_weights(probe), patch.shape)[part])
-        self._patch, self._probe = self._picked(patch[part]), self._picked(probe[part]) * self._weights
+        self._patch, self._probe = (
+            self._picked(patch[part]),
+            self._picked(probe[part]) * self._weights,
+        )
         self._noise = _dot(self._probe, self._probe)
 
     def sums(self, plain: np.ndarray, nudged: np.ndarray) -> list[float]:

@@ -33,6 +33,10 @@ class NumberControl(QWidget):
         self.slider.valueChanged.connect(self._slid)
         self.field.editingFinished.connect(self._typed)
 
+    @property
+    def value(self) -> float:
+        return self._value
+
     def display(self, value: float, low: float, high: float) -> None:
         """It signals nothing, and leaves alone what the user is typing or dragging."""
         if (value, low, high) == (self._value, self._low, self._high) and self.field.text():

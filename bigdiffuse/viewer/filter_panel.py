@@ -9,6 +9,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QGroupBox, QPushButton
 
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.parameters import STRENGTHS
 from bigdiffuse.viewer.controls import Message, NumberControl
 from bigdiffuse.viewer.settings import Settings
 
@@ -18,6 +19,8 @@ _METHOD_TIP = (
     "cCED and CED smooth only along fibres and sheets.\n"
     "Each method is tuned when it is first chosen."
 )
+_STRENGTH_TIP = "Tunes as if the noise were this many times as large: above 1 is smoother."
+_STRENGTH_SLIDER = 0.5, 4.0
 _NUMBERS = {
     "threshold": "Structure above this counts as an edge: a squared slope in the image's values.",
     "time": "How far to smooth: flat regions blur by sqrt(2 time) voxels.",
@@ -41,11 +44,16 @@ class FilterPanel(QGroupBox):
         self.dtype.addItems(["as the input", "float32"])
         self.dtype.setToolTip("Whole numbers are rounded, in the preview as in the output.")
         self.numbers = {name: NumberControl(tip) for name, tip in _NUMBERS.items()}
+        self.strength, self.on_view = NumberControl(_STRENGTH_TIP), QCheckBox("Tune on this view")
+        self.strength.display(1.0, *_STRENGTH_SLIDER)
+        self.on_view.setToolTip("The settings stay those of this place when you look elsewhere.")
         self.padding, self.reset = QCheckBox(), QPushButton("Back to the tuned settings")
         # The notes can be long, so the widget puts them below all that is operated.
         self.message, self.notes = Message(), Message()
         form = QFormLayout(self)
         form.addRow("Method", self.method)
+        form.addRow("Strength", self.strength)
+        form.addRow(self.on_view)
         for name, control in self.numbers.items():
             form.addRow(name.replace("_", " ").capitalize(), control)
             control.changed.connect(partial(self._change, name))
@@ -53,7 +61,9 @@ class FilterPanel(QGroupBox):
         form.addRow("Result type", self.dtype)
         form.addRow(self.reset)
         form.addRow(self.message)
-        self.method.currentIndexChanged.connect(self._method_chosen)
+        self.method.currentIndexChanged.connect(self._tune_anew)
+        self.strength.changed.connect(self._strength_chosen)
+        self.on_view.toggled.connect(self._tune_anew)
         self.dtype.currentIndexChanged.connect(self.changed)
         self.padding.clicked.connect(self._padding_clicked)
         self.reset.clicked.connect(self._reset)
@@ -95,7 +105,11 @@ class FilterPanel(QGroupBox):
             settings, group = self._shown
             self._change("padding", settings.tuned[group].parameters.padding if is_on else None)
 
-    def _method_chosen(self) -> None:
+    def _strength_chosen(self, value: float) -> None:
+        self.strength.display(min(max(value, STRENGTHS[0]), STRENGTHS[1]), *_STRENGTH_SLIDER)
+        self._tune_anew()
+
+    def _tune_anew(self) -> None:
         self.wait()
         self.changed.emit()
 

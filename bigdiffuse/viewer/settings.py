@@ -3,22 +3,32 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 from bigdiffuse.engine.plan.costs import expected_rounds
 from bigdiffuse.jobs.work.choosing import chooser_for
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.tuning import Choice
 from bigdiffuse.tuning.choice import rounded
+from bigdiffuse.tuning.places import Place
 from bigdiffuse.viewer.subject import Subject
 
 _MOST_ROUNDS = 3
 
 
+class Aim(NamedTuple):
+    """What tuning is asked for."""
+
+    strength: float = 1.0
+    # The part to tune on, if not a sample of all.
+    place: Place | None = None
+
+
 class Settings:
     """Those of one subject and method. Thresholds mean different things to different methods."""
 
-    def __init__(self, method: str) -> None:
-        self.method = method
+    def __init__(self, method: str, aim: Aim) -> None:
+        self.method, self.aim = method, aim
         # By the group of channels.
         self.tuned: dict[int, Choice] = {}
         self._changed: dict[int, Parameters] = {}
@@ -27,7 +37,7 @@ class Settings:
         """Make the choice that a run would make. It is for the background."""
         if group not in self.tuned:
             job, series = subject.job(self.method), subject.series(self.method)
-            self.tuned[group] = chooser_for(job, series, group, report).choose()
+            self.tuned[group] = chooser_for(job, series, group, report).aimed(*self.aim).choose()
 
     def __getitem__(self, group: int) -> Parameters:
         return self._changed.get(group) or self.tuned[group].parameters
@@ -45,7 +55,7 @@ class Settings:
 
     def copy(self) -> Settings:
         """One that later changes do not reach. What either tunes serves both."""
-        other = Settings(self.method)
+        other = Settings(self.method, self.aim)
         other.tuned, other._changed = self.tuned, dict(self._changed)
         return other
 
@@ -54,5 +64,5 @@ class AllSettings:
     def __init__(self) -> None:
         self._kept: dict[Hashable, Settings] = {}
 
-    def of(self, subject: Subject, method: str) -> Settings:
-        return self._kept.setdefault((subject.key, method), Settings(method))
+    def of(self, subject: Subject, method: str, aim: Aim) -> Settings:
+        return self._kept.setdefault((subject.key, method, aim), Settings(method, aim))

@@ -17,12 +17,15 @@ from bigdiffuse.formats.common.wrapping import wrap_array
 from bigdiffuse.jobs.plan.series import Series, in_file_order
 from bigdiffuse.scheme.parameters import checked_wish, usual_stepping
 from bigdiffuse.storage import Location
+from bigdiffuse.tuning.allowance import centred
+from bigdiffuse.tuning.places import Place
 from bigdiffuse.viewer.lazy_array import LazyArray
 from bigdiffuse.viewer.opening import Opened
 from bigdiffuse.viewer.placement import Layer, finest, unit_ratio, voxel_sides
 
 # For a job that is only looked at.
 _NOWHERE = Location("unsaved.zarr")
+_THINNEST_SAMPLE = 32
 
 
 @dataclass(frozen=True)
@@ -65,6 +68,14 @@ class Subject:
     def groups_in(self, region: Box) -> range:
         box = self.in_five_axes(region)
         return range(box.start[1] // self.group_size, (box.stop[1] - 1) // self.group_size + 1)
+
+    def place_to_tune(self, region: Box) -> Place:
+        """The region's first time point, and a box around it that is thick enough for a sample."""
+        box, shape = self.in_five_axes(region), tuple(self.volume.voxels.shape[2:])
+        ranges = list(zip(box.start[2:], box.stop[2:], strict=True))
+        centre = tuple((start + stop) // 2 for start, stop in ranges)
+        sides = tuple(max(stop - start, _THINNEST_SAMPLE) for start, stop in ranges)
+        return box.start[0], centred(centre, sides, shape)
 
     def job(self, method: str) -> Job:
         """The one that leaves all else to tuning."""

@@ -12,6 +12,7 @@ from qtpy.QtWidgets import QApplication, QFrame, QScrollArea, QVBoxLayout, QWidg
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.storage import Location
+from bigdiffuse.tuning.places import Place
 from bigdiffuse.viewer import overview
 from bigdiffuse.viewer.canvas import make_canvas_current
 from bigdiffuse.viewer.filter_panel import FilterPanel
@@ -22,7 +23,7 @@ from bigdiffuse.viewer.placement import Layer, Viewer
 from bigdiffuse.viewer.preview_panel import PreviewPanel
 from bigdiffuse.viewer.previewing import Preview, Previewer, Request
 from bigdiffuse.viewer.run_panel import RunPanel
-from bigdiffuse.viewer.settings import AllSettings, Settings
+from bigdiffuse.viewer.settings import Aim, AllSettings, Settings
 from bigdiffuse.viewer.source_panel import SourcePanel
 from bigdiffuse.viewer.subject import Subject
 from bigdiffuse.viewer.tasks import Latest, Task
@@ -43,6 +44,8 @@ class DiffusionWidget(QScrollArea):
         viewer: Viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
         self._viewer = viewer
         self._settings, self._previewer = AllSettings(), Previewer()
+        # The views that are tuned on, by their subject.
+        self._places: dict[Hashable, Place] = {}
         self._tasks = Latest(self._failed)
         # What the background was last asked for, and whose preview the overlay holds.
         self._asked: Hashable = None
@@ -88,6 +91,7 @@ class DiffusionWidget(QScrollArea):
         viewer.layers.events.removing.connect(self._before_removal)
         for signal in self.filter.changed, self.preview.live.toggled:
             signal.connect(self._schedule)
+        self.filter.on_view.toggled.connect(lambda _: self._places.clear())
         self.source.changed.connect(self._source_changed)
         self.source.recoloured.connect(self._recolour)
         self.preview.chosen.connect(self.overlay.choose)
@@ -155,12 +159,13 @@ class DiffusionWidget(QScrollArea):
         if not self.isVisible():
             # A picture that no longer follows the view should not stay in it.
             raise InputError("The preview rests while this panel is hidden.")
-        settings = self._settings.of(subject, self.filter.method.currentText())
-        if self._overlaid not in (None, (layer, subject, settings.method)):
+        if self._overlaid not in (None, (layer, subject, self.filter.method.currentText())):
             self._clear()
         axes = subject.axes[:-1] if subject.is_rgb else subject.axes
         region, self._notices = in_view(self._viewer, layer, axes)
-        groups = subject.groups_in(region)
+        if self.filter.on_view.isChecked():
+            self._places.setdefault(subject.key, subject.place_to_tune(region))
+        settings, groups = self._settings_of(subject), subject.groups_in(region)
         if missing := [group for group in groups if group not in settings.tuned]:
             self._tune(subject, settings, missing[0])
             return
@@ -173,6 +178,10 @@ class DiffusionWidget(QScrollArea):
             self._asked, self._asked_at = request, time.perf_counter()
             self.preview.filtering()
             self._tasks.submit(partial(self._filter, layer, request))
+
+    def _settings_of(self, subject: Subject) -> Settings:
+        aim = Aim(self.filter.strength.value, self._places.get(subject.key))
+        return self._settings.of(subject, self.filter.method.currentText(), aim)
 
     def _tune(self, subject: Subject, settings: Settings, group: int) -> None:
         def work(task: Task) -> None:
@@ -219,7 +228,7 @@ class DiffusionWidget(QScrollArea):
         if self.source.layer is None:
             raise InputError("Open an image.")
         subject = self.source.subject()
-        settings = self._settings.of(subject, self.filter.method.currentText()).copy()
+        settings = self._settings_of(subject).copy()
         dtype = self.filter.result_dtype(subject.volume.voxels.dtype)
         return Order(subject, settings, output, dtype, all_channels), self.source.layer
 

@@ -26,7 +26,7 @@ def built(image, tensors, spacing=None):
     field[setup.image][:] = values
     source = np.concatenate([values, to_components(tensors).reshape(-1, *setup.shape)])
     operator = Operator(setup.image, setup, room, space)
-    survey = operator.build(setup.image, range(room), Patch.whole(source), field, None, space)
+    survey = operator.build(setup.image, range(room), Patch.whole(source), field, None, None, space)
     return operator, field, survey
 
 

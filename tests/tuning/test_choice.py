@@ -170,11 +170,12 @@ def test_time_points_share_a_choice_that_all_of_them_shape():
     assert threshold_for(series[0]) < shared.parameters.threshold < threshold_for(series[1])
 
 
-def test_correlated_noise_is_removed_with_a_warning():
+def test_correlated_noise_is_removed_and_named_without_a_warning():
     clean, noisy = noisy_balls(kind="correlated")
-    assert "correlated" in choice_for(noisy).notices[0]
+    choice = choice_for(noisy)
+    assert ("along x" in str(choice.findings), choice.notices) == (True, ())
     assert psnr(diffuse(noisy, time="auto"), clean) > psnr(noisy, clean) + 3
-    assert choice_for(noisy_balls()[1]).notices == ()
+    assert "no clear correlation" in str(choice_for(noisy_balls()[1]).findings)
 
 
 def test_a_function_gets_a_time_and_sees_eigenvalues_in_the_images_units():

@@ -78,7 +78,7 @@ def test_a_trial_scores_what_the_run_computes(balls, rule):
     options = {"threshold": 0.01, "rescale_trace": False, "time_step": rule, "time_per_update": 2}
     probe = np.random.default_rng(1).normal(0, 0.15, noisy.shape).astype(np.float32)
     with ThreadPoolExecutor(2) as pool:
-        trials = Trials([noisy[None, None]], [probe[None, None]], pool)
+        trials = Trials([noisy[None, None]], [probe[None, None]], pool, [noisy[None] > -9], [1])
         scores = list(trials.over_time(checked_parameters(2, **options), (0.3, 2.0, 5.0)))
         for time, score in zip((0.3, 2.0, 5.0), scores, strict=True):
             run = trials.of_linear(

@@ -11,6 +11,7 @@ from bigdiffuse.engine.region import Crew, RegionFilter, Surroundings
 from bigdiffuse.formats import Geometry, convert
 from bigdiffuse.formats.common.wrapping import wrap_array
 from bigdiffuse.jobs.plan.series import ImageSource
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.parameters import checked_parameters
 from tests.viewer.support import assert_alike, blobs
 
@@ -24,7 +25,7 @@ def image_of(values, padding=None):
     voxels = wrap_array(values, "zyx", Geometry((1,) * 3, (0,) * 3), False).voxels
     source, dtype = ImageSource(voxels, 0, 0, 1), values.dtype
     to_result = partial(convert, dtype=dtype)
-    return InputImage(values.shape, source, None, None, dtype, to_result, padding)
+    return InputImage(values.shape, source, None, None, dtype, to_result, Artefacts(padding))
 
 
 def filtered(values, core, threads=2, check=lambda: None, **options):

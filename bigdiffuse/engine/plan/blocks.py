@@ -18,7 +18,12 @@ from bigdiffuse.kernels.layout import LANES, MOST_BUNDLES, whole_segments
 from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, operator_bytes_per_voxel
 from bigdiffuse.scheme.halos import (
-    Survey, fixed_reaches, halo_width, input_radius, reaches, widest_radius,
+    Survey,
+    fixed_reaches,
+    halo_width,
+    input_radius,
+    reaches,
+    widest_radius,
 )
 from bigdiffuse.scheme.moves import series_move
 from bigdiffuse.scheme.parameters import Parameters

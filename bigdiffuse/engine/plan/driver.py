@@ -13,10 +13,13 @@ from bigdiffuse.boxes import Index
 from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout
 from bigdiffuse.engine.stored.seams import face_side
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.inspection import regions_of
 
 MOST_BLOCKS = 2_000_000
 # A block's entry in the journal, without its faces and receipts.
 _BLOCK_BYTES = 4000
+# What it says of one region that it has inspected, and the copies that adding those up makes.
+_REGION_BYTES = 800
 # The receipt of a block for one result, and of one file in it.
 _RECEIPT_BYTES, _FILE_BYTES = 600, 600
 # In smaller tiles, a worker would mostly compute their halos.
@@ -31,7 +34,9 @@ def driver_bytes(layout: Layout | None, receipts: int, files: int) -> int:
         return total
     # Two planes of each of six faces, in base64.
     faces = 12 * face_side(layout.grid) ** 2 * layout.itemsize * 4 // 3
-    return total + len(layout.grid) * (_BLOCK_BYTES + faces)
+    cut = zip(layout.block, regions_of(layout.shape).cell, strict=True)
+    inspection = _REGION_BYTES * math.prod(math.ceil(side / region) for side, region in cut)
+    return total + len(layout.grid) * (_BLOCK_BYTES + faces + inspection)
 
 
 def in_few_blocks(

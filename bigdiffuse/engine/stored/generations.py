@@ -17,7 +17,7 @@ from bigdiffuse.engine.rounds import result_name
 from bigdiffuse.engine.stored import seams
 from bigdiffuse.engine.stored.recipes import Recipe, generation_name, generation_of
 from bigdiffuse.engine.stored.slots import whole_memory
-from bigdiffuse.engine.stored.source import StoredInput
+from bigdiffuse.engine.stored.source import InputReader, StoredInput
 from bigdiffuse.engine.stored.upkeep import damaged_blocks, mended_once, remove_store
 from bigdiffuse.engine.stored.windows import WindowTask, in_windows
 from bigdiffuse.engine.stored.workplace import Sink, Workplace
@@ -54,18 +54,27 @@ class Generations:
         journal: Journal | None,
         progress: Progress,
         blocks: Iterable[Index] | None = None,
+        with_input: bool = False,
     ) -> Found:
         """Apply a sweep to blocks of a generation. What is damaged there is computed again."""
         grid = self._layout.grid
         chosen = list(grid if blocks is None else blocks)
-        source = self._generation(generation) if generation else self._input.reader()
-        task = WindowTask(
-            source.read_into, self.setup.channels, source.dtype, grid, fit, sweep, keep
+        sources: list[BlockStore | InputReader] = (
+            [self._generation(generation)] if generation else []
         )
+        if not generation or with_input or self.setup.parameters.noise_level is not None:
+            sources.append(self._input.reader())
+        read, channels = partial(_read_each, sources), len(sources) * self.setup.channels
+        task = WindowTask(read, channels, sources[0].dtype, grid, fit, sweep, keep)
         group = partial(in_windows, grid=grid, fit=fit)
+
+        def mend() -> None:
+            boxes = _around(chosen, grid, fit.halo)
+            self._input.mend(boxes if sources[1:] else [])
+            self._mend(generation, boxes)
+
         return mended_once(
-            lambda: self._place.pool.run(task, chosen, journal, progress, group),
-            lambda: self._mend(generation, _around(chosen, grid, fit.halo)),
+            lambda: self._place.pool.run(task, chosen, journal, progress, group), mend
         )
 
     def make(
@@ -91,7 +100,9 @@ class Generations:
             for widening in sorted({recipe.widened.get(block, 0) for block in chosen}):
                 alike = [block for block in chosen if recipe.widened.get(block, 0) == widening]
                 sweep, fit = self.advance(recipe, widening, with_survey)
-                found |= self.sweep(recipe.parent, sweep, fit, keep, journal, progress, alike)
+                found |= self.sweep(
+                    recipe.parent, sweep, fit, keep, journal, progress, alike, sweep.with_inspection
+                )
             return found
 
         def mend() -> None:
@@ -113,6 +124,7 @@ class Generations:
             with_trace=self.trace_rides(recipe),
             with_survey=with_survey,
             face_side=seams.face_side(layout.grid) * is_cut,
+            with_inspection=recipe.leg.arrives,
         )
         fit = layout.fit(sweep(Tiling(self.setup, 0)).reach)
         return sweep(Tiling(self.setup, fit.tile_voxels)), fit
@@ -121,12 +133,9 @@ class Generations:
         return self._layout.trace_rides and generation_of(recipe.main) is not None
 
     def remove_parent_of(self, generation: int) -> None:
-        if generation in self.recipes:
-            if parent := self.recipes[generation].parent:
-                remove_store(self._generation(parent), self._place.pool)
-            elif not self._input.reader().may_be_masked:
-                # A masked image needs its input to the end, to put the invalid voxels back.
-                self._input.remove()
+        """The input stays, since the last sweep inspects the result against it."""
+        if generation in self.recipes and (parent := self.recipes[generation].parent):
+            remove_store(self._generation(parent), self._place.pool)
 
     def remove_all_but_results(self) -> None:
         if any(generation_of(recipe.main) for recipe in self.recipes.values()):
@@ -162,6 +171,11 @@ class Generations:
             self.remove_parent_of(generation)
 
 
+def _read_each(sources: list[BlockStore | InputReader], values: np.ndarray, box: Box) -> None:
+    for source, channels in zip(sources, np.split(values, len(sources)), strict=True):
+        source.read_into(channels, box)
+
+
 def _around(blocks: list[Index], grid: Grid, halo: Index) -> list[Box]:
     return [grid.box(block).grown(halo) for block in blocks]
 
@@ -193,6 +207,7 @@ class _Keep:
             "strain": advanced.strain,
             "range": advanced.range and astuple(advanced.range),
             "faces": seams.packed(advanced.faces),
+            "inspection": advanced.inspection,
             "receipts": receipts,
         }
 

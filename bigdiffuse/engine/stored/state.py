@@ -18,6 +18,7 @@ from bigdiffuse.engine.stored.generations import Found, Generations
 from bigdiffuse.engine.stored.recipes import Recipe
 from bigdiffuse.engine.stored.seams import Seams
 from bigdiffuse.engine.stored.workplace import Workplace
+from bigdiffuse.engine.verdict import summary_of
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme import halos
 from bigdiffuse.scheme.halos import Survey, radius_guess
@@ -66,6 +67,10 @@ class StoreState:
         if not (self.moves and self.moves[-1].arrives):
             self._keep_as_is(FINAL)
         self._stores.remove_all_but_results()
+
+    @property
+    def inspection(self) -> dict[str, Any] | None:
+        return (self._journal.get(FINAL) or {}).get("inspection")
 
     def receipts(self, name: str) -> dict[Index, Any]:
         """What the result's sink gave for each block. A lost entry leaves none."""
@@ -161,7 +166,12 @@ class StoreState:
         for name in (name for name in names if name in recipe.results):
             given = ((block, each.get("receipts", {}).get(name)) for block, each in found.items())
             receipts = [pair for pair in given if pair[1]]
-            self._journal.put(name, recipe.as_json() | {"receipts": receipts})
+            entry = recipe.as_json() | {"receipts": receipts}
+            # Blocks that version 0.2 made were not inspected, and a part must not pass for all.
+            if name == FINAL and all("inspection" in each for each in found.values()):
+                rows = [row for block in sorted(found) for row in found[block]["inspection"]]
+                entry["inspection"] = summary_of(rows, self.setup.shape, self.setup.parameters)
+            self._journal.put(name, entry)
 
     def _keep_as_is(self, name: str) -> None:
         if names := self._unfinished(recipe := Recipe(len(self.moves), Leg(()), name)):

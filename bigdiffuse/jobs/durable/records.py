@@ -10,6 +10,7 @@ from typing import Any
 
 from bigdiffuse.config import Job, JobTunedElsewhere, Mask
 from bigdiffuse.engine.report import Report
+from bigdiffuse.engine.verdict import compare_time_points, flagged_share, without_details
 from bigdiffuse.formats import Volume, changed_file, inventory, read_record
 from bigdiffuse.jobs.plan.methods import method_digest, method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
@@ -200,8 +201,9 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
 
 def wished_section(series: Series) -> Json:
     """The `diffusion` section before anything is chosen."""
-    free = {key: "auto" for wish in series.wishes for key in sorted(wish.free)}
-    free |= {"strength": wish.strength for wish in series.wishes if wish.strength != 1}
+    free: Json = {key: "auto" for wish in series.wishes for key in sorted(wish.free)}
+    if (strength := series.wishes[0].strength) != 1:
+        free["strength"] = strength
     return diffusion_section(list(series.parameters), series.volume) | free
 
 
@@ -226,7 +228,7 @@ def filter_text(section: Json) -> str:
     return text.format(**{"time_step": "measured"} | section, kind=kind)
 
 
-def outcome_of(report: Report, seam_error: float | None = None) -> Json:
+def outcome_of(report: Report, inspection: Json | None, seam_error: float | None = None) -> Json:
     """What the record says of the filtering of one image."""
     # JSON has no infinity, which the factor for extremely small float64 values is.
     rounds = [
@@ -238,6 +240,7 @@ def outcome_of(report: Report, seam_error: float | None = None) -> Json:
         "limited_share": report.limited_share,
         "overshoot": report.overshoot,
         "seam_error": seam_error,
+        "inspection": inspection,
     }
     return {"rounds": rounds} | {key: value for key, value in checks.items() if value is not None}
 
@@ -247,6 +250,13 @@ def stored_outcome(entry: Json | list[Json]) -> Json:
     return entry if isinstance(entry, dict) else {"rounds": entry}
 
 
+def shown_time_points(images: list[Json]) -> list[int]:
+    """Those whose details a record keeps for its report, the most telling first."""
+    last, worst = images[-1]["time_point"], max(images, key=flagged_share)
+    ends = [worst["time_point"], 0, last] if flagged_share(worst) else [0, last]
+    return list(dict.fromkeys([*ends, round(last / 2)]))[:3]
+
+
 def make_record(
     identity: Json,
     series: Series,
@@ -254,12 +264,22 @@ def make_record(
     outcomes: list[Json],
     compute: Json,
 ) -> Json:
-    images = [
+    images: list[Json] = [
         {"time_point": index // series.groups, "channel_group": index % series.groups}
         | ({} if series.maps else {"parameters": diffusion_section([parameters], series.volume)})
         | outcomes[index]
         for index, parameters in enumerate(chosen)
     ]
+    for group in range(series.groups):
+        own = [
+            each["inspection"] for each in images[group :: series.groups] if "inspection" in each
+        ]
+        if own:
+            compare_time_points(own, series.shape)
+    shown = shown_time_points(images)
+    for image in images:
+        if "inspection" in image and image["time_point"] not in shown:
+            image["inspection"] = without_details(image["inspection"])
     groups = chosen[: series.groups]
     if series.maps:
         settings = {"orientation": orientation_section(series)}

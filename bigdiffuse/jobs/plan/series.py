@@ -153,7 +153,9 @@ class Series:
             mask = ImageSource(self.mask.voxels, time_point % times, group % channels, 1)
         to_result = partial(convert, dtype=result_dtype)
         artefacts = self.wishes[group].parameters.artefacts
-        return InputImage(self.shape, values, mask, self.no_data, result_dtype, to_result, artefacts)
+        return InputImage(
+            self.shape, values, mask, self.no_data, result_dtype, to_result, artefacts
+        )
 
     def difference(self, index: int) -> MarkedImage:
         """Half that between the halves."""

@@ -104,6 +104,7 @@ def methods_paragraph(run: Finished) -> str:
         f"{what} filtered in {len(run.scale[0])}D by {_METHODS.get(section['method'], own)}, "
         f"following Mirebeau et al. (2014), with bigdiffuse {record['version']}.",
         _parameters(run),
+        _local_threshold(record),
         _units(run),
         _choices(run),
         "The channels shared one diffusion tensor." if run.channels_per_image > 1 else None,
@@ -161,18 +162,36 @@ def _choices(run: Finished) -> str | None:
     if "the input that is tuned on" in run.identity:
         source = "the first volume of the batch"
     each = ", for each time point" if is_chosen_anew(run.record) else ""
+    if strength := run.identity.get("diffusion.strength"):
+        each += f", as if the noise were {strength:g} times as large"
     return (
         f"The {listed} {'were' if chosen[1:] else 'was'} chosen automatically from {source}{each}."
     )
 
 
 def _left_alone(run: Finished) -> str | None:
-    paddings = {image["parameters"].get("padding") for image in run.record["images"]} - {None}
+    parameters = [image["parameters"] for image in run.record["images"]]
+    paddings = {each.get("padding") for each in parameters} - {None}
     kinds = ["voxels outside a mask"] if _has(run, "mask") else []
     if "input.no_data" in run.identity:
         kinds.append(f"voxels of the value {run.identity['input.no_data']:g}")
     kinds += [f"padding of the value {value:g}" for value in sorted(paddings)]
-    return f"{' and '.join(kinds).capitalize()} took no part." if kinds else None
+    kinds += ["saturated voxels"] * any("saturation" in each for each in parameters)
+    treatments = {each.get("hot_voxels") for each in parameters}
+    kinds += ["hot voxels"] * ("keep" in treatments)
+    sentences = [f"{' and '.join(kinds).capitalize()} took no part."] * bool(kinds)
+    if "repair" in treatments:
+        sentences.append("Hot voxels were first replaced by the median of their neighbours.")
+    return " ".join(sentences)
+
+
+def _local_threshold(record: Json) -> str | None:
+    if not any("noise_level" in image["parameters"] for image in record["images"]):
+        return None
+    return (
+        "The threshold was multiplied by the square of the local noise level over "
+        f"{_shown(record, 'noise_level')}."
+    )
 
 
 def _shown(record: Json, key: str) -> str:
@@ -184,11 +203,11 @@ def _shown(record: Json, key: str) -> str:
             return f"({', '.join(map(text, value))}) along {axes}"
         return "none" if value == "auto" else f"{value:.4g}"
 
-    values = [image["parameters"][key] for image in record["images"]]
+    values = [image["parameters"].get(key, "auto") for image in record["images"]]
     if all(value == values[0] for value in values):
         return text(values[0])
     if not is_chosen_anew(record):
-        first = [image["parameters"][key] for image in record["images"] if not image["time_point"]]
+        first = values[: sum(not image["time_point"] for image in record["images"])]
         return f"{' / '.join(map(text, first))} by channel"
     numbers = [n for v in values if v != "auto" for n in (v if isinstance(v, list) else [v])]
     return f"{text(min(numbers))} to {text(max(numbers))}"

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from bigdiffuse.jobs.reporting.verdicts import charts_for, close_ups_for
 from bigdiffuse.jobs.reporting.views import View
 from bigdiffuse.pictures.charts import charts_of
 from bigdiffuse.pictures.pages import Figures, Section
@@ -17,7 +18,8 @@ from bigdiffuse.tuning.effect import Effect, measure_effect
 _MOST_BYTES = 1024 * MIB
 
 
-def section_of(view: View, share: float) -> Section:
+def section_of(view: View, share: float, is_first: bool) -> Section:
+    """`is_first` says that no earlier time point of its channel is shown."""
     allowance, before, after = Allowance(view.cost, _MOST_BYTES * share), view.before, view.after
     spacing, unit = view.run.scale
     effect = measure_effect(before, after, view.difference, spacing, allowance)
@@ -35,6 +37,8 @@ def section_of(view: View, share: float) -> Section:
         slices=draw_planes(before, after, effect, ruler, allowance, share / len(view.channels)),
         charts=charts_of(effect, correlation, ruler),
         correlation=correlation,
+        overviews=charts_for(view, is_first),
+        close_ups=close_ups_for(view, ruler, allowance, share),
     )
 
 

@@ -10,14 +10,13 @@ import numpy as np
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.formats import Voxels
-from bigdiffuse.jobs.durable.records import Json
+from bigdiffuse.jobs.durable.records import Json, shown_time_points
 from bigdiffuse.jobs.plan.series import ImageSource, Series
 from bigdiffuse.jobs.reporting.finished import Finished
 from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Image
 
 _MOST_VIEWS = 8
-_MOST_TIME_POINTS = 3
 
 
 @dataclass(frozen=True)
@@ -112,14 +111,13 @@ def _decoded(voxels: Voxels, box: Box, channels: int) -> int:
 
 
 def views_of(run: Finished) -> list[View]:
-    """The channels, as far as there is room, at time points from the first to the last."""
-    count, times = run.result.length("c"), run.result.length("t")
+    """The channels, as far as there is room, at the time points that tell most."""
+    count = run.result.length("c")
     if run.described.vector_pixels and run.channels_per_image in (3, 4):
         channels = [range(3), *(range(c, c + 1) for c in range(3, count))]
     else:
         channels = [range(c, c + 1) for c in range(min(count, _MOST_VIEWS))]
-    shown = min(times, _MOST_TIME_POINTS, _MOST_VIEWS // len(channels))
-    time_points = np.linspace(0, times - 1, shown).round().astype(int).tolist()
+    time_points = sorted(shown_time_points(run.record["images"])[: _MOST_VIEWS // len(channels)])
     return [View(run, t, each) for t in time_points for each in channels]
 
 

@@ -17,6 +17,7 @@ from bigdiffuse.jobs.reporting import facts, places, recorded
 from bigdiffuse.jobs.reporting.concerns import outlier_reasons, section_concerns
 from bigdiffuse.jobs.reporting.finished import Finished, open_finished
 from bigdiffuse.jobs.reporting.sections import section_of
+from bigdiffuse.jobs.reporting.verdicts import verdict_of
 from bigdiffuse.jobs.reporting.views import about_omissions, views_of
 from bigdiffuse.pictures.pages import Entry, Page, index_html, page_html
 from bigdiffuse.storage import Location, redact
@@ -53,7 +54,8 @@ def _outputs_in(subject: Location) -> list[Location]:
 
 def _write_one(output: Location, job: Job | None, page: str | None) -> Location:
     place = _parsed(page, output) or places.page_of(output)
-    for concern in _write_page(open_finished(output, job), place).concerns:
+    written = _write_page(open_finished(output, job), place)
+    for concern in *written.verdict.faults, *written.concerns:
         logger.warning(concern)
     return place
 
@@ -82,13 +84,14 @@ def _volumes_of(output: Location, job: Job | None) -> list[Location]:
 
 def _page(run: Finished) -> Page:
     views, original = views_of(run), run.original
-    sections = [section_of(view, 1 / len(views)) for view in views]
+    sections = [section_of(v, 1 / len(views), v.time_point == views[0].time_point) for v in views]
     concerns = [original.problem, original.doubt, _about_other_job(run)]
     concerns += facts.run_concerns(run.record)
     concerns += [text for section in sections for text in section_concerns(section)]
     return Page(
         name=run.output.name,
         headline=facts.headline(run),
+        verdict=verdict_of(run),
         has_input=original.series is not None,
         concerns=[redact(text) for text in concerns if text],
         omissions=about_omissions(run, views),

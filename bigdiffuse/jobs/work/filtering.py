@@ -159,7 +159,8 @@ class ByBlocks(ImageByImage):
         if (outcome := journal.get("rounds")) is None:
             state = self._state(index)
             state.finish()
-            journal.put("rounds", outcome := outcome_of(report_of(state), state.seam_error))
+            outcome = outcome_of(report_of(state), state.inspection, state.seam_error)
+            journal.put("rounds", outcome)
         return stored_outcome(outcome)
 
     def _state(self, index: int) -> StoreState:
@@ -215,11 +216,13 @@ class _ImageTask:
     def __call__(self, _: list[Index]) -> list[Json]:
         drop_buffers()
         with compute_slot(0):
-            results, report = WholeImage(self.image, self.parameters, 1).finish(self.snapshots)
+            whole = WholeImage(self.image, self.parameters, 1)
+            results, report = whole.finish(self.snapshots)
+            outcome = outcome_of(report, whole.inspection())
             # Only the output gives receipts, and to it the image is one block.
             receipts = {
                 name: sink(block, results[name][:, *self.grid.box(block).slices])
                 for name, sink in self.sinks.items()
                 for block in self.grid
             }
-        return [outcome_of(report) | {"receipts": receipts}]
+        return [outcome | {"receipts": receipts}]

@@ -83,7 +83,7 @@ class InProcess:
             leg_progress(whole.state, progress).update(0)
         results, report = whole.finish(work.plan.snapshots, after_round)
         self._unsaved.append(index)
-        return results, outcome_of(report)
+        return results, outcome_of(report, whole.inspection())
 
     def _checkpoint_if_due(self, index: int, whole: WholeImage) -> None:
         try:

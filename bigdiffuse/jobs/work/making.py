@@ -8,6 +8,7 @@ from contextlib import suppress
 from dataclasses import replace
 
 from bigdiffuse.engine.report import about_stepping
+from bigdiffuse.engine.verdict import about_places
 from bigdiffuse.errors import Stopped
 from bigdiffuse.jobs.durable.records import Json, make_record
 from bigdiffuse.jobs.plan.planning import Plan
@@ -33,9 +34,10 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
     filtering = way(replace(work, progress=work.progress.part(0, share)))
     try:
         outcomes = filtering.run()
-        for warning in about_stepping(outcomes):
-            logger.warning(warning)
         record = make_record(identity, plan.series, work.parameters, outcomes, _compute_keys(plan))
+        dimension = work.parameters[0].dimension
+        for warning in *about_stepping(outcomes), *about_places(record["images"], dimension):
+            logger.warning(warning)
         progress = work.progress.part(share, 1, "writing")
         progress.update(0)
         for number, target in enumerate(targets):
