@@ -206,6 +206,47 @@ def advance_chebyshev(channels, operator, time, dt, cfl_ratio):
     return [summed(u) for u in channels], len(a) - 1, strain
 
 
+def relative_level(channels, noise_level):
+    """The local noise level at each voxel of channels[channel, ...], over `noise_level`."""
+    shape, side = channels.shape[1:], 8 if channels.ndim == 4 else 16
+    means = np.full([-(-n // side) for n in shape], np.nan)
+    for index in np.ndindex(means.shape):
+        cell = channels[:, *(slice(i * side, (i + 1) * side) for i in index)].astype(float)
+        for axis in range(1, cell.ndim):
+            pairs = np.arange(0, cell.shape[axis] - 1, 2)
+            cell = (cell.take(pairs + 1, axis) - cell.take(pairs, axis)) / np.sqrt(2)
+        sizes = np.abs(cell).mean(axis=0) * np.sqrt(np.pi / 2)
+        if (sizes := sizes[~np.isnan(sizes)]).size >= 4 and sizes.any():
+            means[index] = sizes.mean()
+
+    def median(values):
+        return np.nanmedian(values) / noise_level if np.isfinite(values).any() else 1
+
+    medians = ndimage.generic_filter(means, median, 3, mode="constant", cval=np.nan)
+    places = (np.indices(shape) - (side - 1) / 2) / side
+    return ndimage.map_coordinates(medians, places, order=1, mode="nearest")
+
+
+def hot_voxels(plane):
+    """Where a plane's voxels are hot."""
+
+    def is_hot(window):
+        window, distance = window.reshape(5, 5), np.hypot(*np.indices((5, 5)) - 2)
+        every, direct, ring = (
+            np.sort(window[where & ~np.isnan(window)])
+            for where in (distance > 0, distance == 1, distance >= 2)
+        )
+        if len(every) < 8 or min(len(direct), len(ring)) < 2 or every[-5] == every[0]:
+            return False
+        value, background = window[2, 2], np.median(ring)
+        height = 50 if every[len(every) // 4] == every[0] else 3 * (24 / len(every)) ** 1.5
+        raised = np.median(direct) - background + 0.3 * (ring[-2] - ring[0])
+        stands_out = value - every[-2] >= height * (every[-2] - every[0])
+        return stands_out and raised < 0.1 * (value - background)
+
+    return ndimage.generic_filter(plane.astype(float), is_hot, 5, mode="constant", cval=np.nan) > 0
+
+
 def split(image, channel_axis=None, mask=None):
     """The channels, and where they are valid."""
     image = np.asarray(image, float)
@@ -256,19 +297,23 @@ def diffuse(
     cfl_ratio=0.7,
     time_step="measured",
     time_per_update=1.0,
+    noise_level=None,
     strains=None,
 ):
     """The result, and each round's (scale, dt, steps). `strains` gets those of valid voxels."""
     channels, valid = split(image, channel_axis, mask)
     h = unit_spacing(valid.ndim, spacing, adimensionize)
     rescale = adimensionize if rescale_trace is None else rescale_trace
-    rounds, arrived = [], time == 0
+    rounds, arrived, level = [], time == 0, 1
+    if noise_level:
+        given = np.where(valid, channels, np.nan)
+        level = relative_level(given, noise_level)[..., None, None]
     while not arrived:
         tensors = structure_tensor(channels, valid, h, noise_scale, feature_scale)
         trace = np.trace(tensors, axis1=-2, axis2=-1).max() if rescale else 1
         if trace == 0:
             break
-        tensors = diffusion_tensor(tensors / trace, method, threshold, exponent, alpha)
+        tensors = diffusion_tensor(tensors / trace / level**2, method, threshold, exponent, alpha)
         operator = edges(tensors, valid, h)
         state = channels, operator, time, steps_per_update
         if time_step == "chebyshev":

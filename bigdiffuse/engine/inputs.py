@@ -116,6 +116,14 @@ class InputImage:
         has_marker = self.no_data is not None or self.artefacts.are_given
         return bool(self.mask) or has_marker or self.values.dtype.kind == "f"
 
+    @property
+    def invalid_value(self) -> float | None:
+        """The one that all invalid voxels of an integer image have, if there is just one."""
+        padding, saturation, hot_voxels = self.artefacts
+        values = {self.no_data, padding, saturation} - {None}
+        is_known = not self.mask and hot_voxels != "keep" and self.values.dtype.kind != "f"
+        return values.pop() if is_known and len(values) == 1 else None
+
     def check_convertible(self, raw: np.ndarray) -> None:
         """Raise now if a NaN voxel, which keeps its value, has no place in the result's type."""
         if raw.dtype.kind == "f" and self.result_dtype.kind != "f":

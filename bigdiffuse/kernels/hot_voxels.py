@@ -20,7 +20,7 @@ _FEWEST_NEIGHBOURS = 8
 # In spreads of the neighbours, of which noise has 3.5 deviations.
 _HEIGHT = 3.0
 # Their spread says less if many of them have the least value, as in low counts and clipped air.
-_HEIGHT_IF_SPARSE = 20.0
+_HEIGHT_IF_SPARSE = 50.0
 # With fewer neighbours above the least, a voxel cannot be told from a photon.
 _FEWEST_RAISED = 5
 # Of the height. A Gaussian spot of width 0.5 raises its direct neighbours by 0.135.

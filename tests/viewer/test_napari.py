@@ -1,5 +1,6 @@
 """The plugin in the real napari."""
 
+import re
 import threading
 from pathlib import Path
 
@@ -61,6 +62,24 @@ def run_saved_job(widget, axes):
     assert rest(widget).startswith("Saved")
     bigdiffuse.run("job.yaml", overwrite=True)
     return stored("out.zarr", axes)
+
+
+def test_strength_and_tuning_on_the_view_choose_other_settings(viewer, widget):
+    noise = np.random.default_rng(0).normal(size=(200, 400)) * np.repeat([4, 40], 200)
+    viewer.add_image(np.float32(100 * (np.indices(noise.shape)[0] // 25 % 2) + noise))
+    look_at(viewer, 128, (100, 90))
+    usual, _ = shown(widget)
+    assert "deviation 2" in widget.filter.notes.text()
+    widget.filter.strength.field.setText("4")
+    widget.filter.strength.field.editingFinished.emit()
+    assert np.ptp(shown(widget)[0]) < np.ptp(usual)
+    widget.filter.on_view.setChecked(True)
+    shown(widget)
+    assert re.search(r"deviation (3\.9|4)", widget.filter.notes.text())
+    look_at(viewer, 128, (100, 300))
+    result, box = shown(widget)
+    assert re.search(r"deviation (3\.9|4)", widget.filter.notes.text())
+    assert_alike(result, run_saved_job(widget, "yx"), box)
 
 
 def test_an_nd2_file_goes_through_the_preview_and_a_run(viewer, widget, shared):

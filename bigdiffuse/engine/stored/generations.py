@@ -194,7 +194,7 @@ class _Keep:
     def __call__(self, block: Index, advanced: Advanced) -> dict[str, Any]:
         made = {result_name(time): values for time, values in advanced.snapshots.items()}
         made[self.main], receipts = advanced.values, {}
-        original = partial(self.originals.read, self.grid.box(block)) if self.originals else None
+        original = partial(self._original, self.grid.box(block)) if self.originals else None
         for name, sink in self.sinks.items():
             values: np.ndarray = made[name]
             is_result = generation_of(name) is None
@@ -210,6 +210,14 @@ class _Keep:
             "inspection": advanced.inspection,
             "receipts": receipts,
         }
+
+    def _original(self, box: Box) -> np.ndarray:
+        """Right at the invalid voxels. They are read again only where they may differ."""
+        assert self.originals
+        if (value := self.image.invalid_value) is None:
+            return self.originals.read(box)
+        source = self.image.values
+        return np.broadcast_to(np.array(value, source.dtype), (source.channels, *box.shape))
 
 
 @dataclass(frozen=True)
