@@ -159,7 +159,7 @@ def main() -> int:
     parser.add_argument("scans", nargs="*", default=list(uneven.CASES))
     parser.add_argument("--seed", type=int, default=1, help=f"{CALIBRATION_SEED} was calibrated on")
     options = parser.parse_args()
-    logging.getLogger("bigdiffuse").setLevel(logging.ERROR)
+    logging.getLogger("bigdiffuse").addHandler(logging.NullHandler())
     rows = {k: row for name in options.scans for k, row in measure(name, options.seed).items()}
     print_header("part", *next(iter(rows.values())))
     for part, row in rows.items():

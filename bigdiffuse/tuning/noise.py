@@ -31,6 +31,9 @@ _UNEVENNESS = 30.0
 # A roughness that is the same in calm and in usual places, and not far above the model's, is a
 # floor of noise however faint. The finest part of shapes is higher, and comes and goes with them.
 _STEADY, _HIGHEST_FLOOR = 1.25, 20.0
+# The finest part of smooth noise is a small share of it, so its model tends to be too low. It is
+# raised to the calm regions' roughness, less what structure usually adds, and within limits.
+_USUAL_EXCESS, _MOST_MISSED = 1.1, 1.5
 # An eigenvalue that float32 rounding can cause in values of about 1.
 _ROUNDING = 1e-14
 # Noise is not worth a filter if the image's squared slopes are this many times its own. What is
@@ -90,6 +93,9 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
     negligible *= ratios[0] if is_floor and unexplained else 1
     if _slope_energy(patches) > negligible * _slope_energy(imitations):
         return None
+    if spectrum.blurred or np.median(spectrum.neighbour_correlations()[axes]) > _SMOOTHEST:
+        missed = math.sqrt(min(max(ratios[0] / _USUAL_EXCESS, 1), _MOST_MISSED))
+        imitations = [imitation * missed for imitation in imitations]
     return Noise(tuple(imitations), correlated or unexplained)
 
 

@@ -27,6 +27,9 @@ _SHORTEST_AXIS = 12
 # Noise is white unless that misses the measured spectrum by so much (the deviation of the
 # logarithm), and by so many times what a product does. Fine structure alone reaches 1.3 times.
 _WHITE_MISFIT, _BETTER_FIT = 0.3, 1.45
+# A soft kernel's noise is smooth within slices and independent between them, as structure is not.
+# No product fits it well, since rounding rules its highest frequencies.
+_SOFT, _BETTER_FIT_IF_SOFT = 0.8, 1.1
 # Above this correlation of neighbours, the highest frequencies hold too little of the noise.
 _BLURRED = 0.25
 
@@ -78,9 +81,11 @@ def estimate_spectrum(patches: Patches, axes: Sequence[int]) -> Spectrum:
         return Spectrum()
     best = min(products, key=lambda each: _misfit(each, measured, axes))
     white = _misfit(Spectrum(), measured, axes)
-    if white < max(_WHITE_MISFIT, _BETTER_FIT * _misfit(best, measured, axes)):
+    least, middle, *_ = np.sort(best.neighbour_correlations()[axes])
+    needed = _BETTER_FIT_IF_SOFT if least < _BLURRED and middle > _SOFT else _BETTER_FIT
+    if white < max(_WHITE_MISFIT, needed * _misfit(best, measured, axes)):
         return Spectrum()
-    if best.neighbour_correlations()[axes].min() < _BLURRED:
+    if least < _BLURRED:
         return best
     return _product(patches, calm, axes, best.plane, True) or best
 

@@ -110,6 +110,12 @@ def test_artefacts_do_not_mislead_the_estimate(name, true):
     )
 
 
+@pytest.mark.parametrize("seed", [2, 3, 4])
+def test_noise_that_is_smooth_within_slices_is_found(seed):
+    chooser = tuner_for(image_of(uneven.case("soft_kernel", seed).noisy))
+    assert chooser.noise.deviation * chooser.sample.unit == pytest.approx(5, rel=0.15)
+
+
 def test_flicker_and_a_pattern_are_named_and_layers_and_rods_are_not():
     noisy, random = noisy_balls()[1], np.random.default_rng(0)
     z, y, x = np.indices(noisy.shape)
