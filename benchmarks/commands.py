@@ -2,8 +2,10 @@
 
 import json
 import os
+import shutil
 import subprocess
 import sys
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -66,6 +68,17 @@ def nanoseconds(seconds: float, output: Path = OUTPUT) -> float:
 
 def median_run(words: list, repeats: int = 3) -> Watched:
     return sorted((watch(words) for _ in range(repeats)), key=lambda run: run.seconds)[repeats // 2]
+
+
+def split_run(words: list) -> tuple[Watched, dict[str, float]]:
+    """A command, and shares of two cores' time. Waiting includes start-up and the driver."""
+    (timers := WORK / "timers").mkdir(exist_ok=True)
+    run = watch([sys.executable, "-m", "benchmarks.timers", *words], {"BIGDIFFUSE_TIMERS": timers})
+    seconds = sum((Counter(json.loads(f.read_text())) for f in timers.iterdir()), Counter())
+    shutil.rmtree(timers)
+    used = seconds.pop("all")
+    split = {**seconds, "other": used - seconds.total(), "waiting": 2 * run.seconds - used}
+    return run, {kind: value / (2 * run.seconds) for kind, value in split.items()}
 
 
 def planned(words: list) -> dict:

@@ -1,6 +1,6 @@
-"""Projects one pass over 8192^3 uint16 (1.1 TB) onto many cores, from the planner and measurements.
+"""Projects a tuned run on 8192^3 uint16 (1.1 TB) onto many cores, by the planner and measurements.
 
-python -m benchmarks.projection CORE_NANOSECONDS TASKS_PER_SECOND
+python -m benchmarks.projection CORE_NANOSECONDS_A_VOXEL TASKS_PER_SECOND
 """
 
 import math
@@ -13,19 +13,22 @@ SHAPE, CHUNK = (8192,) * 3, 64
 VOXELS = math.prod(SHAPE)
 # With its pyramid, and not compressed.
 WRITTEN = 8 / 7
+# What tuning chooses for the sand of `scripts/benchmark sand`.
+TUNED = {"time": 1.15, "time_per_update": 1.15, "noise_scale": 0.3, "feature_scale": 1.2}
+TUNED |= {"time_step": "chebyshev", "cfl_ratio": 0.9, "noise_level": 1}
 
 
 def row(cores: int, gibibytes: int, core_nanoseconds: float, task_rate: float) -> str:
-    parameters = checked_parameters(3, threshold=1, rescale_trace=False, time_step="fixed")
+    parameters = checked_parameters(3, threshold=1, rescale_trace=False, **TUNED)
     workers = Workers(cores, gibibytes * 2**30, threads=2, slots=1)
-    ends = Ends((CHUNK,) * 3, 40 * CHUNK**3, read_itemsize=2, result_itemsize=2)
+    ends = Ends((CHUNK,) * 3, 40 * CHUNK**3, result_itemsize=2)
     layout = Layout(parameters, SHAPE, 1, 4, workers, 1e-6, (1, 1, 1), ends).fastest((CHUNK,) * 3)
     assert layout.is_one_pass
     window = layout.fit(layout.expected_reach()).window
     # A halo is read in whole chunks.
     read = math.prod(1 + 2 * CHUNK / (n * b) for n, b in zip(window, layout.block, strict=True))
     moved = 2 * VOXELS * (read + WRITTEN)
-    seconds = VOXELS * layout.rounds * core_nanoseconds * 1e-9 / cores
+    seconds = VOXELS * core_nanoseconds * 1e-9 / cores
     cells = (
         f"{cores:,}",
         f"{gibibytes} GiB",

@@ -11,7 +11,6 @@ import os
 import shutil
 import sys
 from argparse import Namespace
-from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -32,6 +31,7 @@ from benchmarks.commands import (
     nanoseconds,
     planned,
     printed_json,
+    split_run,
     two_rounds,
 )
 from benchmarks.itk_setup import run_itk
@@ -91,7 +91,7 @@ def out_of_core(options: Namespace) -> dict:
         for rule in options.steps:
             words = ["run", source, OUTPUT, *flags[rule], *BLOCKS, "--method", method]
             # First, since it also compiles the kernels.
-            split = split_of(words)
+            split = split_run(words)[1]
             ours = median_run([*COMMAND, *words], options.repeats)
             found[f"{method}, {rule}"] = vars(ours) | {
                 "itk": itk,
@@ -101,17 +101,6 @@ def out_of_core(options: Namespace) -> dict:
                 "plan": planned([each for each in words[1:] if each != "--quiet"]),
             }
     return found
-
-
-def split_of(words: list) -> dict[str, float]:
-    """Shares of two cores' time. Waiting includes start-up and the driver."""
-    (timers := WORK / "timers").mkdir(exist_ok=True)
-    run = watch([sys.executable, "-m", "benchmarks.timers", *words], {"BIGDIFFUSE_TIMERS": timers})
-    seconds = sum((Counter(json.loads(f.read_text())) for f in timers.iterdir()), Counter())
-    shutil.rmtree(timers)
-    used = seconds.pop("all")
-    split = {**seconds, "other": used - seconds.total(), "waiting": 2 * run.seconds - used}
-    return {kind: value / (2 * run.seconds) for kind, value in split.items()}
 
 
 def demo(_: Namespace) -> dict:

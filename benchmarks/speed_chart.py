@@ -8,6 +8,7 @@ KINDS = {
     "tensors": "#56b4e9",
     "stencils": "#009e73",
     "steps": "#e69f00",
+    "inspection": "#cc79a7",
     "I/O": "#d55e00",
     "other": "#999999",
     "waiting": "#dddddd",

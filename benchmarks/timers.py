@@ -12,6 +12,8 @@ from bigdiffuse.engine.stored import tasks
 from bigdiffuse.formats.zarrs import levels
 from bigdiffuse.jobs.plan import series
 from bigdiffuse.kernels import gaussians, gradients, stencils, steps, tensors
+from bigdiffuse.scheme import sweeps
+from bigdiffuse.scheme.local_threshold import LocalThreshold
 from bigdiffuse.storage import block_store
 
 KINDS = {
@@ -22,7 +24,9 @@ KINDS = {
     ],
     "tensors": [(tensors, "diffusion_tensors_3d")],
     "stencils": [(stencils, "build_stencils"), (steps, "diagonals")],
-    "steps": [(steps, "step")],
+    "steps": [(steps, "step"), (steps, "limited_step")],
+    "noise level": [(LocalThreshold, "__init__"), (LocalThreshold, "apply")],
+    "inspection": [(sweeps, "inspect")],
     "I/O": [
         (block_store.BlockStore, "read_into"),
         (block_store.BlockStore, "write"),

@@ -15,6 +15,7 @@ from benchmarks.commands import (
     planned,
     printed_json,
     record_of,
+    split_run,
     unpacked_release,
 )
 from benchmarks.processes import watch
@@ -67,18 +68,25 @@ def sand(options: Namespace) -> dict:
     """The whole command with no option, from 768^3 uint16 of sand to OME-Zarr."""
     source, tile = cube_of_768(sand_tile(options))
     small, found = volumes.write_tiled(WORK / "small.zarr", tile, (32,) * 3), {}
+    words = ["run", source, OUTPUT, *QUIETLY]
     for version, environment in _versions().items():
         # Compiles the kernels.
-        watch([*COMMAND, "run", small, OUTPUT, *QUIETLY, "--block", 32], environment)
-        run = watch([*COMMAND, "run", source, OUTPUT, *QUIETLY], environment)
+        flags = ["--block", "32", *["--noise-level=1000"] * (version == "now")]
+        watch([*COMMAND, "run", small, OUTPUT, *QUIETLY, *flags], environment)
+        if version == "now":
+            run, found["split"] = split_run(words)
+        else:
+            run = watch([*COMMAND, *words], environment)
         record = record_of(OUTPUT)
         found[version] = vars(run) | {key: record[key] for key in ("diffusion", "compute")}
     flags = [f"--set=diffusion.{key}={value}" for key, value in record["diffusion"].items()]
     return found | {
         "ratio": found["0.2"]["seconds"] / found["now"]["seconds"],
+        "moved, in inputs": run.moved / (2 * 768**3),
         "core ns a voxel": found["now"]["core_seconds"] * 1e9 / 768**3,
         "plan": planned([source, WORK / "other.ome.zarr", *flags]),
-        "checks": {key: value for key, value in record["images"][0].items() if key != "parameters"},
+        "checks": {key: record["images"][0][key] for key in ("seam_error", "overshoot")},
+        "places": record["images"][0]["inspection"]["places"],
     }
 
 

@@ -9,7 +9,8 @@ import numpy as np
 
 from bigdiffuse.boxes import Index
 from bigdiffuse.engine.verdict import NOISE_LEFT, STRUCTURE_REMOVED, Json
-from bigdiffuse.pictures.charts import AFTER, BEFORE, svg_of
+from bigdiffuse.pictures import charts
+from bigdiffuse.pictures.charts import AFTER, BEFORE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -20,14 +21,14 @@ _HATCHES = {NOISE_LEFT: "//", STRUCTURE_REMOVED: "\\\\"}
 
 def overview_charts(inspection: Json, shape: Index, over_time: Sequence[Json]) -> dict[str, bytes]:
     """By name. `over_time` has each time point's inspection, which may be empty."""
-    charts = {}
+    drawn = {}
     if "map" in inspection and np.size(inspection["map"]["flags"]) > 1:
-        charts["map"] = svg_of(lambda axes: _map(axes, inspection, shape))
+        drawn["map"] = charts.svg_of(lambda axes: _map(axes, inspection, shape))
     if len(inspection.get("profile", {}).get("noise", ())) > 1:
-        charts["depth"] = svg_of(lambda axes: _along_z(axes, inspection, shape))
+        drawn["depth"] = charts.svg_of(lambda axes: _along_z(axes, inspection, shape))
     if len(over_time) > 1:
-        charts["time"] = svg_of(lambda axes: _over_time(axes, over_time))
-    return charts
+        drawn["time"] = charts.svg_of(lambda axes: _over_time(axes, over_time))
+    return drawn
 
 
 def _edges(inspection: Json, shape: Index, axis: int) -> np.ndarray:

@@ -26,7 +26,7 @@ _PATCH_SIDE = {0: 1, 1: 4096, 2: 128, 3: 32}
 _FLAT_SIDE = {0: 1, 1: 101, 2: 11, 3: 5}
 # A voxel is left out if it lies this many times the usual range outside it.
 _EXTREME = 10
-_FEWEST_SATURATED = 32
+_FEWEST_SATURATED, _FEWEST_OTHERS = 32, 1000
 
 
 @dataclass(frozen=True)
@@ -102,7 +102,9 @@ def _saturation(found: list[_Find]) -> float | None:
     full = [find.values for find in found if saturated_in(find.values, top).any()]
     in_regions = sum(int(padding_in(values, top).sum()) for values in full)
     total = sum(int(saturated_in(values, top).sum()) for values in full)
-    if 2 * in_regions <= total or in_regions < _FEWEST_SATURATED:
+    # In a drawing without noise, little but the rims of its shapes would be left.
+    rest = sum(int((find.keep & ~saturated_in(find.values, top)).sum()) for find in found)
+    if 2 * in_regions <= total or in_regions < _FEWEST_SATURATED or rest < _FEWEST_OTHERS:
         return None
     # The flat top of a smooth hill has more voxels just below it.
     below = np.concatenate([values[values < top] for values in full])

@@ -8,6 +8,7 @@ from benchmarks import uneven
 from bigdiffuse import InputError
 from tests.jobs.support import blocks, job, noisy, read, run_until, save
 from tests.reports.support import report
+from tests.tuning.support import noisy_balls
 
 ABSOLUTE = {"time": 2, "rescale_trace": False, "time_step": "chebyshev", "time_per_update": 1}
 SCALES = {"noise_scale": 0.5, "feature_scale": 0.85}
@@ -91,13 +92,17 @@ def test_a_filter_that_is_meant_to_leave_noise_gets_no_warning(options):
 
 
 def test_a_batch_that_is_tuned_once_follows_each_scans_noise():
-    clean = np.indices((128, 128))[1] // 16 % 2
-    for name, level in ("a", 0.04), ("b", 0.2):
-        np.save(f"{name}.npy", clean + np.random.default_rng(0).normal(0, level, clean.shape))
-    batch = {"inputs": "*.npy", "output": "{stem}.zarr", "diffusion": {"tune_once": True}}
-    first, second = bigdiffuse.run(batch)["jobs"]
-    assert first["diffusion"] == second["diffusion"]
-    assert np.std(read("b.zarr") - clean) < 0.3 * 0.2
+    for name, level in ("a", 0.07), ("b", 0.21):
+        clean, values = noisy_balls((128, 128), level)
+        np.save(f"{name}.npy", values)
+    errors = {}
+    for key in "auto", False:
+        diffusion = {"tune_once": True, "noise_level": key}
+        batch = {"inputs": "*.npy", "output": "{stem}.zarr", "diffusion": diffusion}
+        first, second = bigdiffuse.run(batch, overwrite=True)["jobs"]
+        assert first["diffusion"] == second["diffusion"]
+        errors[key] = np.std(read("b.zarr") - clean)
+    assert errors["auto"] < 0.7 * errors[False]
 
 
 @pytest.mark.parametrize(

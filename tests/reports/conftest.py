@@ -9,4 +9,4 @@ def in_empty_folder(tmp_path, monkeypatch):
 @pytest.fixture
 def without_charts(monkeypatch):
     """Drawing them takes most of a small report's time."""
-    monkeypatch.setattr("bigdiffuse.pictures.charts._svg", lambda draw: b"")
+    monkeypatch.setattr("bigdiffuse.pictures.charts.svg_of", lambda draw: b"")

@@ -24,7 +24,7 @@ RANDOM = np.random.default_rng
 
 def measured(output="out.npy", job=None):
     (view,) = views_of(open_finished(Location.parse(output), job))
-    return section_of(view, 1)
+    return section_of(view, 1, True)
 
 
 def two_halves(shape, deviation=0.3):

@@ -64,8 +64,8 @@ def test_the_surroundings_are_read_again_only_for_other_values():
     first = kept.holding(box, image, "a")
     assert kept.holding(box.grown((2, 2, 2)), image, "a") is first
     assert (wider := kept.holding(box.grown((15, 0, 0)), image, "a")) is not first
-    assert (padded := kept.holding(box, replace(image, padding=1.0), "a")) is not wider
-    assert kept.holding(box, replace(image, padding=1.0), "b") is not padded
+    assert (padded := kept.holding(box, replace(image, artefacts=Artefacts(1.0)), "a")) is not wider
+    assert kept.holding(box, replace(image, artefacts=Artefacts(1.0)), "b") is not padded
     assert kept.holding(box, image, None) is not kept.holding(box, image, None)
 
 

@@ -68,10 +68,13 @@ class Generations:
         task = WindowTask(read, channels, sources[0].dtype, grid, fit, sweep, keep)
         group = partial(in_windows, grid=grid, fit=fit)
 
+        boxes = partial(_around, chosen, grid, fit.halo)
+        if sources[1:] and self._input.is_staged:
+            self._input.restore(boxes())
+
         def mend() -> None:
-            boxes = _around(chosen, grid, fit.halo)
-            self._input.mend(boxes if sources[1:] else [])
-            self._mend(generation, boxes)
+            self._input.mend(boxes() if sources[1:] else [])
+            self._mend(generation, boxes())
 
         return mended_once(
             lambda: self._place.pool.run(task, chosen, journal, progress, group), mend

@@ -107,6 +107,11 @@ class StoredInput:
         self._mend("mask", boxes)
         self._mend("input", boxes)
 
+    def restore(self, boxes: list[Box]) -> None:
+        """Versions up to 0.2 removed the staged copy after the first sweeps."""
+        if not all(self._store(name).location.exists() for name in self._pieces):
+            self.mend(boxes)
+
     def remove(self) -> None:
         for name in self._pieces:
             remove_store(self._store(name), self._place.pool)
