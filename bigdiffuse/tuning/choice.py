@@ -274,11 +274,13 @@ class Chooser:
         if least := self.wish.least_time / area:
             times = times or [least, *(time for time in TIMES if time > least)]
         timeless = replace(given, time="auto") if "time" in free else given
+        # Edges that do not count must not set where the search starts.
+        patches, probes = map(trials.where_judged, (trials.patches, trials.probes))
 
         @cache
         def usual_threshold(sigma: tuple[float, ...], rho: tuple[float, ...]) -> float:
             p = replace(timeless, noise_scale=sigma, feature_scale=rho)
-            return self._usual_threshold(p, trials.patches, trials.probes, trials.levels)
+            return self._usual_threshold(p, patches, probes, trials.levels)
 
         def with_setting(setting: dict[str, float]) -> Parameters:
             changes: dict[str, Any] = {

@@ -70,6 +70,10 @@ class Trials:
     def voxels(self) -> int:
         return sum(patch[0].size for patch in self.patches)
 
+    def where_judged(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        pairs = zip(arrays, self.judged, strict=True)
+        return [np.where(judged, values, np.float32(np.nan)) for values, judged in pairs]
+
     def over_time(self, p: Parameters, times: Sequence[float]) -> Iterator[Score]:
         """The score at each of the ascending times. Work is done only as far as it is asked for."""
         p = replace(p, time=times[-1], cfl_ratio=max(p.cfl_ratio, _LEAST_CFL_RATIO))
