@@ -14,7 +14,7 @@ VOXELS = math.prod(SHAPE)
 # With its pyramid, and not compressed.
 WRITTEN = 8 / 7
 # What tuning chooses for the sand of `scripts/benchmark sand`.
-TUNED = {"time": 1.15, "time_per_update": 1.15, "noise_scale": 0.3, "feature_scale": 1.2}
+TUNED = {"time": 3.5, "time_per_update": 3.5, "noise_scale": 0.3, "feature_scale": 1.2}
 TUNED |= {"time_step": "chebyshev", "cfl_ratio": 0.9, "noise_level": 1}
 
 
