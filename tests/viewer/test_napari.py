@@ -265,9 +265,10 @@ def test_a_huge_store_is_filtered_in_the_background(viewer, widget, notices, mon
     (p,) = {each.request.parameters[0] for each in previews}
     assert p.time == 2
     assert not np.array_equal(result, first)
-    # The store repeats its tile, so a small copy has the same surroundings.
-    whole = bigdiffuse.diffuse(np.pad(tile, 40, "wrap")[127:], **vars(p))
-    assert np.abs(result[0, :128, :128] - whole[40, 40:-40, 40:-40]).max() < 0.55
+    # The store repeats its tile, so a small copy has the same surroundings. It starts on a cell of
+    # the noise level's grid.
+    whole = bigdiffuse.diffuse(np.pad(tile, 40, "wrap")[128:], **vars(p))
+    assert np.abs(result[0, :128, :128] - whole[39, 40:-40, 40:-40]).max() < 0.55
 
     widget.preview.live.setChecked(False)
     settle(widget)
