@@ -92,6 +92,10 @@ class Grid:
             tuple(-(-b // c) for b, c in zip(box.stop, self.cell, strict=True)),
         )
 
+    def voxels(self, cells: Box) -> Box:
+        """The box that the cells with these indices fill."""
+        return Box(self.box(cells.start).start, self.box(tuple(i - 1 for i in cells.stop)).stop)
+
     def touching(self, box: Box) -> Iterator[Index]:
         span = self.span(box)
         return itertools.product(*map(range, span.start, span.stop))

@@ -172,8 +172,8 @@ def _places(
     shares = np.bincount(labels.ravel(), sums["cells"].ravel())[1:] / sums["cells"].sum()
     extents = ndimage.find_objects(labels)
     for number in np.argsort(-shares, kind="stable")[:_MOST_PLACES]:
-        first, last = zip(*((axis.start, axis.stop - 1) for axis in extents[number]), strict=True)
-        box = Box(grid.box(first).start, grid.box(last).stop)
+        regions = Box(*zip(*((axis.start, axis.stop) for axis in extents[number]), strict=True))
+        box = grid.voxels(regions)
         yield {"kind": kind, "box": _corners(box), "share": float(f"{shares[number]:.3g}")}
 
 

@@ -59,8 +59,7 @@ def with_margin(region: Box, shape: Index, p: Parameters, time: float) -> Box:
     if p.noise_level is not None:
         # The level is measured in cells of the image's own grid.
         cells = Grid(shape, CELL[p.dimension])
-        span = cells.span(box.grown(cells.cell))
-        box = Box(cells.box(span.start).start, cells.box(tuple(i - 1 for i in span.stop)).stop)
+        box = cells.voxels(cells.span(box.grown(cells.cell)))
     if box.size > _MOST_VOXELS:
         raise InputError(
             f"With the margin that time {time:g} needs, the region has {box.size:,} voxels; a "

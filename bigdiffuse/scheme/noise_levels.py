@@ -34,7 +34,7 @@ def cell_levels(
 ) -> np.ndarray:
     """levels[z, y, x] of these cells, and NaN where none is known. `each` may use threads."""
     around = cells.grown((1, 1, 1)) & Box.of_shape(grid.counts)
-    voxels = Box(grid.box(around.start).start, grid.box(tuple(i - 1 for i in around.stop)).stop)
+    voxels = grid.voxels(around)
     if voxels & patch.box != voxels:
         raise AssertionError(f"The noise level needs the halo {voxels}, but has {patch.box}")
     values, depth = patch[voxels], grid.cell[0]
