@@ -19,7 +19,7 @@ from bigdiffuse import diffuse, run
 from bigdiffuse.api.arrays import ArrayImage
 from bigdiffuse.pictures.panels import Greys, Picture, beside, framed, slices, stacked, text
 from bigdiffuse.pictures.previews import preview
-from bigdiffuse.scheme.parameters import checked_wish
+from bigdiffuse.scheme.parameters import checked_request
 from bigdiffuse.tuning import Chooser
 
 ROOT = Path(__file__).resolve().parents[1]
@@ -108,8 +108,11 @@ def settings() -> Picture:
 
 def contact_sheet() -> Picture:
     noisy = _noisy(phantoms.balls((40, 40, 40), count=40), 0.15)
-    image, wish = ArrayImage(noisy, None, None), checked_wish(3, {"time_step": "fixed"}, tunes=True)
-    return preview(image, Chooser([image], wish, threads=2)).picture.reduce(2)
+    image, request = (
+        ArrayImage(noisy, None, None),
+        checked_request(3, {"time_step": "fixed"}, tunes=True),
+    )
+    return preview(image, Chooser([image], request, threads=2)).picture.reduce(2)
 
 
 def directions() -> Picture:

@@ -11,7 +11,7 @@ from typing import Any
 from bigdiffuse.api.arrays import AnyArray, ArrayImage
 from bigdiffuse.api.runner import Runner, range_of
 from bigdiffuse.engine.report import about_stepping
-from bigdiffuse.scheme.parameters import EigenvalueFunction, Wish, checked_parameters
+from bigdiffuse.scheme.parameters import EigenvalueFunction, ParameterRequest, checked_parameters
 from bigdiffuse.scheme.setup import Setup, needs_range
 
 logger = logging.getLogger("bigdiffuse")
@@ -132,7 +132,7 @@ def diffuse(
     if parameters.needs_choice:
         from bigdiffuse.tuning import Chooser
 
-        choice = Chooser([source], Wish(parameters), runner.threads).choose()
+        choice = Chooser([source], ParameterRequest(parameters), runner.threads).choose()
         parameters = choice.parameters
         for notice in choice.notices:
             logger.warning(notice)

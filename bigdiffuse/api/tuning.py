@@ -12,7 +12,13 @@ from bigdiffuse.api.nonlinear import diffuse
 from bigdiffuse.api.runner import Runner
 from bigdiffuse.engine.inputs import Halves
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.parameters import OPTIONAL, SCALES, Parameters, checked_wish, usual_stepping
+from bigdiffuse.scheme.parameters import (
+    OPTIONAL,
+    SCALES,
+    Parameters,
+    checked_request,
+    usual_stepping,
+)
 from bigdiffuse.tuning import Chooser
 
 logger = logging.getLogger("bigdiffuse")
@@ -64,14 +70,14 @@ def tune(
     source = ArrayImage(image, channel_axis, mask)
     options = {key: held[key] for key in held.keys() & Parameters.__dataclass_fields__.keys()}
     options = options | usual_stepping(options, tunes=True) | {"spacing": spacing}
-    wish = checked_wish(source.dimension, options, tunes=True, strength=strength)
+    request = checked_request(source.dimension, options, tunes=True, strength=strength)
     threads = Runner.checked(held.get("threads"), 0, None).threads
     if other_half is None:
-        chooser = Chooser([source], wish, threads)
+        chooser = Chooser([source], request, threads)
     else:
         other = ArrayImage(_checked_half(other_half, image), channel_axis, mask)
         mean, difference = (Halves(source.shape, source, other, sign) for sign in (1, -1))
-        chooser = Chooser([mean], wish, threads, [difference])
+        chooser = Chooser([mean], request, threads, [difference])
     choice = chooser.choose()
     for notice in choice.notices:
         logger.warning(notice)

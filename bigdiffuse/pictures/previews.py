@@ -67,7 +67,7 @@ def preview(
     """
     from bigdiffuse.pictures.sheets import Comparison, contact_sheet
 
-    wanted = chooser.wish.parameters
+    wanted = chooser.request.parameters
     _check_request(image, wanted, region, methods, thresholds, times)
     choice = choose(chooser)
     best = chooser.with_threshold(choice.parameters)
@@ -184,7 +184,7 @@ def _row_settings(
     thresholds: Sequence[float],
     chooser: Chooser,
 ) -> list[Parameters]:
-    listed, given = [best.with_values(method=m).method for m in methods], chooser.wish.parameters
+    listed, given = [best.with_values(method=m).method for m in methods], chooser.request.parameters
     rows = []
     for method in dict.fromkeys(listed if best.method in listed else [best.method, *listed]):
         other = replace(best, method=method, threshold=given.threshold)

@@ -129,7 +129,7 @@ class Parameters:
 
 
 @dataclass(frozen=True)
-class Wish:
+class ParameterRequest:
     """Parameters, and what is to be chosen for them."""
 
     parameters: Parameters
@@ -151,16 +151,18 @@ class Wish:
     def needs_choice(self) -> bool:
         return bool(self.free) or self.parameters.needs_choice
 
-    def as_in_second_version(self, cfl_ratio: float) -> Wish:
+    def as_in_second_version(self, cfl_ratio: float) -> ParameterRequest:
         """Version 0.2 tuned the fixed step, where this one takes the Chebyshev step."""
         p = self.parameters.with_values(time_step="fixed", cfl_ratio=cfl_ratio)
         return replace(self, parameters=p, free=self.free - {"time_per_update"})
 
-    def as_in_first_version(self) -> Wish:
+    def as_in_first_version(self) -> ParameterRequest:
         """Version 0.1 knew only the measured step, and took defaults where this one searches."""
         p = self.parameters
         left_out = [key for key in self.free & DEFAULTS.keys() if getattr(p, key) != "auto"]
-        return Wish(p.with_values(time_step="measured", **{key: DEFAULTS[key] for key in left_out}))
+        return ParameterRequest(
+            p.with_values(time_step="measured", **{key: DEFAULTS[key] for key in left_out})
+        )
 
 
 def usual_stepping(given: Mapping[str, Any], tunes: bool) -> dict[str, Any]:
@@ -177,9 +179,9 @@ def usual_stepping(given: Mapping[str, Any], tunes: bool) -> dict[str, Any]:
     return {"time_step": rule, "cfl_ratio": given.get("cfl_ratio", ratio)}
 
 
-def checked_wish(
+def checked_request(
     dimension: int, given: Mapping[str, Any], tunes: bool, strength: Any = 1.0
-) -> Wish:
+) -> ParameterRequest:
     """If it `tunes`, keys that are left out are free. So are those that are set to "auto"."""
     optional = (*SCALES, *OPTIONAL, "time_per_update")
     free = {key for key in optional if _is_auto(given.get(key, "auto" if tunes else None))}
@@ -207,7 +209,7 @@ def checked_wish(
             "strength steers tuning, but these settings leave nothing to tune. Leave the threshold "
             "out, or strength."
         )
-    return Wish(p, frozenset(free if p.time != 0 else ()), strength=strength)
+    return ParameterRequest(p, frozenset(free if p.time != 0 else ()), strength=strength)
 
 
 def checked_parameters(

@@ -15,7 +15,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Cropped, Image
-from bigdiffuse.scheme.parameters import SCALES, Parameters, Wish
+from bigdiffuse.scheme.parameters import SCALES, ParameterRequest, Parameters
 from bigdiffuse.tuning.distractions import flicker_in
 from bigdiffuse.tuning.evidence import Evidence
 from bigdiffuse.tuning.measures import in_voxels, largest_trace, seeing
@@ -113,13 +113,17 @@ class Chooser:
     def __init__(
         self,
         images: Sequence[Image],
-        wish: Wish,
+        request: ParameterRequest,
         threads: int,
         differences: Sequence[Image] = (),
         report: Callable[[float], None] = lambda done: None,
     ) -> None:
-        self.images, self.wish, self._evidence = images, wish, Evidence(images, wish, differences)
-        self._parameters, self._threads, self.report = wish.parameters, threads, report
+        self.images, self.request, self._evidence = (
+            images,
+            request,
+            Evidence(images, request, differences),
+        )
+        self._parameters, self._threads, self.report = request.parameters, threads, report
         self._differences = differences
 
     @property
@@ -132,19 +136,21 @@ class Chooser:
 
     def aimed(self, strength: float, place: Place | None) -> Chooser:
         """One for another strength. With a place, it tunes there for all the images."""
-        wish, images, differences = (
-            replace(self.wish, strength=strength),
+        request, images, differences = (
+            replace(self.request, strength=strength),
             self.images,
             self._differences,
         )
         if place:
-            (time_point, box), free = place, wish.free - {*Artefacts._fields}
-            wish = replace(wish, parameters=self.artefacts().parameters, free=free, is_shared=True)
+            (time_point, box), free = place, request.free - {*Artefacts._fields}
+            request = replace(
+                request, parameters=self.artefacts().parameters, free=free, is_shared=True
+            )
             images, differences = (
                 [Cropped(image, box) for image in each[time_point : time_point + 1]]
                 for each in (images, differences)
             )
-        return Chooser(images, wish, self._threads, differences, self.report)
+        return Chooser(images, request, self._threads, differences, self.report)
 
     def extremes(self) -> list[tuple[str, int, Box]]:
         """Where the sample's noise is uneven: its patches that are hardest for one setting."""
@@ -158,7 +164,7 @@ class Chooser:
 
     def artefacts(self) -> Choice:
         """The choice of the padding, the saturation and the hot voxels alone."""
-        if not (free := [key for key in Artefacts._fields if key in self.wish.free]):
+        if not (free := [key for key in Artefacts._fields if key in self.request.free]):
             return Choice(self._parameters)
         # An image that is left as it is needs none.
         is_filtered = self.noise or not self.chooses_filter
@@ -169,16 +175,16 @@ class Chooser:
         return Choice(replace(self._parameters, **found), notices)
 
     def choose(self) -> Choice:
-        marked, free = self.artefacts(), self.wish.free
+        marked, free = self.artefacts(), self.request.free
         p = marked.parameters
-        if "noise_level" in free and not self.wish.searched:
+        if "noise_level" in free and not self.request.searched:
             p = replace(p, noise_level=self._typical_level)
         if not self.chooses_filter:
             return replace(marked, parameters=p)
         if (noise := self.noise) is None:
-            time = self.wish.least_time if "time" in free or p.time == "auto" else p.time
+            time = self.request.least_time if "time" in free or p.time == "auto" else p.time
             return Choice(self.with_threshold(p.with_values(time=time)), (_NO_NOISE,))
-        p, gain = self._searched(p) if self.wish.searched else (self._by_rule(p), None)
+        p, gain = self._searched(p) if self.request.searched else (self._by_rule(p), None)
         correlations = tuple(noise.neighbour_correlations()[-p.dimension :])
         findings = Findings(noise.deviation * self.sample.unit, correlations, gain, noise.doubtful)
         notices = marked.notices + noise.notices + (_PATTERN,) * self._evidence.has_pattern
@@ -210,7 +216,7 @@ class Chooser:
 
     @property
     def chooses_filter(self) -> bool:
-        return bool(self.wish.searched) or self._parameters.needs_choice
+        return bool(self.request.searched) or self._parameters.needs_choice
 
     @property
     def _typical_level(self) -> float | None:
@@ -220,7 +226,7 @@ class Chooser:
     def _stands_for_more(self) -> bool:
         """Whether most of what the choice is for lies outside the sample."""
         voxels = sum(math.prod(image.shape) for image in self.images)
-        return self.wish.is_shared or voxels > _WELL_SAMPLED * sum(
+        return self.request.is_shared or voxels > _WELL_SAMPLED * sum(
             b.size for b in self.sample.boxes
         )
 
@@ -239,7 +245,7 @@ class Chooser:
         def scaled(arrays: Sequence[np.ndarray], by: float = 1) -> tuple[np.ndarray, ...]:
             return tuple(a * np.float32(f * by) for a, f in zip(arrays, factors, strict=True))
 
-        noise = Noise(scaled(probes, self.wish.strength)) if probes else None
+        noise = Noise(scaled(probes, self.request.strength)) if probes else None
         return choose_threshold(scaled(patches), noise, in_voxels(p))
 
     def _by_rule(self, p: Parameters) -> Parameters:
@@ -257,7 +263,7 @@ class Chooser:
         with ThreadPoolExecutor(self._threads) as pool:
             trials = self._evidence.trials(pool, _SEARCHED_VOXELS)
             may_vary = self._evidence.levels.is_uneven or self._stands_for_more
-            if "noise_level" not in self.wish.free or not may_vary:
+            if "noise_level" not in self.request.free or not may_vary:
                 chosen, score = self._best(given, trials)
                 return chosen, score.gain
             chosen, score = self._best(replace(given, noise_level=self._typical_level), trials)
@@ -269,9 +275,9 @@ class Chooser:
         return (plain, other.gain) if misleads else (chosen, score.gain)
 
     def _best(self, given: Parameters, trials: Trials) -> tuple[Parameters, Score]:
-        free, area = self.wish.free, given.length_unit**2
+        free, area = self.request.free, given.length_unit**2
         times: list[float] = [float(given.time) / area] if "time" not in free else []
-        if least := self.wish.least_time / area:
+        if least := self.request.least_time / area:
             times = times or [least, *(time for time in TIMES if time > least)]
         timeless = replace(given, time="auto") if "time" in free else given
         # Edges that do not count must not set where the search starts.
@@ -301,7 +307,7 @@ class Chooser:
         found = Search(trials, for_sample, free, times or TIMES, self.report).best()
         time = given.time
         if "time" in free:
-            time = max(rounded(found.time * area), self.wish.least_time)
+            time = max(rounded(found.time * area), self.request.least_time)
         chosen = with_setting(found.setting).with_values(time=time)
         if "time_per_update" in free and found.rounds == 1:
             chosen = chosen.with_values(time_per_update=time)

@@ -11,7 +11,7 @@ import numpy as np
 from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Image
-from bigdiffuse.scheme.parameters import Wish
+from bigdiffuse.scheme.parameters import ParameterRequest
 from bigdiffuse.tuning import distractions
 from bigdiffuse.tuning.halves import noise_of_halves
 from bigdiffuse.tuning.noise import Noise, estimate_noise
@@ -25,9 +25,11 @@ from bigdiffuse.tuning.unevenness import Levels
 class Evidence:
     """`differences` holds, for each image that is the mean of two halves, half their difference."""
 
-    def __init__(self, images: Sequence[Image], wish: Wish, differences: Sequence[Image]) -> None:
-        self._images, self._wish, self._differences = images, wish, differences
-        self._dimension = wish.parameters.dimension
+    def __init__(
+        self, images: Sequence[Image], request: ParameterRequest, differences: Sequence[Image]
+    ) -> None:
+        self._images, self._request, self._differences = images, request, differences
+        self._dimension = request.parameters.dimension
 
     @property
     def sample(self) -> Sample:
@@ -76,10 +78,10 @@ class Evidence:
         order = sorted(useful, key=lambda i: (round(2 * np.log2(levels[i])), np.nanstd(patches[i])))
         picked = [order[int((n + 0.5) * len(order) / count)] for n in range(count)]
         chosen, own, where = ([of[i] for i in picked] for of in (patches, probes, judged))
-        return Trials(chosen, own, pool, where, [levels[i] for i in picked], self._wish.strength)
+        return Trials(chosen, own, pool, where, [levels[i] for i in picked], self._request.strength)
 
     def _near_extremes(self, patches: Patches, probes: Patches) -> Iterator[Patches]:
-        sample, given = self.sample, self._wish.parameters.saturation
+        sample, given = self.sample, self._request.parameters.saturation
         if metal := distractions.near_metal(patches, probes):
             yield metal
         if (top := sample.saturation if given is None else given) is not None and (
@@ -96,7 +98,7 @@ class Evidence:
 
     @cached_property
     def _padded_sample(self) -> tuple[float | None, Sample]:
-        p = self._wish.parameters
+        p = self._request.parameters
 
         def sample_without(padding: float | None) -> Sample:
             given = Artefacts(padding, p.saturation)
@@ -104,7 +106,7 @@ class Evidence:
                 [MarkedImage(i.shape, i, None, None, given) for i in self._images], p
             )
 
-        if "padding" not in self._wish.free:
+        if "padding" not in self._request.free:
             return p.padding, sample_without(p.padding)
         value = corner_value(self._images[0])
         if value is not None and is_rare(value, sample := sample_without(value)):

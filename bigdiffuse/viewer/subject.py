@@ -15,7 +15,7 @@ from bigdiffuse.formats.common import attributes, units
 from bigdiffuse.formats.common.voxels import to_five
 from bigdiffuse.formats.common.wrapping import wrap_array
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import checked_wish, usual_stepping
+from bigdiffuse.scheme.parameters import checked_request, usual_stepping
 from bigdiffuse.storage import Location
 from bigdiffuse.tuning.allowance import centred
 from bigdiffuse.tuning.places import Place
@@ -88,8 +88,8 @@ class Subject:
         if self.given is None:
             options = {"method": method, "spacing": volume.geometry.spacing}
             options |= usual_stepping({}, tunes=True)
-            wish = checked_wish(len(volume.spatial_axes), options, tunes=True)
-            return Series(volume, None, None, None, self.group_size, (wish,) * self.groups)
+            request = checked_request(len(volume.spatial_axes), options, tunes=True)
+            return Series(volume, None, None, None, self.group_size, (request,) * self.groups)
         series = Series.open(self.job(method))
         now, shown = series.volume.voxels, volume.voxels
         if (now.shape, now.dtype) != (shown.shape, shown.dtype):

@@ -2,7 +2,12 @@ import numpy as np
 
 from benchmarks import phantoms
 from bigdiffuse.api.arrays import ArrayImage
-from bigdiffuse.scheme.parameters import Wish, checked_parameters, checked_wish, usual_stepping
+from bigdiffuse.scheme.parameters import (
+    ParameterRequest,
+    checked_parameters,
+    checked_request,
+    usual_stepping,
+)
 from bigdiffuse.tuning import Chooser
 
 METHODS = "EED", "cEED", "isotropic", "CED", "cCED"
@@ -23,12 +28,12 @@ def image_of(array, channel_axis=None):
 
 def choose_parameters(images, parameters, threads):
     """By rule, as `diffuse` does."""
-    return Chooser(images, Wish(parameters), threads).choose()
+    return Chooser(images, ParameterRequest(parameters), threads).choose()
 
 
 def tuner_for(*images, dimension=3, **options):
     return Chooser(
-        images, checked_wish(dimension, options | usual_stepping(options, True), True), 2
+        images, checked_request(dimension, options | usual_stepping(options, True), True), 2
     )
 
 

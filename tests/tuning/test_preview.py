@@ -6,7 +6,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.pictures.panels import Greys, before_and_after, slices
 from bigdiffuse.pictures.previews import preview
-from bigdiffuse.scheme.parameters import Wish, checked_parameters
+from bigdiffuse.scheme.parameters import ParameterRequest, checked_parameters
 from bigdiffuse.tuning import Chooser
 from tests.tuning.support import (
     METHODS,
@@ -27,7 +27,7 @@ def preview_of(array, options=None, **request):
 
 
 def shown_by_rule(image, parameters, others=(), **request):
-    return preview(image, Chooser(others or [image], Wish(parameters), 1), **request)
+    return preview(image, Chooser(others or [image], ParameterRequest(parameters), 1), **request)
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -117,7 +117,7 @@ class History:
             rounds_per_sweep=plan.layout.rounds_per_sweep,
             direct=True,
             widened=plan.targets[-1].is_widened,
-            provisional=any(w.free or w.parameters.time == "auto" for w in plan.series.wishes),
+            provisional=any(w.free or w.parameters.time == "auto" for w in plan.series.requests),
             begun_in=slurm_job(),
         )
         return self._with_scratch(state, new_id())

@@ -81,7 +81,7 @@ def _filter_identity(job: Job, series: Series) -> Json:
             identity[f"diffusion.{key}"] = ["none" if each is False else each for each in values]
     for key in _SINCE_THIRD_VERSION:
         identity[f"whether {key} is tuned"] = _unless_usual(key, series)
-    tuned = [", ".join(sorted(wish.free - _SINCE_THIRD_VERSION)) for wish in series.wishes]
+    tuned = [", ".join(sorted(request.free - _SINCE_THIRD_VERSION)) for request in series.requests]
     identity[_TUNED] = tuned if len(set(tuned)) > 1 else tuned[0]
     identity[_ASKED] = settings["time_step"] == "fixed" or None
     if isinstance(job, JobTunedElsewhere):
@@ -96,8 +96,8 @@ def _filter_identity(job: Job, series: Series) -> Json:
 
 def _unless_usual(key: str, series: Series) -> list[bool] | None:
     """These keys are tuned along with the threshold, unless the job says otherwise."""
-    tuned = [key in wish.free for wish in series.wishes]
-    return None if tuned == ["threshold" in wish.free for wish in series.wishes] else tuned
+    tuned = [key in request.free for request in series.requests]
+    return None if tuned == ["threshold" in request.free for request in series.requests] else tuned
 
 
 def is_of_first_version(identity: Json) -> bool:
@@ -112,8 +112,8 @@ def as_begun(identity: Json, job: Job, series: Series) -> tuple[Job, Series]:
     if not (is_older and is_newer) or _ASKED in identity:
         return job, series
     fixed = job.diffusion.model_copy(update={"time_step": "fixed"})
-    wishes = tuple(wish.as_in_second_version(fixed.cfl_ratio) for wish in series.wishes)
-    return job.model_copy(update={"diffusion": fixed}), replace(series, wishes=wishes)
+    requests = tuple(request.as_in_second_version(fixed.cfl_ratio) for request in series.requests)
+    return job.model_copy(update={"diffusion": fixed}), replace(series, requests=requests)
 
 
 _NOT_COMPARED = ("path", "mask", "other_half", "storage_options")
@@ -162,7 +162,7 @@ def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[s
     if is_of_first_version(before):
         # Version 0.1 measured the step, also where this one would choose the fixed one.
         skipped.add(_TUNED)
-        for key in series.wishes[0].free & DEFAULTS.keys():
+        for key in series.requests[0].free & DEFAULTS.keys():
             if before[name := f"diffusion.{key}"] == DEFAULTS[key]:
                 skipped.add(name)
         before = before | {_TIME_STEP: "measured" if job.diffusion.time_step else now[_TIME_STEP]}
@@ -199,10 +199,10 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     return {key: value for key, value in section.items() if value is not None}
 
 
-def wished_section(series: Series) -> Json:
+def requested_section(series: Series) -> Json:
     """The `diffusion` section before anything is chosen."""
-    free: Json = {key: "auto" for wish in series.wishes for key in sorted(wish.free)}
-    if (strength := series.wishes[0].strength) != 1:
+    free: Json = {key: "auto" for request in series.requests for key in sorted(request.free)}
+    if (strength := series.requests[0].strength) != 1:
         free["strength"] = strength
     return diffusion_section(list(series.parameters), series.volume) | free
 
@@ -286,7 +286,7 @@ def make_record(
     elif all(p == groups[i % series.groups] for i, p in enumerate(chosen)):
         settings = {"diffusion": diffusion_section(groups, series.volume)}
     else:
-        settings = {"diffusion": wished_section(series)}
+        settings = {"diffusion": requested_section(series)}
     return {
         "format": RECORD_FORMAT,
         "version": __version__,

@@ -14,7 +14,7 @@ from bigdiffuse.jobs.durable.records import (
     filter_text,
     orientation_section,
     orientation_text,
-    wished_section,
+    requested_section,
 )
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.plan.outputs import refuse_existing, refuse_immovable
@@ -44,7 +44,7 @@ def core_hours(plan: Plan, rounds: int) -> float:
 def _tuning_seconds(plan: Plan) -> float:
     series, layout = plan.series, plan.layout
     each = len(series) // series.groups if plan.job.diffusion.per_time_point else 1
-    choices = each * sum(wish.needs_choice for wish in series.wishes) * (not series.maps)
+    choices = each * sum(request.needs_choice for request in series.requests) * (not series.maps)
     voxels = math.prod(layout.shape) * len(series) // series.groups // each
     return choices * costs.tuning_seconds(voxels, layout.parameters.dimension, usable_cores())
 
@@ -76,7 +76,9 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
             ],
             "must_fit_in_memory": written.whole_in_memory,
         },
-        **(_about_maps(plan) if plan.series.maps else {"diffusion": wished_section(plan.series)}),
+        **(
+            _about_maps(plan) if plan.series.maps else {"diffusion": requested_section(plan.series)}
+        ),
         "images": len(plan.series),
         "mode": plan.mode,
         "cluster": plan.compute.cluster_settings().kind,

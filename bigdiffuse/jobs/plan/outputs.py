@@ -96,7 +96,7 @@ def plan_targets(job: Job, series: Series, widened: bool | None = None) -> tuple
     main = replace(main, plan=replace(main.plan, notices=main.plan.notices + notices))
     snapshots = []
     for time in sorted(set(output.snapshots)):
-        ends = (math.inf if "time" in w.free else w.parameters.time for w in series.wishes)
+        ends = (math.inf if "time" in w.free else w.parameters.time for w in series.requests)
         if any(end == "auto" or not 0 <= time <= end for end in ends):
             raise InputError(
                 f"output.snapshots has {time:g}, but each must lie between 0 and diffusion.time, "

@@ -248,7 +248,9 @@ class Plan:
         """The plan that continues an unfinished run, with that run's blocks."""
         job, series = as_begun(state.job, self.job, self.series)
         if is_of_first_version(state.job):
-            series = replace(series, wishes=tuple(w.as_in_first_version() for w in series.wishes))
+            series = replace(
+                series, requests=tuple(w.as_in_first_version() for w in series.requests)
+            )
         targets = self.plain_targets
         if targets[-1].is_widened != state.widened:
             targets = plan_targets(self.job, series, state.widened)

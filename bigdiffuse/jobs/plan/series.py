@@ -26,7 +26,13 @@ from bigdiffuse.jobs.plan.masks import mask_notices
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.volumes import open_input, open_mask
 from bigdiffuse.scheme.maps import Maps, structure_parameters
-from bigdiffuse.scheme.parameters import SCALES, Parameters, Wish, checked_wish, usual_stepping
+from bigdiffuse.scheme.parameters import (
+    SCALES,
+    ParameterRequest,
+    Parameters,
+    checked_request,
+    usual_stepping,
+)
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.storage import Location
 
@@ -83,7 +89,7 @@ class Series:
     # How many channels share a tensor: all, or one.
     channels: int
     # One for each group of channels.
-    wishes: tuple[Wish, ...]
+    requests: tuple[ParameterRequest, ...]
     # What is made of each image, if it is not filtered.
     maps: Maps | None = None
 
@@ -96,11 +102,11 @@ class Series:
         channels = volume.length("c") if shared else 1
         groups = volume.length("c") // channels
         with explained_by(volume):
-            wishes = tuple(_wish(job, volume, group, groups) for group in range(groups))
+            requests = tuple(_request(job, volume, group, groups) for group in range(groups))
             mask = open_mask(given.mask, volume) if given.mask else None
             no_data = _no_data(given.no_data, volume.voxels.dtype)
             maps = _maps(job, volume)
-        return cls(volume, mask, half, no_data, channels, wishes, maps)
+        return cls(volume, mask, half, no_data, channels, requests, maps)
 
     def tuned_on(self, job: JobTunedElsewhere) -> Series:
         """The series whose automatic values this one takes."""
@@ -126,11 +132,11 @@ class Series:
 
     @property
     def groups(self) -> int:
-        return len(self.wishes)
+        return len(self.requests)
 
     @property
     def parameters(self) -> tuple[Parameters, ...]:
-        return tuple(wish.parameters for wish in self.wishes)
+        return tuple(request.parameters for request in self.requests)
 
     @property
     def volumes(self) -> dict[str, Volume]:
@@ -152,7 +158,7 @@ class Series:
             times, channels = self.mask.voxels.shape[:2]
             mask = ImageSource(self.mask.voxels, time_point % times, group % channels, 1)
         to_result = partial(convert, dtype=result_dtype)
-        artefacts = self.wishes[group].parameters.artefacts
+        artefacts = self.requests[group].parameters.artefacts
         return InputImage(
             self.shape, values, mask, self.no_data, result_dtype, to_result, artefacts
         )
@@ -186,11 +192,11 @@ def _maps(job: Job, volume: Volume) -> Maps | None:
     return Maps.checked(len(volume.spatial_axes), given.maps, in_zyx_order(given.stride, volume))
 
 
-def _wish(job: Job, volume: Volume, group: int, groups: int) -> Wish:
+def _request(job: Job, volume: Volume, group: int, groups: int) -> ParameterRequest:
     if given := job.orientation:
         scales = {key: in_zyx_order(getattr(given, key), volume) for key in SCALES}
         lengths = {"spacing": volume.geometry.spacing, "adimensionize": given.adimensionize}
-        return Wish(structure_parameters(len(volume.spatial_axes), **scales, **lengths))
+        return ParameterRequest(structure_parameters(len(volume.spatial_axes), **scales, **lengths))
     keys = Parameters.__dataclass_fields__
     options = {key: value for key, value in job.diffusion if key in keys and value is not None}
     options["method"] = load_method(options["method"])
@@ -209,9 +215,9 @@ def _wish(job: Job, volume: Volume, group: int, groups: int) -> Wish:
         if key in SCALES:
             options[key] = in_zyx_order(options[key], volume)
     options["spacing"] = volume.geometry.spacing
-    wish = checked_wish(len(volume.spatial_axes), options, tunes, job.diffusion.strength)
+    request = checked_request(len(volume.spatial_axes), options, tunes, job.diffusion.strength)
     least_time = max(job.output.snapshots, default=0.0)
-    return replace(wish, least_time=least_time, is_shared=job.diffusion.tune_once)
+    return replace(request, least_time=least_time, is_shared=job.diffusion.tune_once)
 
 
 def in_zyx_order(values: Any, volume: Volume) -> Any:

@@ -73,8 +73,8 @@ def chooser_for(job: Job, series: Series, index: int, report: Callable[[float], 
     indices, dtype = sharing_choice(job, series, index), series.volume.voxels.dtype
     images = [series.image(each, dtype).marked for each in indices]
     differences = [series.difference(each) for each in indices if series.other_half]
-    wish = series.wishes[index % series.groups]
-    return Chooser(images, wish, usable_cores(), differences, report)
+    request = series.requests[index % series.groups]
+    return Chooser(images, request, usable_cores(), differences, report)
 
 
 def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
@@ -111,9 +111,9 @@ def _journalled(
     plan: Plan, index: int, journal: Journal, report: Callable[[float], None]
 ) -> Parameters:
     series = plan.series
-    wish = series.wishes[index % series.groups]
-    if not wish.needs_choice:
-        return wish.parameters
+    request = series.requests[index % series.groups]
+    if not request.needs_choice:
+        return request.parameters
     time_point, group = divmod(index, series.groups)
     which = f" for channel {group}" if series.groups > 1 else ""
     which += f" at time point {time_point}" if plan.job.diffusion.per_time_point else ""
@@ -125,7 +125,7 @@ def _journalled(
             logger.info("Noise%s: %s", which, made.findings)
         entry = {key: getattr(made.parameters, key) for key in _CHOSEN}
         journal.put(f"choice-{index}", entry)
-    chosen = wish.parameters.with_values(**entry)
+    chosen = request.parameters.with_values(**entry)
     section = diffusion_section([chosen], series.volume)
     pairs = (f"{key}: {str(section[key]).lower()}" for key in _LOGGED if key in section)
     logger.info("Chosen%s: {%s}", which, ", ".join(pairs))
