@@ -9,7 +9,7 @@ import nibabel
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import nifti
-from bigdiffuse.formats.common.binary import packing_of, unpacked
+from bigdiffuse.formats.common.binary import compression_of, unpacked
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.stored import Stored
 from bigdiffuse.storage import Location
@@ -33,7 +33,7 @@ def _member(location: Location, ending: str) -> Location:
 
 def _from_analyze(location: Location) -> Any:
     """The header as NIfTI's, with SPM's scale factor. Analyze's orientation is unreliable."""
-    with unpacked(location, packing_of(location)) as file:
+    with unpacked(location, compression_of(location)) as file:
         block = file.read(nibabel.AnalyzeHeader.sizeof_hdr)
     if not nibabel.AnalyzeHeader.may_contain_header(block):
         raise InputError(

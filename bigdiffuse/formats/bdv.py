@@ -113,7 +113,10 @@ def _header_of(data: Location) -> Location | None:
 
 
 def _undescribed(data: Location) -> tuple[list[_Setup], list[int]]:
-    """Without the XML, nothing says that two setups are channels of one view."""
+    """The setups and time points of an HDF5 file that has no XML.
+
+    Without the XML, nothing says that two setups are channels of one view.
+    """
     with hdf5.opened(data) as file:
         return [_Setup(n, f"s{n:02}") for n in _numbered(file, "s")], _numbered(file, "t")
 
@@ -152,7 +155,10 @@ def _times(xml: Any) -> list[int]:
 
 
 def _is_reshaped(xml: Any, time: int, setup: _Setup) -> bool:
-    """Some writers state the voxels' proportions, or a light sheet's skew, only as a transform."""
+    """Whether a view's transform stretches or skews its voxels.
+
+    Some writers state the voxels' proportions, or a light sheet's skew, only as a transform.
+    """
     view = f"ViewRegistration[@timepoint='{time}'][@setup='{setup.number}']"
     matrix = np.eye(3)
     for affine in xml.iterfind(f"ViewRegistrations/{view}/ViewTransform/affine"):

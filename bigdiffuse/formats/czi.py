@@ -33,7 +33,7 @@ _Types = set[tuple[int, str]]
 
 
 @dataclass(frozen=True)
-class _Array:
+class _CziArray:
     location: Location
     scene: _Scene
     # The file's coordinates of the first voxel.
@@ -91,7 +91,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
     dtype, samples = _pixel_type(kinds, outer.shape[1], location)
     tile = tuple(map(max, zip(*(each.shape for each in tiles), strict=True)))
     shape, chunks = (*outer.shape, *area.shape, *samples), (1, 1, 1, *tile, *samples)
-    array = _Array(location, scene, (*outer.start, *area.start), shape, dtype, chunks, kinds)
+    array = _CziArray(location, scene, (*outer.start, *area.start), shape, dtype, chunks, kinds)
     axes = _axes(xml) + [Axis("c")] * len(samples)
     stored = Stored(array, axes, "czi", (location,), vector_pixels=bool(samples), notices=notices)
     if not samples:
@@ -125,7 +125,10 @@ def _check_depth(scenes: dict[_Scene, _Planes], xml: ElementTree.Element, file: 
 
 
 def _complete_range(planes: _Planes, location: Location, notices: list[str]) -> Box:
-    """The library would give zeros for a plane or tile that is missing."""
+    """The range of t, c and z in which no plane or tile is missing.
+
+    The library would give zeros for a missing one.
+    """
     indices = np.array(list(planes))
     whole = Box(tuple(indices.min(axis=0).tolist()), tuple((indices.max(axis=0) + 1).tolist()))
     fullest = max(map(set, planes.values()), key=len)
@@ -170,7 +173,7 @@ def _stitched_area(tiles: list[Box], location: Location, notices: list[str]) -> 
 def _pixel_type(
     kinds: tuple[str, ...], channels: int, location: Location
 ) -> tuple[np.dtype, Index]:
-    """The type, and the length of an axis of colours if there is one."""
+    """The channels' number type, and the length of an axis of colours if there is one."""
     names = set(kinds)
     if len(kinds) == channels and names <= _DTYPES.keys():
         return np.result_type(*(_DTYPES[name] for name in names)), ()

@@ -28,7 +28,7 @@ def recognises(location: Location) -> bool:
 
 
 def _text(node: Any, key: str) -> str:
-    """Imaris stores all attributes as arrays of single characters."""
+    """An attribute's text. Imaris stores all attributes as arrays of single characters."""
     value = np.ravel(node.attrs.get(key, b"") if node is not None else b"").tolist()
     parts = (part if isinstance(part, bytes) else str(part).encode() for part in value)
     joined = b"".join(parts).strip(b"\0 ")

@@ -40,7 +40,7 @@ class _Dimension:
 
 @dataclass(frozen=True)
 class _Pixels:
-    """Rows may be padded, and colours stored backwards."""
+    """An image's voxels, without the padding of its rows, and with colours in the order RGB."""
 
     padded: Contiguous
     shape: tuple[int, ...]
@@ -66,7 +66,7 @@ def _channels(image: Any) -> list[Any]:
 
 
 def _dimensions(image: Any) -> list[_Dimension]:
-    """Those longer than 1, slowest first."""
+    """An image's dimensions that are longer than 1, slowest first."""
     channels, found = _channels(image), []
     has_channels = len(channels) > 1
     if has_channels:

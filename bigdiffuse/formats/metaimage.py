@@ -14,7 +14,7 @@ from bigdiffuse.formats.common import units
 from bigdiffuse.formats.common.binary import Text, data_file, stored_array, truncated
 from bigdiffuse.formats.common.dtypes import NUMBERS
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.common.space import Frame, numbers
+from bigdiffuse.formats.common.space import ItkGeometry, numbers
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.common.streaming import (
     WHOLE_GEOMETRY,
@@ -77,19 +77,19 @@ def read(location: Location, options: ReadOptions) -> Stored:
     if name.upper() != "LOCAL":
         data, start = data_file(location, name), 0
     count = int(header["NDims"])
-    frame = Frame(
+    itk_geometry = ItkGeometry(
         _values(header, ("ElementSpacing", "ElementSize"), np.zeros(count)),
         _values(header, ("Offset", "Position", "Origin"), np.zeros(count)),
         _values(header, ("TransformMatrix", "Rotation", "Orientation"), np.eye(count)).T,
     )
     names = header.get(_AXES_KEY, "")
     names = names if len(names) == count else "xyztc"[:count].ljust(count, "?")
-    axes = frame.axes(names, [*header.get(_UNITS_KEY, "").split(), *[None] * count])
+    axes = itk_geometry.axes(names, [*header.get(_UNITS_KEY, "").split(), *[None] * count])
     shape = tuple(int(length) for length in header["DimSize"].split()[:count])[::-1]
     if (channels := int(header.get("ElementNumberOfChannels", 1))) > 1:
         axes, shape = [*axes, Axis("c")], (*shape, channels)
     array, sources = _array(header, data, start, shape), tuple(dict.fromkeys((location, data)))
-    return Stored(array, axes, "metaimage", sources, frame.orientation(names), channels > 1)
+    return Stored(array, axes, "metaimage", sources, itk_geometry.orientation(names), channels > 1)
 
 
 def _array(header: dict[str, str], data: Location, start: int, shape: tuple[int, ...]) -> Voxels:
@@ -125,7 +125,10 @@ def plan(
 
 def _header(volume: Volume, plan: OutputPlan, packed_size: int) -> bytes:
     names = volume.spatial_axes[::-1] + "t" * (volume.length("t") > 1)
-    frame, is_packed = Frame.of_volume(volume, names), plan.options.compression == "gzip"
+    itk_geometry, is_packed = (
+        ItkGeometry.of_volume(volume, names),
+        plan.options.compression == "gzip",
+    )
     each = [volume.geometry.time_unit if name == "t" else volume.geometry.unit for name in names]
     fields = {
         "ObjectType": "Image",
@@ -135,9 +138,9 @@ def _header(volume: Volume, plan: OutputPlan, packed_size: int) -> bytes:
         "CompressedData": is_packed,
         # Its width is fixed, since it is filled in after the voxels.
         "CompressedDataSize": f"{packed_size:<20}" if is_packed else None,
-        "TransformMatrix": numbers(frame.direction.T.ravel()),
-        "Offset": numbers(frame.origin),
-        "ElementSpacing": numbers(frame.spacing),
+        "TransformMatrix": numbers(itk_geometry.direction.T.ravel()),
+        "Offset": numbers(itk_geometry.origin),
+        "ElementSpacing": numbers(itk_geometry.spacing),
         _UNITS_KEY: " ".join(units.ascii_symbol(u or "none") for u in each) if any(each) else None,
         _AXES_KEY: names if names == "xyt" else None,
         "DimSize": numbers(volume.shape_in(names)),

@@ -14,15 +14,15 @@ from mrcfile.dtypes import HEADER_DTYPE
 from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import units
-from bigdiffuse.formats.common.binary import has_length, packing_of, stored_array, unpacked
+from bigdiffuse.formats.common.binary import compression_of, has_length, stored_array, unpacked
 from bigdiffuse.formats.common.dtypes import parse_dtype, real_dtype
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.common.space import Frame
+from bigdiffuse.formats.common.space import ItkGeometry
 from bigdiffuse.formats.common.stacking import squeezed
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.common.streaming import packed, packing_by_ending, pieces, sequential_plan
 from bigdiffuse.formats.common.volume import Volume, Voxels
-from bigdiffuse.formats.common.voxels import Mapped, other_sign
+from bigdiffuse.formats.common.voxels import Mapped, flip_signedness
 from bigdiffuse.storage import Location
 
 _DTYPES = ("int8", "int16", "uint16", "float16", "float32")
@@ -43,7 +43,7 @@ _FINEST_ANGSTROMS = 0.4
 
 
 def _parse(block: bytes) -> Any:
-    """Find the byte order in which the header makes sense: machine stamps are often wrong."""
+    """Read a header in the byte order in which it makes sense: machine stamps are often wrong."""
     if len(block) < HEADER_DTYPE.itemsize:
         raise ValueError("it is shorter than an MRC header")
     stamp = block[HEADER_DTYPE.fields["machst"][1]]
@@ -68,7 +68,10 @@ def _imod_flags(header: Any) -> int | None:
 
 @dataclass(frozen=True)
 class _Nibbles:
-    """Mode 101: two pixels a byte, the first in the low bits. Each row begins a new byte."""
+    """An array in mode 101: two pixels a byte, the first in the low bits.
+
+    Each row begins a new byte.
+    """
 
     packed: Voxels
     shape: tuple[int, ...]
@@ -86,7 +89,7 @@ class _Nibbles:
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    packing = packing_of(location)
+    packing = compression_of(location)
     with unpacked(location, packing) as file:
         block = file.read(HEADER_DTYPE.itemsize)
         header, notices = _parse(block), list[str]()
@@ -120,7 +123,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
     if header.mode == 101:
         array = _Nibbles(array, shape, dtype)
     elif is_shifted:
-        array = Mapped(array, np.dtype("uint8"), other_sign)
+        array = Mapped(array, np.dtype("uint8"), flip_signedness)
         notices.append(
             f"The signed bytes of {location} are read as IMOD shows them, from 0 to 255. "
             "For the stored values, set input.dtype: int8."
@@ -135,7 +138,7 @@ def _priism_fields(header: Any) -> dict[str, int]:
 
 
 def _is_optical(header: Any) -> bool:
-    """Whether Priism wrote it for a light microscope. AreTomo gives tomograms the same id."""
+    """Whether Priism wrote the file for a light microscope. AreTomo gives tomograms the same id."""
     own = _priism_fields(header)
     # In a header with the mark MAP, other fields lie in these places.
     if own["id"] != _PRIISM_ID or header.map.startswith(b"MAP"):
@@ -160,7 +163,10 @@ def _optical_axes(header: Any) -> tuple[list[Axis], list[int]]:
 
 
 def _is_image_stack(header: Any, sections: str, location: Location, notices: list[str]) -> bool:
-    """Space group 0 marks a stack, but much software writes it for volumes too."""
+    """Whether the sections are separate 2D images.
+
+    Space group 0 marks a stack, but much software writes it for volumes too.
+    """
     name = location.name.lower().removesuffix(".gz").removesuffix(".bz2")
     by_name = name.endswith(_IMAGE_STACKS)
     if header.ispg == 0 and sections == "z" and (by_name or header.mz == 1):
@@ -267,13 +273,13 @@ def _header(volume: Volume, plan: OutputPlan) -> Any:
     header.nz *= volume.length("t")
     header.mx, header.my, header.mz = volume.shape_in("xyz")
     header.ispg = 0 if "z" not in plan.axes else 401 if volume.length("t") > 1 else 1
-    frame = Frame.of_volume(volume, "xyz", "angstrom")
+    itk_geometry = ItkGeometry.of_volume(volume, "xyz", "angstrom")
     if "z" not in plan.axes:
         # As in IMOD's own stacks, a section is as thick as a pixel is wide.
-        frame.spacing[2] = frame.spacing[0]
-    header["cella"] = tuple(frame.spacing * volume.shape_in("xyz"))
+        itk_geometry.spacing[2] = itk_geometry.spacing[0]
+    header["cella"] = tuple(itk_geometry.spacing * volume.shape_in("xyz"))
     header["cellb"] = (90, 90, 90)
-    header["origin"] = tuple(frame.origin)
+    header["origin"] = tuple(itk_geometry.origin)
     header.mode = 0 if plan.dtype == "uint8" else utils.mode_from_dtype(plan.dtype)
     stamp = _BIG_ENDIAN_STAMP if order == ">" else 0x44
     header.map, header.machst, header.nversion = b"MAP ", (stamp, stamp, 0, 0), 20141
@@ -348,7 +354,7 @@ class _Statistics:
 def write(volume: Volume, path: Path, plan: OutputPlan, memory: int) -> None:
     header, seen = _header(volume, plan), _Statistics()
     if plan.dtype == "uint8":
-        volume = replace(volume, voxels=Mapped(volume.voxels, np.dtype("int8"), other_sign))
+        volume = replace(volume, voxels=Mapped(volume.voxels, np.dtype("int8"), flip_signedness))
     with path.open("wb") as file:
         with packed(file, plan.options.compression) as stream:
             stream.write(header.tobytes() + volume.metadata.get("mrc_extended_header", b""))

@@ -70,7 +70,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
 
 
 def _ome_axes(folder: Location, count: int) -> list[Axis] | None:
-    """Fiji can give an N5 the attributes of OME-Zarr, with x first or last."""
+    """The axes in the OME-Zarr attributes that Fiji can give an N5, with x first or last."""
     for image in _attributes(folder.parent).get("multiscales") or ():
         entries = [entry for entry in image.get("axes") or () if isinstance(entry, dict)]
         levels = [d for d in image.get("datasets", ()) if str(d["path"]).strip("/") == folder.name]
@@ -88,7 +88,7 @@ def _ome_axes(folder: Location, count: int) -> list[Axis] | None:
 
 
 def _imagej_axes(folder: Location, shape: tuple[int, ...]) -> list[Axis] | None:
-    """ImageJ's order is x, y, c, z, t, without the axes of length 1."""
+    """The axes in ImageJ's attributes, whose order is x, y, c, z, t, without axes of length 1."""
     own = _attributes(folder)
     if "pixelWidth" not in own:
         return None

@@ -30,7 +30,7 @@ def _opened(location: Location) -> Iterator[Any]:
 
 
 @dataclass(frozen=True)
-class _Frames:
+class _Nd2Array:
     location: Location
     # The loops, and then a frame: c, y, x, or y, x and the colours.
     shape: tuple[int, ...]
@@ -66,7 +66,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
         )
         chunks = (*(1,) * len(loops), *chunk.values())
         shape = (*loops.values(), *frame.values())
-        array = _Frames(location, shape, file.dtype, chunks, "S" in sizes)
+        array = _Nd2Array(location, shape, file.dtype, chunks, "S" in sizes)
         known = _calibrated_axes(file)
         axes = [known.get(name, Axis(name.lower().replace("s", "c"))) for name in (*loops, *frame)]
         stored = Stored(array, axes, "nd2", (location,), notices=notices)
@@ -98,7 +98,10 @@ def _positions(file: Any, count: int) -> list[str | None]:
 def _recorded(
     file: Any, loops: dict[str, int], scene: int, location: Location, notices: list[str]
 ) -> dict[str, int]:
-    """The loops, as far as they were run. The library gives zeros for a frame that is missing."""
+    """The lengths of the acquisition's loops, as far as they were run.
+
+    The library gives zeros for a frame that is missing.
+    """
     planned, offsets = math.prod(loops.values()), file._rdr._frame_offsets
     attributes, is_there = file.attributes, np.zeros(planned, bool)
     if offsets and max(offsets) >= planned:

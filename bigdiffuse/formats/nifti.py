@@ -11,11 +11,11 @@ import nibabel
 import numpy as np
 
 from bigdiffuse.formats.common import units
-from bigdiffuse.formats.common.binary import packing_of, stored_array, unpacked
+from bigdiffuse.formats.common.binary import compression_of, stored_array, unpacked
 from bigdiffuse.formats.common.dtypes import NUMBERS, real_dtype
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.common.scaling import Scaled
-from bigdiffuse.formats.common.space import Frame
+from bigdiffuse.formats.common.space import ItkGeometry
 from bigdiffuse.formats.common.stored import Axis, Stored, unnamed_axes
 from bigdiffuse.formats.common.streaming import (
     WHOLE_GEOMETRY,
@@ -34,8 +34,8 @@ _LONGEST_IN_VERSION_1 = 2**15 - 1
 
 
 def read_header(location: Location, *, is_pair: bool = False) -> Any:
-    """None if the file has no NIfTI header."""
-    with unpacked(location, packing_of(location)) as file, warnings.catch_warnings():
+    """A file's NIfTI header, or None if it has none."""
+    with unpacked(location, compression_of(location)) as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")
         start = file.read(nibabel.Nifti2Header.sizeof_hdr)
         for kind in (nibabel.Nifti1Header, nibabel.Nifti2Header):
@@ -49,8 +49,8 @@ def read_header(location: Location, *, is_pair: bool = False) -> Any:
     return None
 
 
-def _frame(header: Any) -> Frame | None:
-    """Where the header puts the voxels. As in nibabel, the sform goes before the qform."""
+def _itk_geometry(header: Any) -> ItkGeometry | None:
+    """The grid on which the header puts the voxels. As in nibabel, sform goes before qform."""
     if header["sform_code"] <= 0 and header["qform_code"] <= 0:
         return None
     mended, sizes = header.copy(), np.abs(header["pixdim"][1:4])
@@ -58,22 +58,22 @@ def _frame(header: Any) -> Frame | None:
     affine = _LPS_FROM_RAS @ (
         mended.get_sform() if header["sform_code"] > 0 else mended.get_qform()
     )
-    return Frame.of_steps(affine[:3, :3], affine[:3, 3])
+    return ItkGeometry.of_steps(affine[:3, :3], affine[:3, 3])
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
     if (header := read_header(location)) is None:
         raise ValueError("it has no header of a single-file NIfTI")
     skip = max(header.get_data_offset(), header.single_vox_offset)
-    return described_by(header, location, skip, packing_of(location))
+    return described_by(header, location, skip, compression_of(location))
 
 
 def described_by(header: Any, location: Location, skip: int, packing: str | None) -> Stored:
     """The volume whose voxels begin `skip` bytes into a file."""
     lengths, dtype = header.get_data_shape(), header.get_data_dtype()
     axes, notices = _axes(header), list[str]()
-    if (frame := _frame(header)) is not None:
-        _place(axes, frame, header, notices)
+    if (itk_geometry := _itk_geometry(header)) is not None:
+        _place(axes, itk_geometry, header, notices)
     # A vector image has a time axis, and in 2D a z axis, only so that its components come fifth.
     fillers = "t" if len(lengths) < 5 or lengths[2:4] != (1, 1) else "zt"
     pairs = [
@@ -96,7 +96,7 @@ def described_by(header: Any, location: Location, skip: int, packing: str | None
         axes,
         "nifti",
         (location,),
-        direction=frame and frame.orientation(names),
+        direction=itk_geometry and itk_geometry.orientation(names),
         vector_pixels=names.endswith("c") or header["intent_code"] > 1000,
         notices=notices,
         metadata={"nifti_header": header},
@@ -118,9 +118,11 @@ def _axes(header: Any) -> list[Axis]:
     ]
 
 
-def _place(axes: list[Axis], frame: Frame, header: Any, notices: list[str]) -> None:
+def _place(axes: list[Axis], itk_geometry: ItkGeometry, header: Any, notices: list[str]) -> None:
     count = min(3, header["dim"][0])
-    for axis, step, origin in zip(axes[:count], frame.spacing, frame.origin, strict=False):
+    for axis, step, origin in zip(
+        axes[:count], itk_geometry.spacing, itk_geometry.origin, strict=False
+    ):
         axis.origin = float(origin) + 0.0
         if (
             header["sform_code"] > 0
@@ -177,19 +179,28 @@ def _set_geometry(header: Any, volume: Volume) -> None:
     geometry = volume.geometry
     unit = _nearest(geometry.unit, _LENGTH_CODES, units.METRES)
     time_unit = _nearest(geometry.time_unit, _TIME_CODES, units.SECONDS)
-    frame, old, count = Frame.of_volume(volume, "xyz", unit), _frame(header), len(geometry.spacing)
+    itk_geometry, old, count = (
+        ItkGeometry.of_volume(volume, "xyz", unit),
+        _itk_geometry(header),
+        len(geometry.spacing),
+    )
     is_unmoved = old is not None and (
         np.allclose(
-            old.steps[:count, :count], frame.steps[:count, :count], 0, 1e-5 * min(frame.spacing)
+            old.steps[:count, :count],
+            itk_geometry.steps[:count, :count],
+            0,
+            1e-5 * min(itk_geometry.spacing),
         )
-        and np.allclose(old.origin[:count], frame.origin[:count], 1e-6, 0)
+        and np.allclose(old.origin[:count], itk_geometry.origin[:count], 1e-6, 0)
     )
     had_none = old is None and volume.format == "nifti" and not any(geometry.origin)
     if not is_unmoved and not had_none:
-        affine = _LPS_FROM_RAS @ nibabel.affines.from_matvec(frame.steps, frame.origin)
+        affine = _LPS_FROM_RAS @ nibabel.affines.from_matvec(
+            itk_geometry.steps, itk_geometry.origin
+        )
         header.set_qform(affine, code=max(0, int(header["qform_code"])) or "scanner")
         header.set_sform(affine, code=max(0, int(header["sform_code"])) or "scanner")
-    header["pixdim"][1 : count + 1] = frame.spacing[:count]
+    header["pixdim"][1 : count + 1] = itk_geometry.spacing[:count]
     time_code = _TIME_CODES.get(time_unit or "", int(header["xyzt_units"]) & 0o70)
     header["xyzt_units"] = _LENGTH_CODES.get(unit or "", 0) | time_code
     if "t" in volume.axes:

@@ -16,7 +16,7 @@ from bigdiffuse.formats.common import units
 from bigdiffuse.formats.common.binary import Text, data_file, stored_array, unpacked
 from bigdiffuse.formats.common.dtypes import NUMBERS
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.common.space import Frame, numbers
+from bigdiffuse.formats.common.space import ItkGeometry, numbers
 from bigdiffuse.formats.common.stored import UNNAMED, Axis, Stored
 from bigdiffuse.formats.common.streaming import (
     WHOLE_GEOMETRY,
@@ -65,7 +65,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
 
 
 def _header_lines(file: Any) -> Iterator[bytes]:
-    """They end before a list of data files, whose names pynrrd would take for fields."""
+    """The header's lines, up to a list of data files, whose names pynrrd would take for fields."""
     for line in iter(file.readline, b""):
         yield line
         if re.match(rb"data ?file: *LIST", line):
@@ -117,20 +117,20 @@ def _axes(header: dict[str, Any]) -> tuple[list[Axis], np.ndarray | None]:
     steps = np.array(list(vectors.values())).T
     origin = np.nan_to_num(header.get("space origin", np.zeros(len(steps))))
     signs = _signs(header.get("space", ""), len(steps))
-    frame = Frame.of_steps(steps * signs[:, None], origin * signs)
+    itk_geometry = ItkGeometry.of_steps(steps * signs[:, None], origin * signs)
     spare = iter("xyzt")
     names = "".join("t" if kinds[n] == "time" else next(spare, UNNAMED) for n in vectors)
-    placed = frame.axes(names, [*header.get("space units", ()), *[None] * count])
+    placed = itk_geometry.axes(names, [*header.get("space units", ()), *[None] * count])
     for number, axis in zip(vectors, placed[::-1], strict=True):
         axes[number] = axis
     for axis in axes:
         if axis.name == UNNAMED and not any(other.name == "c" for other in axes):
             axis.name = "c"
-    return axes, frame.orientation(names)
+    return axes, itk_geometry.orientation(names)
 
 
 def _signs(space: str, count: int) -> np.ndarray:
-    """What turns coordinates in a named space into LPS."""
+    """The signs that turn coordinates in a named space into LPS."""
     signs, space = np.ones(count), space.lower()
     if space.startswith(("right-anterior", "ras")):
         signs[:2] = -1
@@ -156,9 +156,9 @@ def plan(
 
 def _fields(volume: Volume, plan: OutputPlan) -> dict[str, object]:
     names = volume.spatial_axes[::-1] + "t" * (volume.length("t") > 1)
-    frame = Frame.of_volume(volume, names)
+    itk_geometry = ItkGeometry.of_volume(volume, names)
     kinds = ["time" if name == "t" else "domain" for name in names]
-    vectors = [f"({numbers(step, ',')})" for step in frame.steps.T]
+    vectors = [f"({numbers(step, ',')})" for step in itk_geometry.steps.T]
     has_channels = volume.length("c") > 1
     channel_kind = "vector" if volume.vector_pixels else "list"
     fields: dict[str, object] = {
@@ -174,7 +174,7 @@ def _fields(volume: Volume, plan: OutputPlan) -> dict[str, object]:
         "kinds": " ".join([channel_kind] * has_channels + kinds),
         "endian": "little",
         "encoding": "gzip" if plan.options.compression == "gzip" else "raw",
-        "space origin": f"({numbers(frame.origin, ',')})",
+        "space origin": f"({numbers(itk_geometry.origin, ',')})",
     }
     each = [volume.geometry.time_unit if name == "t" else volume.geometry.unit for name in names]
     if any(each):

@@ -27,7 +27,10 @@ _HEAD = 2**16
 
 @dataclass(frozen=True)
 class _Jpeg2000:
-    """Pillow would stretch 12 bits to 16, and shift signed values."""
+    """A JPEG 2000 image, which imagecodecs decodes.
+
+    Pillow would stretch 12 bits to 16, and shift signed values.
+    """
 
     location: Location
     shape: tuple[int, ...]

@@ -73,7 +73,7 @@ def check_end(location: Location, mark: bytes) -> None:
 
 
 def palette_samples(image: Any) -> int:
-    """1 for a palette of greys, or else 3."""
+    """The samples a pixel of a palette image: 1 for a palette of greys, or else 3."""
     if image.palette is None:
         return 3
     # A BMP's entries have a fourth byte.

@@ -40,13 +40,13 @@ def read(location: Location, options: ReadOptions) -> Stored:
         )
     array = Contiguous(location, options.offset, shape, dtype)
     stored = Stored(array, unnamed_axes(len(shape)), "raw", (location,))
-    stored.notices = strides.doubts(array)
+    stored.notices = strides.shape_notices(array)
     nabu.adopt_sidecar(stored, info)
     return stored
 
 
 def _as_described(info: Location, options: ReadOptions) -> ReadOptions:
-    """PyHST's and nabu's .vol files hold float32, of the size in their .info file."""
+    """The options, completed by the .info file of PyHST's or nabu's float32 .vol file."""
     fields = sidecars.fields_in(sidecars.text_of(info))
     shape = [int(fields.get(f"num_{name}", 0)) for name in "zyx"]
     dtype = ">f4" if fields.get("byteorder") == "HIGHBYTEFIRST" else "<f4"
@@ -60,7 +60,7 @@ def _headers(location: Location) -> list[Location]:
 
 
 def is_volume(location: Location) -> bool:
-    """Bytes alone prove nothing, so this needs a header that names the file."""
+    """Whether a header beside the file names it as its data. Bytes alone prove nothing."""
     return any(location in opening.open_volume(header).sources for header in _headers(location))
 
 

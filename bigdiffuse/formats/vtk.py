@@ -17,7 +17,7 @@ from bigdiffuse.formats.common import units
 from bigdiffuse.formats.common.binary import Text, stored_array
 from bigdiffuse.formats.common.dtypes import NUMBERS
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
-from bigdiffuse.formats.common.space import Frame, numbers
+from bigdiffuse.formats.common.space import ItkGeometry, numbers
 from bigdiffuse.formats.common.stored import Axis, Stored, choose_dataset
 from bigdiffuse.formats.common.streaming import sequential_plan, write_voxels
 from bigdiffuse.formats.common.volume import Volume, Voxels
@@ -54,7 +54,7 @@ class _Section:
 
 
 def _words(file: Any) -> list[str]:
-    """The next line that is not blank, or nothing at the end."""
+    """The words of the next line that is not blank, or none at the file's end."""
     while line := file.readline():
         if words := line.decode(errors="replace").split():
             return words
@@ -148,7 +148,7 @@ def _grid(
     if math.prod(lengths.tolist()) != int(settings[section.owner][0]):
         raise ValueError(f"its {section.owner} does not match its DIMENSIONS")
     names = "xyz" if lengths[2] > 1 else "xy"
-    axes = Frame(spacing, origin, np.eye(3)).axes(names, [unit] * 3)
+    axes = ItkGeometry(spacing, origin, np.eye(3)).axes(names, [unit] * 3)
     shape = tuple(lengths[: len(names)].tolist())[::-1]
     if section.components > 1:
         return [*axes, Axis("c")], (*shape, section.components)
@@ -171,7 +171,7 @@ def plan(
 
 
 def write(volume: Volume, path: Path, plan: OutputPlan, memory: int) -> None:
-    frame, lengths = Frame.of_volume(volume, "xyz"), volume.shape_in("xyz")
+    itk_geometry, lengths = ItkGeometry.of_volume(volume, "xyz"), volume.shape_in("xyz")
     kind = next(key for key, name in _TYPES.items() if name == plan.dtype.name)
     lines = [
         "# vtk DataFile Version 3.0",
@@ -179,8 +179,8 @@ def write(volume: Volume, path: Path, plan: OutputPlan, memory: int) -> None:
         "BINARY",
         "DATASET STRUCTURED_POINTS",
         f"DIMENSIONS {numbers(lengths)}",
-        f"SPACING {numbers(frame.spacing)}",
-        f"ORIGIN {numbers(frame.origin)}",
+        f"SPACING {numbers(itk_geometry.spacing)}",
+        f"ORIGIN {numbers(itk_geometry.origin)}",
         f"POINT_DATA {math.prod(lengths)}",
         f"SCALARS scalars {kind} {volume.length('c')}",
         "LOOKUP_TABLE default\n",

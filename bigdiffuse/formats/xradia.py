@@ -23,7 +23,10 @@ _IMAGES_IN_A_FOLDER = 100
 
 @dataclass(frozen=True)
 class _Images:
-    """Opening the container reads its whole table of sectors, too slow to do for each box."""
+    """The images of a container, read from their known offsets.
+
+    Opening the container reads its whole table of sectors, too slow to do for each box.
+    """
 
     location: Location
     # For each image the (position, length) of its pieces, or the bytes of a tiny one.

@@ -16,7 +16,7 @@ import fsspec
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.stored import Stored
-from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.formats.zarrs import read as zarr_reader
 from bigdiffuse.storage import Location
 
@@ -68,7 +68,7 @@ def _archive(location: Location, opening: str) -> _Archive:
 class _Members(fsspec.AbstractFileSystem):
     protocol, cachable = _PROTOCOL, False
 
-    def __init__(self, source: _Source, **options: Any) -> None:
+    def __init__(self, source: _ZipHandle, **options: Any) -> None:
         super().__init__()
         self._archive = _archive(source.location, source.opening)
 
@@ -89,7 +89,7 @@ class _Members(fsspec.AbstractFileSystem):
         return self._archive.read(self._strip_protocol(path), slice(start, end))
 
 
-class _Source:
+class _ZipHandle:
     """One opening of a zip file. Unpickling it imports this module, and so registers it."""
 
     def __init__(self, location: Location) -> None:
@@ -99,8 +99,8 @@ class _Source:
 fsspec.register_implementation(_PROTOCOL, _Members, clobber=True)
 
 
-def _root(source: _Source) -> Location | None:
-    """The store, which is the archive or the one folder in it."""
+def _root(source: _ZipHandle) -> Location | None:
+    """The Zarr store's root, which is the archive or the one folder in it."""
     folders, path = _archive(source.location, source.opening).folders, source.location.name
     while not any(f"{path}/{marker}" in folders.get(path, ()) for marker in _MARKERS):
         inner = [entry for entry in folders.get(path, ()) if entry in folders]
@@ -111,12 +111,12 @@ def _root(source: _Source) -> Location | None:
 
 
 def recognises(location: Location) -> bool:
-    return location.name.lower().endswith(".zip") and _root(_Source(location)) is not None
+    return location.name.lower().endswith(".zip") and _root(_ZipHandle(location)) is not None
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
-    with blaming(location, "It is truncated or no zip file. Copy it again."):
-        root = _root(_Source(location))
+    with as_input_error(location, "It is truncated or no zip file. Copy it again."):
+        root = _root(_ZipHandle(location))
     if root is None:
         raise InputError(f"{location} holds no Zarr array or group, or several. Unpack it.")
     stored = zarr_reader.read(root, options)

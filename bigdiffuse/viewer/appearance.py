@@ -29,25 +29,25 @@ _NAMED_COLOURS = {
 }
 
 
-class Layout(NamedTuple):
+class LayerAxes(NamedTuple):
     """A layer's axes. If c is not among them, each channel gets a layer."""
 
     axes: str
     is_rgb: bool
 
     @classmethod
-    def usual(cls, volume: Volume) -> Layout:
+    def usual(cls, volume: Volume) -> LayerAxes:
         is_colour = volume.vector_pixels and volume.length("c") in (3, 4)
         is_rgb = is_colour and volume.voxels.dtype == np.uint8
         return cls("t" * ("t" in volume.axes) + volume.spatial_axes + "c" * is_rgb, is_rgb)
 
 
 def layers_of(
-    opened: Opened, make_overview: MakeOverview = Overview, layout: Layout | None = None
+    opened: Opened, make_overview: MakeOverview = Overview, layer_axes: LayerAxes | None = None
 ) -> tuple[list[LayerData], list[str]]:
     """The layers, and notices."""
     volume, levels = opened.volume, _stored_levels(opened)
-    axes, is_rgb = layout or Layout.usual(volume)
+    axes, is_rgb = layer_axes or LayerAxes.usual(volume)
     strides = overview_strides(levels[-1].shape[2:]) if needs_overview(levels[-1]) else []
     limits, layers = _contrast_limits(volume), []
     for channel in [None] if "c" in axes else range(volume.length("c")):

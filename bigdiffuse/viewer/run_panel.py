@@ -27,7 +27,7 @@ from bigdiffuse.errors import BigdiffuseError, InputError
 from bigdiffuse.jobs.launching import Ending, LaunchedRun
 from bigdiffuse.sizes import in_bytes
 from bigdiffuse.storage import Location
-from bigdiffuse.viewer.appearance import LayerData, Layout, layers_of
+from bigdiffuse.viewer.appearance import LayerAxes, LayerData, layers_of
 from bigdiffuse.viewer.controls import Message
 from bigdiffuse.viewer.job_files import Order, Prepared, keep_beside_output, prepare, usual_output
 from bigdiffuse.viewer.opening import is_configuration
@@ -222,8 +222,8 @@ class RunPanel(QGroupBox):
         make_overview = overview_maker()
 
         def work(task: Task) -> None:
-            layout = Layout(run.subject.axes, run.subject.is_rgb)
-            layers, notices = layers_of(run.prepared.open_output(), make_overview, layout)
+            layer_axes = LayerAxes(run.subject.axes, run.subject.is_rgb)
+            layers, notices = layers_of(run.prepared.open_output(), make_overview, layer_axes)
             task.post(self._add_layers, run, layers, notices)
 
         self._begin(work)

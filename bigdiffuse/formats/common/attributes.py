@@ -39,7 +39,7 @@ def axes_of(volume: Volume, names: str) -> list[Axis]:
 
 
 def describe(volume: Volume, names: str) -> dict[str, Any]:
-    """The value of the attribute `KEY`."""
+    """A volume's axes, geometry and display, as the value of the attribute `KEY`."""
     return {
         "version": _VERSION,
         "axes": [asdict(axis) for axis in axes_of(volume, names)],
@@ -151,7 +151,7 @@ def _unit_in(attributes: Mapping[str, Any]) -> list[Any]:
 
 
 def _names_in(value: Any) -> list[object]:
-    """From a list, or from a text such as "tyx" or Data Exchange's "theta:y:x"."""
+    """The axis names in a list, or in a text such as "tyx" or Data Exchange's "theta:y:x"."""
     if isinstance(value, np.ndarray):
         value = value.item() if value.size == 1 else value.tolist()
     text = value.decode(errors="replace") if isinstance(value, bytes) else value

@@ -29,7 +29,7 @@ _MOST_COMPONENTS = 32
 _REQUEST_COST = {"local": 2**13, "remote": 2**21}
 
 
-def packing_of(location: Location) -> str | None:
+def compression_of(location: Location) -> str | None:
     """Tell from its first bytes how a whole file is compressed."""
     with location.open() as file:
         start = file.read(10)
@@ -103,7 +103,7 @@ def _gzip_length(location: Location) -> int:
 
 
 def row_chunks(shape: tuple[int, ...], *, is_local: bool = True) -> tuple[int, ...]:
-    """A row of pixels, or a plane where each request is slow."""
+    """The chunk shape of a plain array: a row of pixels, or a plane where requests are slow."""
     has_samples = len(shape) > 2 and shape[-1] <= 4
     whole = min(len(shape) - 1, 1 + has_samples + (not is_local))
     return (1,) * (len(shape) - whole) + tuple(shape[len(shape) - whole :])
@@ -125,7 +125,7 @@ class Contiguous:
             return self.read_from(file, box)
 
     def read_from(self, file: Any, box: Box) -> np.ndarray:
-        """Read in runs along one axis, each with all of the later axes, and crop those."""
+        """Read a box in runs along one axis, each with all of the later axes, and crop the runs."""
         ndim = len(self.shape)
         strides = [math.prod(self.shape[a + 1 :]) * self.dtype.itemsize for a in range(ndim)]
         request = _REQUEST_COST["local" if self.location.is_local else "remote"]
@@ -162,7 +162,7 @@ class _Packed:
 
     @property
     def chunks(self) -> tuple[int, ...]:
-        """A plane: what lies between the rows of a box has to be decoded too."""
+        """The chunk is a plane, since what lies between a box's rows is decoded too."""
         whole = 2 + (len(self.shape) > 3 and self.shape[-1] <= _MOST_COMPONENTS)
         return (1,) * (len(self.shape) - whole) + self.shape[-whole:]
 
@@ -175,7 +175,7 @@ class _Packed:
 
 @dataclass(frozen=True)
 class Text:
-    """Numbers between spaces or commas."""
+    """An array that is stored as text: numbers between spaces or commas."""
 
     location: Location
     start: int

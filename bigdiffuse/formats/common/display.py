@@ -28,7 +28,7 @@ _WITH_LIMITS = ("ome-zarr", "tiff", "slices")
 
 
 def usual_colours(count: int) -> tuple[str, ...]:
-    """For channels that have none: grey for one, and else ImageJ's sequence."""
+    """Default colours of channels: grey for one channel, and else ImageJ's sequence."""
     return (WHITE,) if count == 1 else tuple(_USUAL_COLOURS[c % 7] for c in range(count))
 
 
@@ -38,7 +38,7 @@ def ramp(colour: str) -> np.ndarray:
 
 
 def ramp_colour(table: np.ndarray) -> str | None:
-    """The reverse of `ramp`. None for a table such as Fire."""
+    """The colour to which a table leads from black. None for a table such as Fire."""
     colour = table[:, -1].tobytes().hex().upper()
     return colour if np.abs(table.astype(int) - ramp(colour)).max() <= 1 else None
 
@@ -103,7 +103,7 @@ def sample_boxes(shape: tuple[int, ...], thickness: int, count: int) -> list[Box
 
 
 def losses(volume: Volume, label: str, keeps: Collection[str]) -> tuple[str, ...]:
-    """The notice for an output that keeps only these parts of the display."""
+    """The notice of what an output loses of the display, if it keeps only the parts in `keeps`."""
     present = {
         NAMES: volume.channel_names,
         COLOURS: set(volume.channel_colours or ()) - {WHITE},

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 from bigdiffuse.formats.common.volume import Volume
-from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.backend import File
 from bigdiffuse.storage.disk import move_marks
@@ -39,7 +39,7 @@ class Inventory:
 
 
 def inventory(volume: Volume) -> Inventory:
-    with blaming(volume.sources[0] if volume.sources else "the input"):
+    with as_input_error(volume.sources[0] if volume.sources else "the input"):
         return retried(lambda: _inventory(volume))
 
 
@@ -79,7 +79,7 @@ def _inventory(volume: Volume) -> Inventory:
 
 
 def _label(volume: Volume) -> str:
-    """Tells apart the volumes of one folder or file."""
+    """A name that tells a volume from the others in its folder or file."""
     first, *others = _sources(volume) or ("the input",)
     return f"{first} to {others[-1]}" if others else str(first)
 

@@ -16,7 +16,7 @@ _NUMBER = re.compile(r"\d+\.?\d*(?:[eE][+-]?\d+)?")
 
 
 def adopt_options(stored: Stored, options: Mapping[str, Any]) -> bool:
-    """The values may be numbers, or text with numbers in it."""
+    """Take the voxel size from the options, as numbers or in text. Return whether they have one."""
     for key, micrometres in SIZE_KEYS.items():
         # A tuple may have been printed with the type of each number.
         text = re.sub(r"float\d+", "", str(options.get(key, "")))

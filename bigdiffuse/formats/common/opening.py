@@ -12,7 +12,7 @@ from bigdiffuse.formats.common.scenes import ALL_SCENES, SeveralScenes
 from bigdiffuse.formats.common.stored import assemble
 from bigdiffuse.formats.common.unread import refuse_known
 from bigdiffuse.formats.common.volume import Volume
-from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.retrying import retried
 
@@ -24,7 +24,7 @@ _HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 def open_volume(location: Location, options: ReadOptions = _NO_OPTIONS) -> Volume:
     """Read a volume's metadata. Its voxels are read when they are asked for."""
-    with blaming(location):
+    with as_input_error(location):
         name = _input_format(location, options)
         _refuse_unused(name, location, options)
         stored = retried(lambda: INPUT_FORMATS[name].load().read(location, options))
@@ -70,7 +70,7 @@ def _input_format(location: Location, options: ReadOptions) -> str:
 
 
 def _is_hdf5(file: Location) -> bool:
-    """Facilities give it endings of their own, and so does netCDF."""
+    """Whether a file has HDF5's signature. Facilities and netCDF use endings of their own."""
     with file.open() as stream:
         return stream.read(len(_HDF5_SIGNATURE)) == _HDF5_SIGNATURE
 
@@ -118,7 +118,7 @@ def _refuse_unused(name: str, location: Location, options: ReadOptions) -> None:
 def read_record(location: Location) -> dict[str, Any] | None:
     """Return the record of the run that wrote a Zarr output, if there is one."""
     try:
-        with blaming(location):
+        with as_input_error(location):
             if not _is_zarr(location):
                 return None
             return retried(lambda: FORMATS["zarr"].load().read_record(location))
@@ -127,9 +127,9 @@ def read_record(location: Location) -> dict[str, Any] | None:
 
 
 def is_volume(location: Location) -> bool:
-    """Tell whether this is one volume and nothing else, so that it may be replaced whole."""
+    """Whether a location holds one volume and nothing else, so that it may be replaced whole."""
     try:
-        with blaming(location):
+        with as_input_error(location):
             if not location.exists():
                 return False
             is_data_file = location.name.endswith((".zraw", ".raw.gz"))

@@ -104,7 +104,10 @@ def require(package: str, purpose: str) -> ModuleType:
 
 
 def by_ending(name: str, formats: Mapping[str, Format] = FORMATS) -> str | None:
-    """The longest ending decides: .ome.tif goes before .tif."""
+    """The format that a file name's ending stands for.
+
+    The longest ending decides: .ome.tif goes before .tif.
+    """
     endings = {ending: key for key, each in formats.items() for ending in each.endings}
     return endings.get(max(filter(name.lower().endswith, endings), key=len, default=""))
 

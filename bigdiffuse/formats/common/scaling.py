@@ -74,7 +74,7 @@ def unpack(
 
 
 def unpack_cf(stored: Stored, attributes: Mapping[str, Any], fill: Any = None) -> None:
-    """Follow the CF convention, as netCDF and xarray do."""
+    """Scale the stored values by the CF convention, as netCDF and xarray do."""
     slope = attributes.get("scale_factor", 1)
     # A pyramid's level may state its reduction under that name: in integers, or for each axis.
     if "add_offset" in attributes or (np.size(slope) == 1 and np.asarray(slope).dtype.kind == "f"):

@@ -45,7 +45,7 @@ def choose_scene(source: object, names: Sequence[str | None], asked: str | None)
 def choose_largest(
     source: object, sizes: Sequence[tuple[str, int]], asked: str | None, notices: list[str]
 ) -> int:
-    """Among a folder's series, each with its name and size, the largest needs no asking for."""
+    """The index of the series that the user named, or else of the folder's largest."""
     labels = _distinct([name for name, _ in sizes])
     most = max(size for _, size in sizes)
     largest = [index for index, (_, size) in enumerate(sizes) if size == most]

@@ -20,7 +20,7 @@ def beside(location: Location, ending: str) -> Location:
 
 
 def text_of(file: Location) -> str:
-    """Nothing if the file is missing, closed to the user, or too large to be a sidecar."""
+    """A sidecar's text. Empty if the file is missing, unreadable, or too large to be one."""
     with suppress(FileNotFoundError, PermissionError):
         if file.exists() and not (file.is_local and file.is_folder()) and file.size() < _LARGEST:
             data = file.read()

@@ -32,7 +32,7 @@ def gathered(
 
 @dataclass(frozen=True)
 class Stacked:
-    """Arrays of one shape, along further axes in front."""
+    """Arrays of one shape, stacked along new leading axes."""
 
     parts: tuple[Voxels, ...]
     shape: tuple[int, ...]
@@ -83,7 +83,7 @@ class EndToEnd:
 
 
 @dataclass(frozen=True)
-class Section:
+class Indexed:
     """An array at one index of some of its axes, which are then gone."""
 
     array: Voxels
@@ -117,6 +117,6 @@ def squeezed(stored: Stored, fixed: Mapping[int, int] | None = None, among: str 
     pairs = enumerate(zip(stored.axes, stored.array.shape, strict=True))
     gone = {number: 0 for number, (axis, length) in pairs if axis.name in among and length == 1}
     gone |= fixed or {}
-    stored.array = Section(stored.array, gone)
+    stored.array = Indexed(stored.array, gone)
     stored.axes = [axis for number, axis in enumerate(stored.axes) if number not in gone]
     return stored

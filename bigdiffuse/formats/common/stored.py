@@ -236,7 +236,10 @@ def _geometry(
 def _completed(
     steps: dict[str, float], names: list[str], location: Location, notices: list[str]
 ) -> list[float]:
-    """Take a missing step from the pixel size: 1 of the file's unit could be an inch."""
+    """The step along each axis.
+
+    A missing step is taken from the pixel size: 1 of the file's unit could be an inch.
+    """
     model = next((name for name in "xy" if name in steps), None)
     if missing := [name for name in names if name not in steps]:
         taken = f"it is taken from {model}" if model else "1 is assumed"

@@ -15,8 +15,11 @@ _RUNS, _RUN_VOXELS = 4, 2**15
 _LEAST_VOXELS = 256
 
 
-def doubts(array: Contiguous) -> list[str]:
-    """Neighbouring rows of an image are alike, so a row's length shows in the voxels."""
+def shape_notices(array: Contiguous) -> list[str]:
+    """Notices that the voxels do not fit the shape or byte order that they were given.
+
+    Neighbouring rows of an image are alike, so a row's length shows in the voxels.
+    """
     shape, count = array.shape, math.prod(array.shape)
     if len(shape) < 2 or count < 2 * _LEAST_VOXELS:
         return []
@@ -42,10 +45,12 @@ def doubts(array: Contiguous) -> list[str]:
                 f"The voxels of {array.location} are far smoother in the other byte order. "
                 'Check input.dtype: ">u2" is big-endian, and "<u2" little-endian.'
             ]
-        if found := _better(roughness, row, others | {row // 2, row * 2}, 1, margin, count):
+        if found := _likelier_length(
+            roughness, row, others | {row // 2, row * 2}, 1, margin, count
+        ):
             problem = f"rows of {found} voxels, not {row}"
         elif len(shape) > 2 and (
-            found := _better(roughness, shape[-2], others, row, margin, count)
+            found := _likelier_length(roughness, shape[-2], others, row, margin, count)
         ):
             problem = f"planes of {found} rows, not {shape[-2]}"
         else:
@@ -72,7 +77,7 @@ def _is_swapped(first: np.ndarray, second: np.ndarray) -> bool:
     )
 
 
-def _better(
+def _likelier_length(
     roughness: Callable[[int], float],
     given: int,
     lengths: Iterable[int],
@@ -80,7 +85,7 @@ def _better(
     margin: float,
     count: int,
 ) -> int | None:
-    """A length at which voxels are more alike than at the given one, and than at those near it."""
+    """A likelier length of an axis: voxels are more alike there than at `given`, or near by."""
 
     def stands_out(length: int) -> bool:
         near = max(1, length // 4)

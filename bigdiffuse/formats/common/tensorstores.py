@@ -22,7 +22,7 @@ def _open(spec: Mapping[str, Any], folder: Location) -> Any:
 
 
 @dataclass(frozen=True)
-class _Array:
+class _TensorStoreArray:
     spec: Mapping[str, Any]
     folder: Location
     shape: tuple[int, ...]
@@ -33,14 +33,17 @@ class _Array:
         return _open(self.spec, self.folder)[box.slices].read().result()
 
 
-def open_array(spec: Mapping[str, Any], folder: Location) -> _Array:
+def open_array(spec: Mapping[str, Any], folder: Location) -> _TensorStoreArray:
     store = _open(spec, folder)
     chunks = tuple(store.chunk_layout.read_chunk.shape)
-    return _Array(spec, folder, tuple(store.shape), store.dtype.numpy_dtype, chunks)
+    return _TensorStoreArray(spec, folder, tuple(store.shape), store.dtype.numpy_dtype, chunks)
 
 
 def check_chunks(folder: Location, found: int, expected: int, notices: list[str]) -> None:
-    """A chunk that is missing reads as zeros, and writers do leave out those that are all zero."""
+    """Refuse an array without chunks, and give notice if some are missing.
+
+    A chunk that is missing reads as zeros, and writers do leave out those that are all zero.
+    """
     if not found:
         raise InputError(
             f"{folder} has metadata but no chunks. Copy it again. If its chunk files end in .gz or "

@@ -78,7 +78,7 @@ def ascii_symbol(unit: str) -> str:
 
 
 def factor(unit: str | None, wanted: str | None) -> float:
-    """What converts a number from `unit` to `wanted`: 1 if either is not known."""
+    """The factor that converts a number from `unit` to `wanted`: 1 if either is not known."""
     for table in (METRES, SECONDS):
         if unit in table and wanted in table:
             return float(f"{table[unit] / table[wanted]:.15g}")

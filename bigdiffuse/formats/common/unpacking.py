@@ -53,7 +53,7 @@ class _Cursor:
 
     @property
     def is_checked(self) -> bool:
-        """Whether the checksum of all that it has given is verified."""
+        """Whether the checksum of all the bytes decoded so far is verified."""
         return self.decoder is not None and self.decoder.eof
 
     def advance(self, file: Any) -> bool:
@@ -154,7 +154,10 @@ class _Unpacked:
 
 @contextmanager
 def seekable(stream: Stream, length: int, opening: str) -> Iterator[_Unpacked]:
-    """Reading up to `length` verifies the checksum. A new `opening` forgets what was decoded."""
+    """Open a compressed stream as a file that can seek.
+
+    Reading up to `length` verifies the checksum. A new `opening` forgets what was decoded.
+    """
     progress = _progress(stream, opening)
     with progress.lock, stream.location.open() as file:
         yield (unpacked := _Unpacked(file, progress, length))

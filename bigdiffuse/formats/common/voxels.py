@@ -22,8 +22,8 @@ _decoding = threading.Lock()
 
 
 @contextmanager
-def blaming(source: object, remedy: str = "") -> Iterator[None]:
-    """Turn whatever a decoder raises into a message that names the file."""
+def as_input_error(source: object, remedy: str = "") -> Iterator[None]:
+    """Turn whatever a decoder raises into an `InputError` that names the file."""
     try:
         yield
     except (BigdiffuseError, MemoryError):
@@ -110,7 +110,7 @@ class FileVoxels:
 
     def _decode(self, box: Box) -> np.ndarray:
         own = box_in(box, self.axes)
-        with blaming(self.source, "It is damaged or truncated: restore it from a copy."):
+        with as_input_error(self.source, "It is damaged or truncated: restore it from a copy."):
             values = np.asarray(retried(lambda: self.array.read(own)))
             if values.shape != own.shape:
                 raise ValueError(f"it gave {values.shape} voxels where {own.shape} should be")
@@ -139,7 +139,7 @@ class Mapped:
         return self.function(self.array.read(box))
 
 
-def other_sign(values: np.ndarray) -> np.ndarray:
+def flip_signedness(values: np.ndarray) -> np.ndarray:
     """Shift integers by half their range, from signed to unsigned or back."""
     size, is_signed = values.dtype.itemsize, values.dtype.kind == "i"
     flipped = values.astype(f"u{size}")

@@ -22,7 +22,7 @@ from bigdiffuse.storage.receipts import Receipts
 _COMPARED = (1, 1, 64, 512, 512)
 
 # Gets the share that is done, and may raise to give up.
-Report = Callable[[float], None]
+OnProgress = Callable[[float], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,13 +49,13 @@ class _ArrayVoxels:
 def wrap_array(
     array: Any, axes: str, geometry: Geometry, vector_pixels: bool, leading: Index = ()
 ) -> Volume:
-    """`array[leading]`, which has these axes. It may be anything that can be sliced."""
+    """A volume of `array[leading]`, which has these axes. The array need only allow slicing."""
     dtype = real_dtype(np.dtype(getattr(array.dtype, "numpy_dtype", array.dtype)), "The image")
     voxels = _ArrayVoxels(array, axes, leading, dtype)
     return Volume(voxels, axes, geometry, "array", vector_pixels=vector_pixels)
 
 
-def save_copy(volume: Volume, target: Location, report: Report) -> None:
+def save_copy(volume: Volume, target: Location, report: OnProgress) -> None:
     """Write a Zarr array to a free place. Nothing stays of one that is not finished."""
 
     def run_tasks(_: str, tasks: Sequence[Callable[[], Receipts]]) -> Receipts:
@@ -75,7 +75,7 @@ def save_copy(volume: Volume, target: Location, report: Report) -> None:
         raise
 
 
-def is_copy(volume: Volume, target: Location, report: Report) -> bool:
+def is_copy(volume: Volume, target: Location, report: OnProgress) -> bool:
     """Whether the target has the same voxels, with the same meaning for the filter."""
     try:
         other = open_volume(target)

@@ -16,7 +16,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.binary import Contiguous, truncated
 from bigdiffuse.formats.common.registry import require
-from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.storage import Location
 
 CONVERT = "Convert it with dcm2niix."
@@ -57,16 +57,16 @@ _KEPT = (
 
 
 @contextmanager
-def quietly() -> Iterator[None]:
-    """pydicom warns of each value that breaks the standard, as many scanners' do."""
+def without_warnings() -> Iterator[None]:
+    """Silence pydicom, which warns of each value that breaks the standard, as many scanners' do."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         yield
 
 
 @dataclass(frozen=True)
-class Layout:
-    """What the frames of a volume must share."""
+class PixelFormat:
+    """The shape and type of a frame's pixels, which the frames of a volume must share."""
 
     shape: tuple[int, ...]
     dtype: np.dtype
@@ -79,7 +79,7 @@ class Layout:
 class Frame:
     file: Location
     number: int
-    layout: Layout
+    pixel_format: PixelFormat
     # Where its pixels lie, if they are plain.
     offset: int | None
     tags: dict[str, Any]
@@ -107,7 +107,7 @@ def _parse(stream: Any, **options: Any) -> Any:
 
 
 def frames_of(file: Location) -> list[Frame]:
-    """There are none in a report or a plan."""
+    """The frames of a DICOM file. A report or a treatment plan has none."""
     with file.open() as stream:
         dataset = _parse(stream, defer_size=256)
         tag = next((tag for tag in _PIXEL_TAGS if tag in dataset), None)
@@ -119,14 +119,16 @@ def frames_of(file: Location) -> list[Frame]:
             raise InputError(f"{file} is truncated or damaged: it has no pixels. Copy it again.")
         # Long values are fetched later, and from a file with this name unless there is none.
         dataset.filename, dataset.buffer = None, stream
-        layout, count = _layout(dataset, tag), int(dataset.get("NumberOfFrames") or 1)
-        start = _plain_start(dataset, tag, layout, count, file)
-        size = int(np.prod(layout.shape)) * layout.dtype.itemsize
+        pixel_format, count = _pixel_format(dataset, tag), int(dataset.get("NumberOfFrames") or 1)
+        start = _plain_start(dataset, tag, pixel_format, count, file)
+        size = int(np.prod(pixel_format.shape)) * pixel_format.dtype.itemsize
         shared = _tags(dataset) | _grouped_tags(dataset.get("SharedFunctionalGroupsSequence"), 0)
         shared[CODING] = dataset.file_meta.TransferSyntaxUID
         each = dataset.get("PerFrameFunctionalGroupsSequence")
         return [
-            Frame(file, n, layout, start and start + n * size, shared | _grouped_tags(each, n))
+            Frame(
+                file, n, pixel_format, start and start + n * size, shared | _grouped_tags(each, n)
+            )
             for n in range(count)
         ]
 
@@ -137,7 +139,7 @@ def _tags(dataset: Any) -> dict[str, Any]:
 
 
 def _grouped_tags(groups: Any, number: int) -> dict[str, Any]:
-    """An enhanced file keeps its tags in sequences, for all frames or for each."""
+    """One frame's tags from an enhanced file's shared or per-frame functional groups."""
     tags: dict[str, Any] = {}
     for element in groups[number] if groups else ():
         if element.VR == "SQ" and element.value and not element.is_private:
@@ -146,7 +148,7 @@ def _grouped_tags(groups: Any, number: int) -> dict[str, Any]:
     return tags
 
 
-def _layout(dataset: Any, tag: str) -> Layout:
+def _pixel_format(dataset: Any, tag: str) -> PixelFormat:
     bits, high = dataset.get("BitsStored") or dataset.BitsAllocated, dataset.get("HighBit") or 0
     unread = {
         "its values in the upper bits of each word": bits <= high < dataset.BitsAllocated,
@@ -162,10 +164,12 @@ def _layout(dataset: Any, tag: str) -> Layout:
     dtype = np.dtype(f"{order}{kind}{max(1, dataset.BitsAllocated // 8)}")
     samples = dataset.get("SamplesPerPixel") or 1
     shape = (dataset.Rows, dataset.Columns, samples)[: 2 + (samples > 1)]
-    return Layout(shape, dtype, bits, obstacle)
+    return PixelFormat(shape, dtype, bits, obstacle)
 
 
-def _plain_start(dataset: Any, tag: str, layout: Layout, count: int, file: Location) -> int | None:
+def _plain_start(
+    dataset: Any, tag: str, pixel_format: PixelFormat, count: int, file: Location
+) -> int | None:
     syntax = dataset.file_meta.TransferSyntaxUID
     if syntax not in uid.UncompressedTransferSyntaxes or syntax.is_deflated:
         return None
@@ -173,33 +177,37 @@ def _plain_start(dataset: Any, tag: str, layout: Layout, count: int, file: Locat
     if file.size() < element.value_tell + element.length:
         raise truncated(file, file.size(), element.value_tell + element.length)
     is_swapped = dataset.BitsAllocated == 8 and not syntax.is_little_endian
-    if len(layout.shape) > 2 or dataset.BitsAllocated % 8 or is_swapped:
+    if len(pixel_format.shape) > 2 or dataset.BitsAllocated % 8 or is_swapped:
         return None
-    if element.length < (needed := count * dataset.Rows * dataset.Columns * layout.dtype.itemsize):
+    if element.length < (
+        needed := count * dataset.Rows * dataset.Columns * pixel_format.dtype.itemsize
+    ):
         raise truncated(file, element.length, needed)
     return int(element.value_tell)
 
 
 def read_frame(
-    file: Location, number: int, offset: int | None, layout: Layout, box: Box
+    file: Location, number: int, offset: int | None, pixel_format: PixelFormat, box: Box
 ) -> np.ndarray:
     if offset is None:
-        values = _decoded(file, number).reshape(layout.shape)[box.slices]
+        values = _decoded(file, number).reshape(pixel_format.shape)[box.slices]
     else:
-        values = Contiguous(file, offset, layout.shape, layout.dtype).read(box)
-    values = values.astype(layout.dtype.name, copy=False)
-    if layout.dtype.kind == "f" or not (spare := 8 * layout.dtype.itemsize - layout.bits):
+        values = Contiguous(file, offset, pixel_format.shape, pixel_format.dtype).read(box)
+    values = values.astype(pixel_format.dtype.name, copy=False)
+    if pixel_format.dtype.kind == "f" or not (
+        spare := 8 * pixel_format.dtype.itemsize - pixel_format.bits
+    ):
         return values
     # The bits above those that are stored may hold anything.
     return values << spare >> spare
 
 
 def _decoded(file: Location, number: int) -> np.ndarray:
-    with file.open() as stream, quietly():
+    with file.open() as stream, without_warnings():
         dataset = _parse(stream, stop_before_pixels=True)
         syntax, count = dataset.file_meta.TransferSyntaxUID, int(dataset.get("NumberOfFrames") or 1)
         doubt = f"It is coded as {syntax.name}. Unless it is damaged, its decoder falls short."
-        with blaming(file, f"{doubt} {_DECOMPRESS}"):
+        with as_input_error(file, f"{doubt} {_DECOMPRESS}"):
             if syntax in _BY_IMAGECODECS and dataset.PhotometricInterpretation in _GREY:
                 codecs = require("imagecodecs", f"{file}, which is compressed as {syntax.name},")
                 # Past the tag, type and length of the pixel data.

@@ -26,7 +26,7 @@ _PICK = "pick a part of the series with a pattern in input.path"
 
 
 @dataclass(frozen=True)
-class Placed:
+class PlacedFrames:
     # In the order of an array with the axes t, c and z.
     frames: list[Frame]
     counts: tuple[int, int, int]
@@ -37,7 +37,7 @@ class Placed:
     flat_by: str | None
 
 
-def place(frames: list[Frame], source: str, notices: list[str]) -> Placed:
+def place(frames: list[Frame], source: str, notices: list[str]) -> PlacedFrames:
     _check_alike(frames, source)
     first = frames[0]
     rows, columns = np.reshape(first.numbers(_ORIENTATION) or (1, 0, 0, 0, 1, 0), (2, 3))
@@ -62,17 +62,17 @@ def place(frames: list[Frame], source: str, notices: list[str]) -> Placed:
         if interval := first.value("FrameTime"):
             time = Axis("t", interval, unit="millisecond")
     steps = np.array([rows * pixel[-1], columns * pixel[0], step]).T
-    frame = space.Frame.of_steps(steps, origin)
-    axes = frame.axes("xyz", ["millimeter"] * 3)
+    itk_geometry = space.ItkGeometry.of_steps(steps, origin)
+    axes = itk_geometry.axes("xyz", ["millimeter"] * 3)
     for axis, stated in zip(axes, (float(f"{axes[0].spacing:.9g}"), *pixel), strict=False):
         axis.spacing = stated
-    is_oriented = _ORIENTATION in first.tags and counts[2] > 1 and frame.spacing.all()
-    direction = frame.orientation("xyz") if is_oriented else None
-    return Placed(ordered, counts, [time, Axis("c"), *axes], direction, flat_by)
+    is_oriented = _ORIENTATION in first.tags and counts[2] > 1 and itk_geometry.spacing.all()
+    direction = itk_geometry.orientation("xyz") if is_oriented else None
+    return PlacedFrames(ordered, counts, [time, Axis("c"), *axes], direction, flat_by)
 
 
 def _not_slices(frame: Frame, source: str) -> str | None:
-    """What says that frames without positions of their own do not lie along z."""
+    """The evidence, in words, that frames without positions of their own do not lie along z."""
     varying = [tag for tag in (*OTHER_VECTORS, "SliceVector") if len(set(frame.numbers(tag))) > 1]
     if varying[1:] and "SliceVector" in varying:
         raise InputError(
@@ -89,7 +89,7 @@ def _not_slices(frame: Frame, source: str) -> str | None:
 def _check_alike(frames: list[Frame], source: str) -> None:
     first, seen = frames[0], dict[tuple, Frame]()
     for frame in frames:
-        if obstacle := frame.layout.obstacle:
+        if obstacle := frame.pixel_format.obstacle:
             raise InputError(f"{frame.file} has {obstacle}, which is not read. {CONVERT}")
         for what, tag in ("orientation", _ORIENTATION), ("pixel size", "PixelSpacing"):
             own, other = frame.numbers(tag), first.numbers(tag)
@@ -101,7 +101,7 @@ def _check_alike(frames: list[Frame], source: str) -> None:
                     f"do. Give another series or one file, or {_PICK}."
                 )
         polarities = {each.tags.get("PhotometricInterpretation") for each in (first, frame)}
-        if frame.layout != first.layout or len(polarities) > 1:
+        if frame.pixel_format != first.pixel_format or len(polarities) > 1:
             raise InputError(
                 f"In {source}, {first} and {frame} differ in size, type or polarity. Replace one, "
                 f"or {_PICK}."

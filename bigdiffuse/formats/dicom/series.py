@@ -15,19 +15,26 @@ from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.scenes import choose_largest
 from bigdiffuse.formats.common.stacking import LEAST_EDGE, gathered, squeezed
 from bigdiffuse.formats.common.stored import Axis, Stored
-from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.formats.dicom.finding import candidates, has_magic, is_file, is_named_dicom
-from bigdiffuse.formats.dicom.frames import CODING, Frame, Layout, frames_of, quietly, read_frame
+from bigdiffuse.formats.dicom.frames import (
+    CODING,
+    Frame,
+    PixelFormat,
+    frames_of,
+    read_frame,
+    without_warnings,
+)
 from bigdiffuse.formats.dicom.placing import place
 from bigdiffuse.formats.slices.files import DAMAGED
 from bigdiffuse.storage import Location
 
 
 @dataclass(frozen=True)
-class _Frames:
+class _DicomArray:
     # For each frame: its file, its number and offset there, its slope and its intercept.
     frames: tuple[tuple[Location, int, int | None, float, float], ...]
-    layout: Layout
+    pixel_format: PixelFormat
     shape: tuple[int, ...]
     dtype: np.dtype
 
@@ -43,36 +50,41 @@ class _Frames:
         file, number, offset, slope, intercept = self.frames[
             np.ravel_multi_index(index, self.shape[:3])
         ]
-        with blaming(file, DAMAGED):
-            values = read_frame(file, number, offset, self.layout, within)
+        with as_input_error(file, DAMAGED):
+            values = read_frame(file, number, offset, self.pixel_format, within)
         return values if (slope, intercept) == (1, 0) else values.astype("f8") * slope + intercept
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
     notices: list[str] = []
-    with quietly():
+    with without_warnings():
         series = _series(location, notices)
         sizes = [(_label(own[0]), _size(own)) for own in series]
         number = choose_largest(location, sizes, options.scene, notices)
         source = str(location) if len(series) == 1 else f"{sizes[number][0]} in {location}"
         placed = place(series[number], source, notices)
-    frames, layout = placed.frames, placed.frames[0].layout
+    frames, pixel_format = placed.frames, placed.frames[0].pixel_format
     scales = [_scale(frame) for frame in frames]
     entries = tuple((f.file, f.number, f.offset, *s) for f, s in zip(frames, scales, strict=True))
-    array = _Frames(entries, layout, (*placed.counts, *layout.shape), _dtype(layout, set(scales)))
+    array = _DicomArray(
+        entries,
+        pixel_format,
+        (*placed.counts, *pixel_format.shape),
+        _dtype(pixel_format, set(scales)),
+    )
     # A decoder that is missing shows now, even if only some slices need it.
     for each in {frame.tags[CODING]: frame for frame in reversed(frames)}.values():
-        with blaming(each.file, DAMAGED):
-            pixel = Box.of_shape((1,) * len(layout.shape))
-            read_frame(each.file, each.number, each.offset, layout, pixel)
+        with as_input_error(each.file, DAMAGED):
+            pixel = Box.of_shape((1,) * len(pixel_format.shape))
+            read_frame(each.file, each.number, each.offset, pixel_format, pixel)
     files = tuple(dict.fromkeys(frame.file for frame in frames))
-    is_colour = len(layout.shape) > 2
+    is_colour = len(pixel_format.shape) > 2
     stored = Stored(array, placed.axes + [Axis("c")] * is_colour, "dicom", files, notices=notices)
     stored.sources = (location,) if location.exists() else files
     stored.direction, stored.vector_pixels = placed.direction, is_colour
     stored.metadata["voxel_sources"] = files
     _adopt_display(stored, frames[0], placed.counts[1])
-    if array.dtype.name != layout.dtype.name:
+    if array.dtype.name != pixel_format.dtype.name:
         notices.append(f"{source} has a slope or intercept, so its values are {array.dtype}.")
     if placed.flat_by and options.axes is None:
         axes = "z" + "c" * (placed.counts[1] > 1) + "yx" + "c" * is_colour
@@ -107,7 +119,7 @@ def _series(location: Location, notices: list[str]) -> list[list[Frame]]:
 
 
 def _frames_of(file: Location) -> list[Frame]:
-    with blaming(file, DAMAGED):
+    with as_input_error(file, DAMAGED):
         return frames_of(file)
 
 
@@ -125,9 +137,12 @@ def _label(frame: Frame) -> str:
 
 
 def _size(frames: list[Frame]) -> int:
-    """A scout view or a screenshot can have more pixels than a small volume."""
+    """A series' size, by which the largest is chosen. Any volume outranks a single image.
+
+    A scout view or a screenshot can have more pixels than a small volume.
+    """
     is_volume = len(frames) > 1 and not _is_scout(frames[0])
-    return len(frames) * math.prod(frames[0].layout.shape[:2]) * (2**32 if is_volume else 1)
+    return len(frames) * math.prod(frames[0].pixel_format.shape[:2]) * (2**32 if is_volume else 1)
 
 
 def _scale(frame: Frame) -> tuple[float, float]:
@@ -135,16 +150,18 @@ def _scale(frame: Frame) -> tuple[float, float]:
     return slope, frame.value("RescaleIntercept")
 
 
-def _dtype(layout: Layout, scales: set[tuple[float, float]]) -> np.dtype:
-    """int16 if that holds every value that the stored bits can stand for, or else a float."""
+def _dtype(pixel_format: PixelFormat, scales: set[tuple[float, float]]) -> np.dtype:
+    """The type of the rescaled values: int16 if that holds every possible one, or else a float."""
     if scales == {(1, 0)}:
-        return np.dtype(layout.dtype.name)
-    low = -(2 ** (layout.bits - 1)) if layout.dtype.kind == "i" else 0
-    ends = [s * value + i for s, i in scales for value in (low, low + 2**layout.bits - 1)]
-    is_whole = layout.dtype.kind != "f" and all(n.is_integer() for pair in scales for n in pair)
+        return np.dtype(pixel_format.dtype.name)
+    low = -(2 ** (pixel_format.bits - 1)) if pixel_format.dtype.kind == "i" else 0
+    ends = [s * value + i for s, i in scales for value in (low, low + 2**pixel_format.bits - 1)]
+    is_whole = pixel_format.dtype.kind != "f" and all(
+        n.is_integer() for pair in scales for n in pair
+    )
     if is_whole and min(ends) >= -(2**15) and max(ends) < 2**15:
         return np.dtype("int16")
-    return np.promote_types(layout.dtype.name, "float32")
+    return np.promote_types(pixel_format.dtype.name, "float32")
 
 
 def _adopt_display(stored: Stored, frame: Frame, channels: int) -> None:

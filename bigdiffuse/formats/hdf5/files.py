@@ -77,7 +77,7 @@ def follow(group: Any, path: str, location: Location, depth: int = 0) -> Any:
 
 
 def contents(file: Any, location: Location) -> dict[str, Any]:
-    """Each group and dataset once, under its own name if it has one. Also each `BrokenLink`."""
+    """A file's groups, datasets and broken links, each once, under its own name if it has one."""
     found: dict[str, Any] = {}
     seen = {file["/"].id}
     groups, links = [("", file)], list[tuple[str, Any, str]]()
@@ -137,7 +137,7 @@ def checked_sources(
         source = _source_file(owner, name)
         with opened(source) as file:
             part = follow(file, path, source)
-            lack = "links back to it" if depth > _DEEPEST else _lack(part, own)
+            lack = "links back to it" if depth > _DEEPEST else _source_problem(part, own)
             if lack:
                 raise InputError(
                     f"The virtual dataset {dataset.name} of {owner} draws on {path} in {source}, "
@@ -188,8 +188,8 @@ def _selected(space: Any) -> int | None:
     return None if _is_open_ended(space) else space.get_select_npoints()
 
 
-def _lack(part: Any, mappings: list[Any]) -> str | None:
-    """What keeps a source from giving all that is mapped from it."""
+def _source_problem(part: Any, mappings: list[Any]) -> str | None:
+    """Why a virtual dataset's source cannot give all that is mapped from it, or None."""
     if not isinstance(part, h5py.Dataset):
         return "is missing"
     if not (part.is_virtual or part.external or part.id.get_storage_size()):

@@ -17,7 +17,7 @@ from bigdiffuse.storage import Location
 
 
 def _words(value: Any) -> list[str]:
-    """An attribute can be text, bytes or an array of either."""
+    """The strings in an attribute, which can be text, bytes or an array of either."""
     return [word.decode() if isinstance(word, bytes) else str(word) for word in np.ravel(value)]
 
 
@@ -69,7 +69,10 @@ def adopt_axes(stored: Stored, group: Any, name: str, location: Location) -> Non
 
 
 def adopt_scaling(stored: Stored, group: Any, name: str, location: Location) -> None:
-    """NXdata adds the offset before it multiplies. Its plain fields are about the signal."""
+    """Apply NXdata's scaling factor and offset to a dataset.
+
+    NXdata adds the offset before it multiplies. Its unprefixed fields are about the signal.
+    """
     is_signal = _signal_name(group, location) == name
     if not is_signal and _word(group, "NX_class") != "NXdata":
         return
@@ -98,7 +101,7 @@ def detector_pixel(dataset: Any, group: Any, location: Location) -> list[Axis]:
 
 
 def field(group: Any, label: str, location: Location) -> Any:
-    """A member that the image can do without. None if it is absent or out of reach."""
+    """An optional member of a group. None if it is absent or behind a broken link."""
     try:
         return None if label == "." or group is None else follow(group, label, location)
     except BrokenLink:
@@ -106,7 +109,10 @@ def field(group: Any, label: str, location: Location) -> Any:
 
 
 def _axis_names(group: Any, signal: Any, location: Location) -> list[str]:
-    """One for each axis, with a dot for none. Many files name only the axis that was scanned."""
+    """The name of each of a signal's axes, with a dot for none.
+
+    Many files name only the axis that was scanned.
+    """
     listed = _words(group.attrs.get("axes", signal.attrs.get("axes", ())))
     given = [part.strip() for word in listed for part in re.split("[:,]", word)]
     if len(given) == signal.ndim:

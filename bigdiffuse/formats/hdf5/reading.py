@@ -15,7 +15,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.formats.common import attributes, scaling
 from bigdiffuse.formats.common.binary import row_chunks
 from bigdiffuse.formats.common.options import ReadOptions
-from bigdiffuse.formats.common.space import Frame
+from bigdiffuse.formats.common.space import ItkGeometry
 from bigdiffuse.formats.common.stored import Axis, Stored, choose_dataset, unnamed_axes
 from bigdiffuse.formats.hdf5 import nexus, tomography
 from bigdiffuse.formats.hdf5.files import (
@@ -128,11 +128,13 @@ def _adopt_geometry(stored: Stored, dataset: Any) -> None:
     if attributes.KEY in own and attributes.restore(stored, json.loads(own[attributes.KEY])):
         return
     if dataset.name.endswith("/VoxelData") and {"Spacing", "Origin", "Directions"} <= set(group):
-        frame = Frame(group["Spacing"][()], group["Origin"][()], group["Directions"][()].T)
-        names = "xyzt"[: len(frame.spacing)]
+        itk_geometry = ItkGeometry(
+            group["Spacing"][()], group["Origin"][()], group["Directions"][()].T
+        )
+        names = "xyzt"[: len(itk_geometry.spacing)]
         stored.vector_pixels = dataset.ndim > len(names)
-        stored.axes = frame.axes(names, [None] * 4) + [Axis("c")] * stored.vector_pixels
-        stored.direction = frame.orientation(names)
+        stored.axes = itk_geometry.axes(names, [None] * 4) + [Axis("c")] * stored.vector_pixels
+        stored.direction = itk_geometry.orientation(names)
         return
     labels = [dimension.label for dimension in dataset.dims]
     coordinates = [_scale(dimension) for dimension in dataset.dims]
@@ -152,7 +154,7 @@ def _adopt_geometry(stored: Stored, dataset: Any) -> None:
 
 
 def _scale(dimension: Any) -> Any:
-    """netCDF names an axis by the scale that is attached to it."""
+    """The dimension scale that is attached to an axis, by which netCDF names it, or None."""
     try:
         return dimension[0] if len(dimension) else None
     except (RuntimeError, KeyError, OSError, TypeError):

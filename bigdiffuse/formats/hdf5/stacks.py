@@ -37,7 +37,7 @@ class _Stacks:
 def stacked(
     file: Any, location: Location, names: Sequence[Sequence[str]], size: Index | None, format: str
 ) -> Stored:
-    """With the axes t, c, z, y, x. What lies beyond `size` is padding."""
+    """Join the datasets `names[t][c]` along t, c, z, y, x. What lies beyond `size` is padding."""
     sources, notices, dtypes, unwritten = [location], list[str](), set(), {}
     for name in (name for row in names for name in row):
         dataset = follow(file, name, location)

@@ -8,7 +8,7 @@ from bigdiffuse.formats import picture, png
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.registry import READ_ONLY
 from bigdiffuse.formats.common.stored import Axis, Stored
-from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.formats.tiffs import calibration, imagej
 from bigdiffuse.formats.tiffs import read as tiff_reader
 from bigdiffuse.formats.tiffs.pages import Pages, check_codec, check_page, open_tiff
@@ -25,8 +25,8 @@ def is_image(name: str) -> bool:
 
 
 def open_slice(file: Location, *, calibrated: bool = False) -> Stored | None:
-    """None if it has several planes. Its axes are given as in a stack, with z first."""
-    with blaming(file, DAMAGED):
+    """Open a file as one slice of a stack, with z first. None if it has several planes."""
+    with as_input_error(file, DAMAGED):
         if file.name.lower().endswith((".png", *_PICTURES)):
             reader = png if file.name.lower().endswith(".png") else picture
             stored = reader.read(file, ReadOptions())
@@ -49,7 +49,7 @@ def open_slice(file: Location, *, calibrated: bool = False) -> Stored | None:
 
 
 def open_stack(file: Location) -> Stored:
-    with blaming(file, DAMAGED):
+    with as_input_error(file, DAMAGED):
         return tiff_reader.read(file, ReadOptions())
 
 

@@ -66,7 +66,7 @@ class _Column:
 
     @property
     def digit(self) -> Decimal:
-        """The worth of the last digit."""
+        """The place value of the numbers' last digit, such as 0.01."""
         return Decimal(1).scaleb(min(int(value.as_tuple().exponent) for value in self.values))
 
     @property
@@ -137,7 +137,7 @@ def _by_scene(names: list[str]) -> list[list[str]]:
 
 
 def _columns(names: Sequence[str]) -> list[_Column]:
-    """The numbers that vary."""
+    """The columns of numbers that vary among the names."""
     stems, columns = [_split(name)[0] for name in names], []
     rows = [_NUMBER.findall(stem) for stem in stems]
     for place, match in enumerate(_NUMBER.finditer(stems[0])):
@@ -155,7 +155,10 @@ def _columns(names: Sequence[str]) -> list[_Column]:
 
 
 def _readings(texts: list[str], *, may_count: bool) -> Iterator[tuple[Decimal, ...]]:
-    """A hyphen or a dot may be part of a number, or stand between two."""
+    """Each way to read one column's texts as numbers.
+
+    A hyphen or a dot may be part of a number, or stand between two.
+    """
     is_signed = len({text.startswith("-") for text in texts}) > 1
     texts = texts if is_signed else [text.lstrip("+-") for text in texts]
     parts = [text.split(".") for text in texts]
@@ -213,7 +216,7 @@ def arrange(names: list[str], folder: object, notices: list[str]) -> Arrangement
 
 
 def _counters(columns: list[_Column], count: int) -> dict[str, _Column]:
-    """The column for each axis, slowest first."""
+    """The column that counts along each axis, slowest first."""
     # Of two that count the same thing, such as a time point and its stamp, one has wider steps.
     columns = sorted(
         columns, key=lambda c: (len(c.levels), c.digit != 1, c.width, c.meaning != "z")

@@ -33,7 +33,10 @@ def sites(stems: Iterable[str]) -> dict[str, tuple[str, ...]]:
 
 
 def _sites_in(wells: dict[str, re.Match], rest: str) -> dict[str, tuple[str, ...]]:
-    """Nothing if what looks like wells more likely counts slices or channels."""
+    """The well and field of each name in one family of names.
+
+    Nothing if what looks like wells more likely counts slices or channels.
+    """
     if all(well.re is HARMONY for well in wells.values()):
         return {stem: (well[1],) for stem, well in wells.items()}
     if any(well.re is HARMONY for well in wells.values()):

@@ -13,7 +13,7 @@ from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.stacking import LEAST_EDGE, gathered
 from bigdiffuse.formats.common.stored import Axis, Stored
-from bigdiffuse.formats.common.voxels import blaming
+from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.formats.slices import stacks
 from bigdiffuse.formats.slices.files import DAMAGED, USUAL_ENDINGS, open_slice, open_stack
 from bigdiffuse.formats.slices.numbering import Arrangement, follows_digits
@@ -41,7 +41,7 @@ class _Slices:
         image = _slice(file).array
         if (image.shape, image.dtype) != (self.shape[len(index) :], self.dtype):
             raise InputError(f"{file} has changed since the run began. Start it again.")
-        with blaming(file, DAMAGED):
+        with as_input_error(file, DAMAGED):
             return image.read(within)
 
 
@@ -129,7 +129,10 @@ def _of_slices(folder: Location, series: Arrangement, location: Location) -> Sto
 
 
 def is_volume(location: Location) -> bool:
-    """A folder of photographs or stacks can be read as a volume, but must not be removed as one."""
+    """Whether a folder holds one numbered series of slices and nothing else.
+
+    A folder of photographs or stacks can be read as a volume, but must not be removed as one.
+    """
     if not location.is_folder():
         return False
     notices: list[str] = []

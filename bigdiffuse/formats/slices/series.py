@@ -76,7 +76,7 @@ def _unnumbered(names: list[str], location: Location, notices: list[str]) -> Arr
 
 
 def _rank(folder: Location, names: list[str]) -> int:
-    """By the number of pixels. Of two copies of a series, the usual format goes first."""
+    """A series' rank, by its number of pixels. Of two copies, the usual format goes first."""
     # A series whose first file is damaged must not lose to its previews.
     for name in names[:3]:
         try:

@@ -39,7 +39,7 @@ def _own_log(
 
 
 def adopt_log(stored: Stored, folder: Location, series: Arrangement) -> None:
-    """It goes before a TIFF's resolution, which may be a screen's."""
+    """Take the voxel size from the log, in place of a TIFF resolution, which may be a screen's."""
     lengths = dict(zip(stored.names, stored.array.shape, strict=True))
     if not (found := _own_log(folder, series.names[0], lengths["y"], lengths["x"])):
         return

@@ -139,7 +139,10 @@ def _adopt_ome(stored: Stored, pixels: Any, space: Mapping[str, Axis], t: Axis) 
 
 
 def resolution_tags(volume: Volume) -> dict[str, Any]:
-    """Pixels a centimetre, which every reader understands. Like ITK, take no unit as mm."""
+    """The resolution tags, in pixels a centimetre, which every reader understands.
+
+    As in ITK, a spacing without a unit is taken as millimetres.
+    """
     scale = units.factor(volume.geometry.unit or "millimeter", "centimeter")
     resolution = [1 / (step * scale) for step in volume.geometry.spacing[:-3:-1]]
     is_uncalibrated = volume.geometry.unit is None and set(volume.geometry.spacing) == {1}

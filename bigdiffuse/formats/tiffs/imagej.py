@@ -13,7 +13,7 @@ import numpy as np
 from bigdiffuse.formats.common import display
 from bigdiffuse.formats.common.stored import Stored
 from bigdiffuse.formats.common.volume import Volume, Voxels
-from bigdiffuse.formats.common.voxels import Mapped, other_sign
+from bigdiffuse.formats.common.voxels import Mapped, flip_signedness
 
 # ImageJ holds signed 16-bit values as unsigned ones, which its metadata is about.
 _SIGNED_SHIFT = 32768
@@ -71,7 +71,7 @@ def _calibrated(fields: Mapping[str, Any], values: np.ndarray) -> np.ndarray | N
 
 
 def _looked_up(table: np.ndarray, values: np.ndarray) -> np.ndarray:
-    return table[other_sign(values) if values.dtype.kind == "i" else values]
+    return table[flip_signedness(values) if values.dtype.kind == "i" else values]
 
 
 def true_values(array: Voxels, tiff: Any) -> Voxels:
@@ -86,7 +86,7 @@ def true_values(array: Voxels, tiff: Any) -> Voxels:
     if np.array_equal(table, levels - _SIGNED_SHIFT * (array.dtype.kind == "i")):
         return array
     if array.dtype.itemsize == 2 and np.array_equal(table, levels - _SIGNED_SHIFT):
-        return Mapped(array, np.dtype("int16"), other_sign)
+        return Mapped(array, np.dtype("int16"), flip_signedness)
     return Mapped(array, table.dtype, partial(_looked_up, table))
 
 

@@ -37,7 +37,7 @@ def is_stack(tiff: Any) -> bool:
 
 
 def is_ndtiff(tiff: Any) -> bool:
-    """Unlike tifffile's flag, this holds without the index."""
+    """Whether a file is an NDTiff. Unlike tifffile's flag, this holds without the index."""
     return bool(_header(tiff).get("MajorVersion"))
 
 
@@ -49,7 +49,7 @@ def has_lost_index(tiff: Any) -> bool:
 
 
 def _index_map(tiff: Any) -> np.ndarray:
-    """Rows of channel, slice, frame, position, and where the page's directory lies."""
+    """A stack's index: rows of channel, slice, frame, position, and the page's offset."""
     own = tifffile.read_micromanager_metadata(tiff.filehandle, {"IndexMap"})
     rows = np.array(own.get("IndexMap", ()), np.int64).reshape(-1, 5)
     # Room that an aborted acquisition never used is zero.
@@ -167,7 +167,10 @@ def read_ndtiff(tiff: Any, file: Location, scene: str | None) -> Stored:
 
 
 def _in_scene(entries: list[tuple], folder: Location, scene: str | None) -> list[tuple]:
-    """Every axis but time, z and channel, such as position, row and column, makes scenes."""
+    """The index entries of the chosen scene.
+
+    Every axis but time, z and channel, such as position, row and column, makes scenes.
+    """
     groups: dict[str, list[tuple]] = {}
     for entry in entries:
         others = sorted((key, value) for key, value in entry[0].items() if key not in _DIMENSIONS)
@@ -177,7 +180,10 @@ def _in_scene(entries: list[tuple], folder: Location, scene: str | None) -> list
 
 
 def _numbered(values: list[int | str]) -> list[int]:
-    """Numbers keep their order and their gaps. Names count in the order of their first use."""
+    """An index from 0 for each value along an axis.
+
+    Numbers keep their order and their gaps. Names count in the order of their first use.
+    """
     if all(isinstance(value, int) for value in values):
         shifted = np.array(values) - min(values)
         return (shifted // max(1, np.gcd.reduce(shifted))).tolist()

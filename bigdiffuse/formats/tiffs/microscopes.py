@@ -23,7 +23,10 @@ _PROPERTY = re.compile(r'<prop id="([^"]*)"[^>]*? value="([^"]*)"')
 
 
 def adopt(stored: Stored, tiff: Any, page: Any, space: tuple[Axis, Axis, Axis]) -> bool:
-    """False if the resolution tags are all there is. An electron microscope's are for print."""
+    """Take the pixel size that a microscope's maker states. Return whether that settles it.
+
+    If not, the resolution tags count. An electron microscope's never do: they are for print.
+    """
     x, y, z = space
     if page.is_metaseries:
         _adopt_depths(stored, tiff, page, z)
@@ -109,7 +112,7 @@ def _in_text(text: str, page: Any) -> Iterator[_Size]:
 
 
 def _properties(page: Any) -> dict[str, str]:
-    """MetaMorph describes each plane by itself."""
+    """The properties in MetaMorph's description of one plane."""
     return dict(_PROPERTY.findall(page.aspage().description))
 
 

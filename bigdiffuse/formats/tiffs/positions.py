@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from bigdiffuse.formats.common.scenes import choose_scene
-from bigdiffuse.formats.common.stacking import Section
+from bigdiffuse.formats.common.stacking import Indexed
 from bigdiffuse.formats.common.volume import Voxels
 from bigdiffuse.storage import Location
 
@@ -36,4 +36,4 @@ def one_scene(
     ]
     fixed = dict(zip(axes, indices[choose_scene(location, names, scene)], strict=True))
     rest = "".join(letter for letter in letters if letter not in _WORDS)
-    return Section(array, fixed) if fixed else array, rest
+    return Indexed(array, fixed) if fixed else array, rest

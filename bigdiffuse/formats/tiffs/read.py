@@ -58,7 +58,7 @@ def _is_folder(location: Location) -> bool:
 
 
 def is_volume(location: Location) -> bool:
-    """Other files may depend on a member of a set."""
+    """Whether a TIFF file stands alone. Other files may depend on a member of a set."""
     if _is_folder(location) or read(location, ReadOptions()).sources != (location,):
         return False
     with open_tiff(location) as tiff:
@@ -182,14 +182,20 @@ def _check_complete(tiff: Any, location: Location) -> None:
 
 
 def _is_appended_stack(images: list[Any]) -> bool:
-    """tifffile makes a series of each plane that was appended to a file by itself."""
+    """Whether the series are single planes of one stack.
+
+    tifffile makes a series of each plane that was appended to a file by itself.
+    """
     kinds = {(image.kind, image.shape, image.dtype, len(image)) for image in images}
     first = images[0]
     return len(images) > 1 and kinds == {("shaped", first.keyframe.shape, first.dtype, 1)}
 
 
 def _are_slabs(images: list[Any]) -> bool:
-    """Stacks of like planes and one name, as a loop appends them. The last is often thinner."""
+    """Whether the series are slabs of one stack.
+
+    A loop appends such slabs, of like planes and one name. The last is often thinner.
+    """
     kinds = {(i.kind, i.name, i.dtype, _plane_shape(i), _slab_axis(i)) for i in images}
     model = max(images, key=lambda image: image.ndim)
     is_stack = _slab_axis(model) in "QZT" and model.axes[1:] in ("YX", "YXS")
@@ -201,7 +207,10 @@ def _plane_shape(series: Any) -> tuple[int, ...]:
 
 
 def _slab_axis(series: Any) -> str:
-    """tifffile stores an unlabelled slab of 3 or 4 planes as colours, and one plane as it is."""
+    """The letter of the axis along which a slab's planes lie.
+
+    tifffile stores an unlabelled slab of 3 or 4 planes as colours, and one plane as it is.
+    """
     is_unlabelled = '"axes"' not in (series.keyframe.shaped_description or "")
     return "Q" if is_unlabelled and series.axes[0] in "SY" else series.axes[0]
 

@@ -65,7 +65,7 @@ def _settings(tiff: Any) -> dict[str, Any]:
 
 
 def _count(value: Any) -> int:
-    """A number of frames. ScanImage has Inf for one that is open."""
+    """A setting as a number of frames. ScanImage has Inf for no limit, which counts as 1."""
     return max(1, int(value)) if math.isfinite(value) else 1
 
 

@@ -18,7 +18,7 @@ _ENDINGS = (".tif", ".tiff", ".btf", ".tf8", ".tf2")
 
 
 def _tiffs(folder: Location) -> list[str]:
-    """Those named as OME-TIFF come first."""
+    """The names of a folder's TIFF files, with those named as OME-TIFF first."""
     names = (name for name in folder.names() if name.lower().endswith(_ENDINGS))
     return sorted((n for n in names if n[0] != "."), key=lambda n: (".ome." not in n.lower(), n))
 
@@ -54,7 +54,7 @@ def _files(element: ElementTree.Element) -> list[str]:
 
 
 def describing_file(location: Location) -> Location:
-    """The file with the OME-XML for this one, which is usually itself."""
+    """The file that holds a TIFF file's OME-XML, which is usually that file itself."""
     if location.name.lower().endswith(COMPANION):
         return location
     with open_tiff(location) as tiff:
@@ -75,7 +75,7 @@ def describing_file(location: Location) -> Location:
 
 @contextmanager
 def open_described(described: Location) -> Iterator[tuple[Any, Location]]:
-    """Open a TIFF file that has, or is given, the OME-XML in `described`. Also yield which."""
+    """Open a TIFF file with the OME-XML in `described`. Yield it, and its location."""
     if not described.name.lower().endswith((".ome", ".xml")):
         with open_tiff(described) as tiff:
             yield tiff, described
@@ -109,7 +109,10 @@ def series_of(tiff: Any, images: list[ElementTree.Element]) -> list[Any]:
 
 
 def only_image_in(file: Location, images: list[ElementTree.Element]) -> int | None:
-    """A set often has a file for each position. Giving that file then chooses the position."""
+    """The number of the only image that has planes in a file, or None.
+
+    A set often has a file for each position. Giving that file then chooses the position.
+    """
     holding = [number for number, image in enumerate(images) if file.name in _files(image)]
     return holding[0] if len(holding) == 1 else None
 

@@ -122,7 +122,10 @@ def _settings(volume: Volume, plan: OutputPlan, axes: str) -> dict[str, Any]:
 
 @contextmanager
 def _naming_a_full_disk(path: Path) -> Iterator[None]:
-    """tifffile writes through NumPy, which reports a short write without the system's reason."""
+    """Turn a short write into the error of a full disk.
+
+    tifffile writes through NumPy, which reports a short write without the system's reason.
+    """
     try:
         yield
     except OSError as error:

@@ -36,7 +36,7 @@ def corrections(array: Any, location: Location) -> dict[str, Any]:
 
 
 def _naming(location: Location, first: str, known: tuple[Naming, ...], ndim: int) -> Naming | None:
-    """How the chunks are named, unless as `first` is or there are none."""
+    """The prefix and separator of chunk names. None if they are like `first`, or absent."""
     firsts = {prefix + sign.join("0" * ndim): (prefix, sign) for prefix, sign in known}
     stray = None
     for name in (file.name for file in location.files()):

@@ -25,7 +25,9 @@ _MOST_CHUNKS_IN_SHARD = 4096
 _LARGEST_CHUNK = 2**31 - 2**10
 
 
-def settle(volume: Volume, options: WriteOptions, axes: str, dtype: np.dtype) -> WriteOptions:
+def with_defaults(
+    volume: Volume, options: WriteOptions, axes: str, dtype: np.dtype
+) -> WriteOptions:
     """Check the options, and fill in their defaults."""
     version = _zarr_format(volume, options)
     space = [axis for axis in axes if axis in "zyx"]
@@ -132,7 +134,7 @@ def _grown(cell: Sequence[int], lengths: Sequence[int], most: int) -> tuple[int,
 
 @dataclass(frozen=True)
 class Chunking:
-    """One array of the output. Shapes have five axes."""
+    """The chunks and shards of one array of the output. Shapes have five axes."""
 
     axes: str
     shape: tuple[int, ...]
@@ -162,14 +164,14 @@ class Chunking:
 
     @property
     def task(self) -> tuple[int, ...]:
-        """What one task writes: whole storage objects."""
+        """The shape of the box that one task writes, which is of whole storage objects."""
         most = 2 * _TASK_BYTES // (self.dtype.itemsize * self.stored[1]) - 1
         most = min(most, _MOST_CHUNKS_IN_SHARD * math.prod(self.chunks[2:]))
         return (*self.stored[:2], *_grown(self.stored[2:], self.shape[2:], most))
 
     @property
     def inodes(self) -> int:
-        """Its files and folders, at most."""
+        """The most files and folders that the array can take."""
         return nested_count(from_five(Grid(self.shape, self.stored).counts, self.axes)) + 3
 
     def is_whole_objects(self, box: Box) -> bool:

@@ -5,17 +5,20 @@ from __future__ import annotations
 import zarr
 
 from bigdiffuse.formats.common.volume import Volume, Voxels
-from bigdiffuse.formats.common.voxels import FileVoxels, blaming
+from bigdiffuse.formats.common.voxels import FileVoxels, as_input_error
 from bigdiffuse.formats.zarrs import ome
 from bigdiffuse.formats.zarrs.nodes import ZarrArray, open_node
 
 
 def coarser_levels(volume: Volume) -> list[Voxels]:
-    """They end before the first that is missing or does not fit. Other formats have none."""
+    """The coarser levels of an OME-Zarr volume, up to the first that is missing or does not fit.
+
+    Other formats have none.
+    """
     if volume.format != "ome-zarr":
         return []
     image, levels = volume.sources[0], [volume.voxels]
-    with blaming(image):
+    with as_input_error(image):
         for path in _paths_after(volume):
             array = open_node(image / path)
             if not isinstance(array, zarr.Array) or array.ndim != len(volume.axes):

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from zarr.core.buffer import default_buffer_prototype
+from zarr.buffer import default_buffer_prototype
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.formats.common.voxels import arranged, box_in, in_five_axes
@@ -73,7 +73,7 @@ class LevelWriter:
 
 @dataclass(frozen=True)
 class StagedLevel:
-    """Reads back what tasks wrote. Unlike zarr, it never fills in an object that is missing."""
+    """A level that tasks wrote, read back. Unlike zarr, it never fills in a missing object."""
 
     root: Location
     level: Level
@@ -81,7 +81,7 @@ class StagedLevel:
 
     @classmethod
     def of(cls, root: Location, level: Level, box: Box, written: Receipts) -> StagedLevel:
-        """With only the receipts that this box needs."""
+        """A level that holds only the receipts that this box needs."""
         names = (level.path + key for key in level.chunking.keys_in(box))
         return cls(root, level, {name: written[name] for name in names})
 

@@ -79,7 +79,7 @@ def _colour(text: object) -> str:
 
 
 def _system(multiscale: Mapping[str, Any], transforms: Sequence[Mapping[str, Any]]) -> Any:
-    """From version 0.6 on: the coordinate system to which a level's own transform leads."""
+    """The coordinate system to which a level's own transform leads, from version 0.6 on."""
     systems = multiscale.get("coordinateSystems")
     if not systems:
         return None

@@ -42,7 +42,7 @@ def reduced_shape(shape: tuple[int, ...], factors: tuple[int, ...]) -> tuple[int
 
 @dataclass(frozen=True)
 class Halved:
-    """See `halved`."""
+    """The next coarser level of an array, which `halved` computes as it is read."""
 
     finer: Voxels
     factors: tuple[int, ...]
@@ -75,7 +75,7 @@ class Halved:
 
 
 def finer_piece(chunks: Index, factors: Index, shape: Index) -> Index:
-    """Whole chunks, and whole pairs of voxels, that are read at once."""
+    """The shape that is read of the finer level at once: whole chunks and whole pairs of voxels."""
     piece = list(map(math.lcm, chunks, factors))
     for axis in (4, 3, 2) * 4:
         if 2 * math.prod(piece) <= _PIECE_VOXELS and piece[axis] < shape[axis]:

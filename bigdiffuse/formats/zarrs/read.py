@@ -107,7 +107,10 @@ def _read_array(array: Any, location: Location) -> Stored:
 
 
 def _adopt_coordinates(stored: Stored, names: Sequence[Any], location: Location) -> None:
-    """xarray keeps the places along each dimension in an array of that name, beside the image."""
+    """Take axis names and steps from xarray's coordinates.
+
+    xarray keeps the places along each dimension in an array of that name, beside the image.
+    """
     for number, (name, length) in enumerate(zip(names, stored.array.shape, strict=False)):
         if not re.fullmatch(r"\w[\w -]*", str(name or "")):
             continue

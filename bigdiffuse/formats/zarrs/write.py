@@ -19,7 +19,7 @@ from bigdiffuse.formats.common.streaming import is_rotated
 from bigdiffuse.formats.common.volume import AXES, TaskRunner, Volume, Voxels
 from bigdiffuse.formats.common.voxels import FileVoxels, from_five, to_five
 from bigdiffuse.formats.zarrs import ome, pyramid
-from bigdiffuse.formats.zarrs.chunking import Chunking, fitted, settle
+from bigdiffuse.formats.zarrs.chunking import Chunking, fitted, with_defaults
 from bigdiffuse.formats.zarrs.levels import Level, LevelWriter, StagedLevel
 from bigdiffuse.formats.zarrs.nodes import ZarrArray
 from bigdiffuse.formats.zarrs.read import RECORD_KEY
@@ -45,7 +45,7 @@ def plan(
         raise InputError(f"output.levels is {options.levels}. Use 1 for no pyramid, or more.")
     if is_ome and is_rotated(volume):
         notices += ("OME-Zarr has no orientation: it goes in an attribute that viewers ignore.",)
-    settled, space = settle(volume, options, axes, dtype), _space(axes)
+    settled, space = with_defaults(volume, options, axes, dtype), _space(axes)
     given = settled.shards if options.shards else settled.chunks if options.chunks else None
     # Without a common multiple of 32, rows of blocks would not start on whole segments.
     unit = to_five(given, space)[2:] if given else (_BLOCK_UNIT,) * 3
