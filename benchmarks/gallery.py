@@ -19,7 +19,7 @@ from bigdiffuse import diffuse, run
 from bigdiffuse.api.arrays import ArrayImage
 from bigdiffuse.pictures.panels import Greys, Picture, beside, framed, slices, stacked, text
 from bigdiffuse.pictures.previews import preview
-from bigdiffuse.scheme.parameters import checked_request
+from bigdiffuse.scheme.request import checked_request
 from bigdiffuse.tuning import Chooser
 
 ROOT = Path(__file__).resolve().parents[1]

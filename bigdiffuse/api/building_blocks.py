@@ -19,14 +19,13 @@ from bigdiffuse.engine.in_memory import swept_in_memory
 from bigdiffuse.engine.report import Report, Round
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import COMPONENTS
+from bigdiffuse.scheme.checks import number, step_count
 from bigdiffuse.scheme.maps import structure_parameters
 from bigdiffuse.scheme.parameters import (
     MOST_STEPS,
     EigenvalueFunction,
     Parameters,
     checked_parameters,
-    number,
-    step_count,
 )
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.sweeps import StructureSweep

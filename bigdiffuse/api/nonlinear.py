@@ -11,7 +11,8 @@ from typing import Any
 from bigdiffuse.api.arrays import AnyArray, ArrayImage
 from bigdiffuse.api.runner import Runner, range_of
 from bigdiffuse.engine.report import about_stepping
-from bigdiffuse.scheme.parameters import EigenvalueFunction, ParameterRequest, checked_parameters
+from bigdiffuse.scheme.parameters import DECLARED, EigenvalueFunction, checked_parameters
+from bigdiffuse.scheme.request import ParameterRequest
 from bigdiffuse.scheme.setup import Setup, needs_range
 
 logger = logging.getLogger("bigdiffuse")
@@ -106,28 +107,9 @@ def diffuse(
         >>> bool(np.std(smooth - edge) < np.std(noisy - edge) / 3)
         True
     """
+    given = {name: value for name, value in locals().items() if name in DECLARED}
     source = ArrayImage(image, channel_axis, mask)
-    parameters = checked_parameters(
-        source.dimension,
-        method=method,
-        time=time,
-        threshold=threshold,
-        noise_scale=noise_scale,
-        feature_scale=feature_scale,
-        exponent=exponent,
-        alpha=alpha,
-        spacing=spacing,
-        adimensionize=adimensionize,
-        rescale_trace=rescale_trace,
-        steps_per_update=steps_per_update,
-        cfl_ratio=cfl_ratio,
-        time_step=time_step,
-        time_per_update=time_per_update,
-        noise_level=noise_level,
-        padding=padding,
-        saturation=saturation,
-        hot_voxels=hot_voxels,
-    )
+    parameters = checked_parameters(source.dimension, **given)
     runner = Runner.checked(threads, halo_tolerance, scratch)
     if parameters.needs_choice:
         from bigdiffuse.tuning import Chooser

@@ -13,9 +13,9 @@ from bigdiffuse.api.arrays import AnyArray, ArrayImage, without_axis
 from bigdiffuse.api.building_blocks import tensor_dtype
 from bigdiffuse.clusters import usable_cores
 from bigdiffuse.engine.in_memory import in_parts
+from bigdiffuse.scheme.checks import step_count
 from bigdiffuse.scheme.maps import MEASURES, NUMERIC_MAPS, Maps, structure_parameters
 from bigdiffuse.scheme.orientation import Orienting
-from bigdiffuse.scheme.parameters import step_count
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange

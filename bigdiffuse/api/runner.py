@@ -12,8 +12,8 @@ from bigdiffuse.clusters import usable_cores
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import report_of, run_rounds
+from bigdiffuse.scheme.checks import number, step_count
 from bigdiffuse.scheme.halos import LARGEST_TOLERANCE
-from bigdiffuse.scheme.parameters import number, step_count
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.storage import Location

@@ -12,13 +12,8 @@ from bigdiffuse.api.nonlinear import diffuse
 from bigdiffuse.api.runner import Runner
 from bigdiffuse.engine.inputs import Halves
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.parameters import (
-    OPTIONAL,
-    SCALES,
-    Parameters,
-    checked_request,
-    usual_stepping,
-)
+from bigdiffuse.scheme.parameters import DECLARED, OPTIONAL, TUNED
+from bigdiffuse.scheme.request import checked_request, usual_stepping
 from bigdiffuse.tuning import Chooser
 
 logger = logging.getLogger("bigdiffuse")
@@ -68,7 +63,7 @@ def tune(
     if unknown := sorted(held.keys() - inspect.signature(diffuse).parameters.keys()):
         raise TypeError(f"tune() got an unexpected keyword argument {unknown[0]!r}")
     source = ArrayImage(image, channel_axis, mask)
-    options = {key: held[key] for key in held.keys() & Parameters.__dataclass_fields__.keys()}
+    options = {key: held[key] for key in held.keys() & DECLARED.keys()}
     options = options | usual_stepping(options, tunes=True) | {"spacing": spacing}
     request = checked_request(source.dimension, options, tunes=True, strength=strength)
     threads = Runner.checked(held.get("threads"), 0, None).threads
@@ -82,10 +77,10 @@ def tune(
     for notice in choice.notices:
         logger.warning(notice)
     p = choice.parameters
-    settings: dict[str, Any] = {"method": p.method, "threshold": p.threshold, "time": p.time}
-    for key in SCALES:
-        scales = getattr(p, key)
-        settings[key] = scales if len(set(scales)) > 1 else scales[0]
+    settings: dict[str, Any] = {"method": p.method, "threshold": p.threshold}
+    for key in (key for key in TUNED if key not in (*OPTIONAL, "time_per_update")):
+        value = getattr(p, key)
+        settings[key] = value[0] if DECLARED[key].per_axis and len(set(value)) == 1 else value
     settings |= {"rescale_trace": p.rescale_trace, "time_step": p.time_step}
     if p.is_chebyshev:
         settings |= {"time_per_update": p.time_per_update, "cfl_ratio": p.cfl_ratio}

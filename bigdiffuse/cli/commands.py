@@ -8,8 +8,8 @@ import sys
 from argparse import Namespace
 from pathlib import Path
 
-from bigdiffuse.cli.arguments import flags_of
 from bigdiffuse.cli.display import Display
+from bigdiffuse.cli.options import operation_of, options_of
 from bigdiffuse.clusters import size_cluster
 from bigdiffuse.config import Batch, load
 from bigdiffuse.errors import InputError
@@ -19,38 +19,20 @@ from bigdiffuse.jobs.durable.status import status_of, status_text
 from bigdiffuse.jobs.plan.description import as_text, describe
 from bigdiffuse.jobs.plan.overlaps import refuse_harm_to_other_jobs
 from bigdiffuse.jobs.plan.planning import make_plan
+from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS
 from bigdiffuse.storage import Location
-
-_TEXT_KEYS = (
-    *("input.dataset", "input.scene", "input.mask.path", "input.dtype"),
-    *("input.other_half.path", "output.dtype", "compute.scratch"),
-)
-_LIST_KEYS = (
-    *("input.spacing", "input.shape", "input.channels"),
-    *("output.snapshots", "orientation.maps"),
-)
-_AXES_KEYS = (
-    *("diffusion.noise_scale", "diffusion.feature_scale", "compute.block"),
-    *("orientation.noise_scale", "orientation.feature_scale", "orientation.stride"),
-)
 
 
 def _is_configuration(path: str) -> bool:
     return path.lower().endswith((".yaml", ".yml"))
 
 
-def _override(key: str, value: str | bool) -> str:
-    if isinstance(value, bool) or key in _TEXT_KEYS:
-        return f"{key}={json.dumps(value, ensure_ascii=False)}"
-    if not value.startswith("[") and (key in _LIST_KEYS or (key in _AXES_KEYS and "," in value)):
-        return f"{key}=[{', '.join(value.split(','))}]"
-    return f"{key}={value}"
-
-
 def _batch(arguments: Namespace) -> Batch:
-    given = {key: getattr(arguments, key) for _, key, _ in flags_of(arguments.command)}
-    overrides = [_override(key, value) for key, value in given.items() if value is not None]
-    overrides = ["orientation=null"] * (arguments.command == "orient") + overrides
+    operation = operation_of(arguments.command)
+    overrides = [] if operation is DIFFUSION else [f"{operation.section}=null"]
+    for option in options_of(arguments.command):
+        if (value := getattr(arguments, option.key)) is not None:
+            overrides.append(option.override(value))
     source, output = arguments.source, arguments.output
     if output is not None and _is_configuration(source):
         raise InputError(f"Give a configuration or an output, not both. Use --set output={output}")
@@ -106,16 +88,16 @@ def _plan(arguments: Namespace, _: Display) -> int:
     return InputError.exit_status if any("error" in plan for plan in plans) else 0
 
 
-def _orient(arguments: Namespace, display: Display) -> int:
-    return (_plan if arguments.plan else _run)(arguments, display)
+def _run_or_plan(arguments: Namespace, display: Display) -> int:
+    return (_plan if getattr(arguments, "plan", False) else _run)(arguments, display)
 
 
 def _preview(arguments: Namespace, display: Display) -> int:
     from bigdiffuse.jobs.previewing import PreviewOptions, write_preview
 
     batch = _batch(arguments)
-    if batch.jobs[0].orientation:
-        raise InputError("A preview compares filters, but this job makes orientation maps.")
+    if (operation := batch.jobs[0].settings.operation) is not DIFFUSION:
+        raise InputError(f"A preview compares filters, but this job makes {operation.product}.")
     options = PreviewOptions(**{key: getattr(arguments, key) for key in PreviewOptions._fields})
     _print(write_preview(batch, options, display.progress))
     return 0
@@ -145,10 +127,9 @@ def _report(arguments: Namespace, _: Display) -> int:
 
 
 COMMANDS = {
-    "run": _run,
+    **{each.command: _run_or_plan for each in OPERATIONS.values()},
     "plan": _plan,
     "preview": _preview,
-    "orient": _orient,
     "status": _status,
     "report": _report,
 }

@@ -1,10 +1,10 @@
 """A YAML file or a mapping becomes checked jobs."""
 
 from bigdiffuse.config.loading import Batch, load
+from bigdiffuse.config.operations import Diffusion
 from bigdiffuse.config.paths import real_output
 from bigdiffuse.config.schema import (
     Compute,
-    Diffusion,
     Input,
     Job,
     JobTunedElsewhere,

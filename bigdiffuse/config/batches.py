@@ -17,7 +17,7 @@ from bigdiffuse.config.scenes import for_each_scene
 from bigdiffuse.config.schema import Job, written_places
 from bigdiffuse.config.tree import Origin, Section
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.maps import MAPS
+from bigdiffuse.scheme.declared_operations import MAPS
 from bigdiffuse.storage import Location, redact
 
 log = logging.getLogger("bigdiffuse")

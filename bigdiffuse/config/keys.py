@@ -8,35 +8,23 @@ from typing import Any
 from bigdiffuse.config import schema
 from bigdiffuse.config.scalars import folded
 from bigdiffuse.config.tree import Origin, Section
+from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS
 
-# The paper's and ITK's names. Letter case and underscores never matter, so NoiseScale needs none.
-ALIASES = {
-    "lambda": "threshold",
-    "sigma": "noise_scale",
-    "rho": "feature_scale",
-    "m": "exponent",
-    "T": "time",
-    "DiffusionTime": "time",
-    "Enhancement": "method",
-    "RatioToMaxStableTimeStep": "cfl_ratio",
-    "MaxTimeStepsBetweenTensorUpdates": "steps_per_update",
-    "RescaleForUnitMaximumTrace": "rescale_trace",
-}
 # Keyword arguments of `diffuse` that describe the input.
 MOVED_TO_INPUT = ("spacing", "mask")
 
-KEYS = {
-    "": ("version", "input", "inputs", "output", "diffusion", "orientation", "compute", "jobs"),
+KEYS: dict[str, tuple[str, ...]] = {
+    "": ("version", "input", "inputs", "output", *OPERATIONS, "compute", "jobs"),
     "jobs": tuple(schema.Job.model_fields),
     "input": tuple(schema.Input.model_fields),
     "mask": tuple(schema.Mask.model_fields),
     "other_half": tuple(schema.Mask.model_fields),
     "output": tuple(schema.Output.model_fields),
-    "diffusion": (*schema.Diffusion.model_fields, *MOVED_TO_INPUT),
-    "orientation": tuple(schema.Orientation.model_fields),
+    **{name: tuple(each.keys) for name, each in OPERATIONS.items()},
     "compute": tuple(schema.Compute.model_fields),
     "tls": tuple(schema.Tls.model_fields),
 }
+KEYS[DIFFUSION.section] += MOVED_TO_INPUT
 _PATH_SHORTHANDS = ("input", "output", "mask", "other_half")
 # Other tools' words, which are suggested and not accepted.
 _NEAR_MEANINGS = {
@@ -70,7 +58,7 @@ def normalise(section: Section, name: str = "") -> Section:
             raise origin.error(f"`{typed}` and `{first}` both set {key}. Keep one.")
         if key == "jobs" and not name:
             result.put(key, _jobs(value, origin), origin)
-        elif key == "orientation" and value is None:
+        elif key in OPERATIONS and key != DIFFUSION.section and value is None:
             # Were it dropped like other empty keys, the job would filter instead.
             result.put(key, Section(origin), origin)
         elif key in KEYS and key != "jobs" and value is not None:
@@ -81,8 +69,8 @@ def normalise(section: Section, name: str = "") -> Section:
 
 
 def _spellings(name: str) -> dict[str, str]:
-    has_scales = name in ("diffusion", "orientation")
-    aliases = {typed: key for typed, key in ALIASES.items() if has_scales and key in KEYS[name]}
+    declarations = OPERATIONS[name].declarations if name in OPERATIONS else ()
+    aliases = {alias: each.name for each in declarations for alias in each.aliases}
     return {folded(typed): key for typed, key in ({k: k for k in KEYS[name]} | aliases).items()}
 
 

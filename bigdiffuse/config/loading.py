@@ -6,21 +6,21 @@ import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 from pydantic import ValidationError
 
 from bigdiffuse.config import batches, scalars
 from bigdiffuse.config.keys import normalise
+from bigdiffuse.config.operations import M
 from bigdiffuse.config.paths import follow_output, locate, resolve, template_names
 from bigdiffuse.config.scenes import wants_all_scenes
-from bigdiffuse.config.schema import VERSION, Compute, Job, JobTunedElsewhere, Model
+from bigdiffuse.config.schema import VERSION, Compute, Job, JobTunedElsewhere
 from bigdiffuse.config.tree import Origin, Section, from_python
 from bigdiffuse.config.yaml_text import read_file, read_override
 from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS
 from bigdiffuse.storage import Location
-
-M = TypeVar("M", bound=Model)
 
 
 @dataclass(frozen=True)
@@ -101,16 +101,27 @@ def _job(settings: Section, index: int, is_batch: bool) -> Job:
         place = locate(file, settings.origin_of("diffusion", "method"), "diffusion.method", {})
         settings["diffusion"]["method"] = f"{place}:{function}"
     job = _validate(Job, settings)
-    if job.orientation and job.diffusion.model_fields_set:
-        raise settings.origin_of("diffusion").error(
-            "A job either filters or makes orientation maps, so `diffusion` cannot go with "
-            "`orientation`. To do both, filter first, and give that output as the input."
-        )
-    if job.orientation and job.output.snapshots:
-        raise settings.origin_of("output", "snapshots").error(
-            "output.snapshots does not apply to orientation maps. Remove it."
-        )
+    _refuse_mixed_operations(job, settings)
     return job
+
+
+def _refuse_mixed_operations(job: Job, settings: Section) -> None:
+    if (own := job.settings.operation) is DIFFUSION:
+        return
+    if job.diffusion.model_fields_set:
+        raise settings.origin_of("diffusion").error(
+            f"A job either filters or makes {own.product}, so `diffusion` cannot go with "
+            f"`{own.section}`. To do both, filter first, and give that output as the input."
+        )
+    for name in OPERATIONS.keys() - {DIFFUSION.section, own.section}:
+        if getattr(job, name):
+            raise settings.origin_of(name).error(
+                f"A job has one operation, so `{name}` cannot go with `{own.section}`. Keep one."
+            )
+    if job.output.snapshots:
+        raise settings.origin_of("output", "snapshots").error(
+            f"output.snapshots does not apply to {own.product}. Remove it."
+        )
 
 
 def _compute(whole: Section) -> Compute:

@@ -61,12 +61,6 @@ def positive_number(value: Any) -> float:
     return result
 
 
-def number_or_auto(value: Any) -> float | str:
-    if isinstance(value, str) and folded(value) == "auto":
-        return "auto"
-    return number(value, "a number or auto")
-
-
 def integer(least: int | None = None) -> Reader:
     expected = "a whole number" + ("" if least is None else f" of {least} or more")
 

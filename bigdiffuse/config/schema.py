@@ -1,28 +1,29 @@
-"""Every key of a configuration, with its type and default."""
+"""The keys of `input`, `output` and `compute`, with their types and defaults, and the job."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Self
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, model_validator
 
 from bigdiffuse import formats
 from bigdiffuse.clusters.settings import QUEUE_SYSTEMS, STARTED_KINDS, ClusterSettings, TlsFiles
 from bigdiffuse.config import scalars
+from bigdiffuse.config.operations import (
+    SECTION_MODELS,
+    Model,
+    OperationSection,
+    with_operation_sections,
+)
 from bigdiffuse.config.scalars import choice, integer, list_of, one_or_list
-from bigdiffuse.scheme.artefacts import HOT_VOXELS
-from bigdiffuse.scheme.maps import MAPS
-from bigdiffuse.scheme.parameters import TIME_STEPS
 from bigdiffuse.storage import Location
 
 VERSION = 1
-METHODS = ("EED", "cEED", "CED", "cCED", "isotropic")
 FORMATS = tuple(formats.FORMATS)
 _FORMAT_ALIASES = {"tif": "tiff", "ometif": "ome-tiff", "h5": "hdf5"}
-_CUSTOM_METHOD = re.compile(r"(.+\.py|\w+(\.\w+)*):[^\W\d]\w*", re.DOTALL)
 _ADDRESS = re.compile(r"((tcp|tls|ucx|wss?|inproc)://[^\s@?]+|([\w.-]+|\[[\da-fA-F:]+\]):\d+)")
 _ENDING = re.compile(r"((\.ome)?\.[a-z]\w*(\.gz|\.bz2)?)?$", re.IGNORECASE)
 _QUEUE_KEYS = ("queue", "account", "jobs", "walltime", "prologue", "directives", "cores")
@@ -46,16 +47,6 @@ def statistics_locations(output: Location) -> tuple[Location, ...]:
 
 def _labelled(output: Location, label: str) -> Location:
     return output.parent / _ENDING.sub(rf"_{label}\g<0>", output.name, count=1)
-
-
-def _method(value: Any) -> Any:
-    if callable(value):
-        return value
-    if isinstance(value, str) and ":" in value:
-        if not _CUSTOM_METHOD.fullmatch(value):
-            raise scalars.wrong(value, "package.module:function or file.py:function")
-        return str(value)
-    return choice(*METHODS)(value)
 
 
 def _cluster(value: Any) -> str:
@@ -94,27 +85,6 @@ def _no_data(value: Any) -> float:
     return scalars.number(value, "a number (NaN voxels are always left out)")
 
 
-def _scale(value: Any) -> Any:
-    if not isinstance(value, list | tuple):
-        return scalars.number_or_auto(value)
-    is_nested = bool(value) and all(isinstance(each, list | tuple) for each in value)
-    return list_of(list_of(scalars.number) if is_nested else scalars.number)(value)
-
-
-def _is_off(value: Any) -> bool:
-    return str(value).lower() in ("false", "no", "off", "none")
-
-
-def _switchable(value: Any) -> float | str | bool:
-    if str(value).lower() == "auto":
-        return "auto"
-    return False if _is_off(value) else scalars.number(value, "a number, auto or false")
-
-
-def _hot_voxels(value: Any) -> str | bool:
-    return False if _is_off(value) else str(choice(*HOT_VOXELS, "auto", "false")(value))
-
-
 def _location(value: Any) -> Location:
     if not isinstance(value, Location):
         raise scalars.wrong(value, "a path or URL")
@@ -133,28 +103,13 @@ LocalPath = Annotated[Path, _Read(_local_path)]
 Text = Annotated[str, _Read(scalars.text)]
 Lines = Annotated[tuple[str, ...], _Read(scalars.lines)]
 Flag = Annotated[bool, _Read(scalars.flag)]
-Number = Annotated[float, _Read(scalars.number)]
-Integer = Annotated[int, _Read(integer())]
 Count = Annotated[int, _Read(integer(1))]
 Shape = Annotated[tuple[int, ...], _Read(list_of(integer(1)))]
 Sides = Annotated[int | tuple[int, ...], _Read(one_or_list(integer(1)))]
-Scale = Annotated[float | Literal["auto"] | tuple, _Read(_scale)]
-Width = Annotated[float | tuple[float, ...], _Read(one_or_list(scalars.number))]
-Switchable = Annotated[float | Literal["auto", False] | tuple, _Read(one_or_list(_switchable))]
-Tunable = Annotated[
-    float | Literal["auto"] | tuple[float, ...],
-    _Read(
-        lambda v: list_of(scalars.number)(v) if isinstance(v, list) else scalars.number_or_auto(v)
-    ),
-]
 Dtype = Annotated[str, _Read(scalars.dtype)]
 Format = Annotated[str, _Read(choice(*FORMATS, **_FORMAT_ALIASES))]
 InputFormat = Annotated[str, _Read(choice(*formats.INPUT_FORMATS, **_FORMAT_ALIASES))]
 StorageOptions = Annotated[dict[str, Any], _Read(scalars.storage_options)]
-
-
-class Model(BaseModel):
-    model_config = ConfigDict(frozen=True, extra="forbid", hide_input_in_errors=True)
 
 
 class _Stored(Model):
@@ -195,53 +150,18 @@ class Output(_Stored):
     snapshots: Annotated[tuple[float, ...], _Read(list_of(scalars.number, may_be_empty=True))] = ()
 
 
-class Diffusion(Model):
-    method: Annotated[str | Callable[..., Any], _Read(_method)] = "cEED"
-    time: Tunable | None = None
-    threshold: Tunable = "auto"
-    noise_scale: Scale | None = None
-    feature_scale: Scale | None = None
-    exponent: Number = 2.0
-    alpha: Number = 0.01
-    adimensionize: Flag = True
-    rescale_trace: Flag | None = None
-    steps_per_update: Integer = 5
-    time_per_update: Tunable | None = None
-    cfl_ratio: Number = 0.7
-    time_step: Annotated[str, _Read(choice(*TIME_STEPS))] | None = None
-    noise_level: Switchable | None = None
-    padding: Switchable | None = None
-    saturation: Switchable | None = None
-    hot_voxels: Annotated[str | bool | tuple, _Read(one_or_list(_hot_voxels))] | None = None
-    strength: Number = 1.0
-    channel_axis: Integer | None = None
-    per_time_point: Flag = False
-    tune_once: Flag = False
-
-    @model_validator(mode="after")
-    def _check_keys_agree(self) -> Self:
-        if self.tune_once and self.per_time_point:
-            raise ValueError("has both `tune_once` and `per_time_point`. Keep one")
-        return self
-
-
-class Orientation(Model):
-    maps: Annotated[tuple[str, ...], _Read(list_of(choice(*MAPS, color="colour")))] = (
-        "direction",
-        "anisotropy",
-    )
-    stride: Sides = 1
-    noise_scale: Width = 0.5
-    feature_scale: Width = 2.0
-    adimensionize: Flag = True
-
-
+@with_operation_sections
 class Job(Model):
     input: Input
     output: Output
-    diffusion: Diffusion = Diffusion()
-    # With this section, the job makes orientation maps instead of filtering.
-    orientation: Orientation | None = None
+    if TYPE_CHECKING:
+        diffusion: OperationSection = OperationSection()
+        orientation: OperationSection | None = None
+
+    @property
+    def settings(self) -> OperationSection:
+        """The section of the job's operation, which is diffusion unless it names another."""
+        return [section for name in SECTION_MODELS if (section := getattr(self, name))][-1]
 
     @property
     def places(self) -> list[Location]:

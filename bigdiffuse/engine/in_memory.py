@@ -12,10 +12,11 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import report_of, run_rounds
+from bigdiffuse.scheme.checks import number
 from bigdiffuse.scheme.evolution import Evolution, Snapshot, split_among
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.moves import Leg, Move, Strain
-from bigdiffuse.scheme.parameters import Parameters, number
+from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange

@@ -12,14 +12,10 @@ from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.durable.chronicle import Chronicle, summary_text
 from bigdiffuse.jobs.durable.history import History, Permissions
+from bigdiffuse.jobs.durable.identity import job_identity, undetectable_changes
 from bigdiffuse.jobs.durable.input_watch import InputWatch
 from bigdiffuse.jobs.durable.publishing import extent, publish, remove_obsolete
-from bigdiffuse.jobs.durable.records import (
-    Json,
-    job_identity,
-    stored_record,
-    undetectable_changes,
-)
+from bigdiffuse.jobs.durable.records import Json, stored_record
 from bigdiffuse.jobs.durable.run_folder import Attempt, RunFolder, RunState
 from bigdiffuse.jobs.plan.description import as_text, describe
 from bigdiffuse.jobs.plan.overlaps import obsolete_entries

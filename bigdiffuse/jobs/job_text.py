@@ -10,20 +10,20 @@ from ruamel.yaml import YAML
 from bigdiffuse.config import Compute, Job
 from bigdiffuse.formats import Volume
 from bigdiffuse.jobs.durable.records import diffusion_section
-from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_parameters
+from bigdiffuse.scheme.parameters import DECLARED, TUNED, Parameters
+
+# Where a job leaves these out, their values follow from tuning or from the other keys.
+_ALWAYS_WRITTEN = (*TUNED, "method", "rescale_trace", "time_step")
 
 
 def job_text(
     job: Job, volume: Volume, groups: list[Parameters], compute: Compute | None = None
 ) -> str:
     """The job as YAML, with these parameters for its channel groups in place of its own."""
-    defaults = diffusion_section([checked_parameters(groups[0].dimension)], volume)
     chosen = {
         key: value
         for key, value in diffusion_section(groups, volume).items()
-        if key in ("method", "time", "threshold", *SCALES, "rescale_trace", "time_step")
-        or key == "time_per_update"
-        or value != defaults.get(key)
+        if key in _ALWAYS_WRITTEN or not DECLARED[key].is_default(value)
     }
     if job.diffusion.channel_axis is not None:
         chosen["channel_axis"] = job.diffusion.channel_axis

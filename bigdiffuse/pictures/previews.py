@@ -12,8 +12,9 @@ from bigdiffuse.engine.verdict import described
 from bigdiffuse.errors import InputError
 from bigdiffuse.pictures.regions import interesting_region, with_margin
 from bigdiffuse.pictures.tiles import Tile, filtered_tiles
+from bigdiffuse.scheme.checks import number
 from bigdiffuse.scheme.image import Image
-from bigdiffuse.scheme.parameters import SCALES, EigenvalueFunction, Parameters, number
+from bigdiffuse.scheme.parameters import SCALES, EigenvalueFunction, Parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.tuning.choice import Choice, Chooser, Findings, rounded
 from bigdiffuse.tuning.sample import draw_sample

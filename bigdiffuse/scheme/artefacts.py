@@ -11,7 +11,6 @@ from bigdiffuse.boxes import Box, Index
 from bigdiffuse.scheme import padding
 from bigdiffuse.scheme.values import working_dtype
 
-HOT_VOXELS = ("keep", "repair")
 _HOT_REACH = (0, 2, 2)
 _PIECE_ROWS = 256
 

@@ -6,18 +6,15 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from bigdiffuse.boxes import Box, Index
-from bigdiffuse.errors import InputError
+from bigdiffuse.scheme.checks import checked_value
+from bigdiffuse.scheme.declared_operations import MAPS, ORIENTATION
 from bigdiffuse.scheme.filters import in_3d
-from bigdiffuse.scheme.parameters import Parameters, checked_parameters, per_axis
+from bigdiffuse.scheme.parameters import Parameters, checked_parameters
 
 VECTORS = ("direction", "normal")
 MEASURES = ("linearity", "planarity", "anisotropy")
-NUMERIC_MAPS = (*VECTORS, *MEASURES, "eigenvalues")
-MAPS = (*NUMERIC_MAPS, "colour")
-LONGEST_STRIDE = 64
+NUMERIC_MAPS = tuple(name for name in MAPS if name != "colour")
 
 
 def structure_parameters(dimension: int, **options: Any) -> Parameters:
@@ -35,14 +32,9 @@ class Maps:
 
     @classmethod
     def checked(cls, dimension: int, names: Any, stride: Any) -> Maps:
-        names = tuple(names) if np.iterable(names) and not isinstance(names, str) else (names,)
-        names = tuple("colour" if name == "color" else name for name in names)
-        if not names or any(name not in MAPS for name in names):
-            raise InputError(f"maps must be some of {', '.join(MAPS)}, not {list(names)}.")
-        steps = per_axis("stride", stride, dimension, least=1, most=LONGEST_STRIDE)
-        if not all(step.is_integer() for step in steps):
-            raise InputError(f"stride must be whole numbers, not {stride}.")
-        return cls(dimension, tuple(dict.fromkeys(names)), in_3d(tuple(map(int, steps)), 1))
+        names = checked_value(ORIENTATION.keys["maps"], names, dimension)
+        stride = checked_value(ORIENTATION.keys["stride"], stride, dimension)
+        return cls(dimension, names, in_3d(stride, 1))
 
     def labels(self, name: str) -> list[str]:
         """Those of a map's channels."""

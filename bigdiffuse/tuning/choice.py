@@ -15,7 +15,8 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Cropped, Image
-from bigdiffuse.scheme.parameters import SCALES, ParameterRequest, Parameters
+from bigdiffuse.scheme.parameters import SCALES, Parameters
+from bigdiffuse.scheme.request import ParameterRequest
 from bigdiffuse.tuning.distractions import flicker_in
 from bigdiffuse.tuning.evidence import Evidence
 from bigdiffuse.tuning.measures import in_voxels, largest_trace, seeing

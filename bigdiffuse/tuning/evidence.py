@@ -11,7 +11,7 @@ import numpy as np
 from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Image
-from bigdiffuse.scheme.parameters import ParameterRequest
+from bigdiffuse.scheme.request import ParameterRequest
 from bigdiffuse.tuning import distractions
 from bigdiffuse.tuning.halves import noise_of_halves
 from bigdiffuse.tuning.noise import Noise, estimate_noise

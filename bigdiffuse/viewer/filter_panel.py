@@ -9,7 +9,7 @@ from qtpy.QtCore import Signal
 from qtpy.QtWidgets import QCheckBox, QComboBox, QFormLayout, QGroupBox, QPushButton
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.parameters import STRENGTHS
+from bigdiffuse.scheme.declared_operations import STRENGTH
 from bigdiffuse.viewer.controls import Message, NumberControl
 from bigdiffuse.viewer.settings import Settings
 
@@ -106,7 +106,7 @@ class FilterPanel(QGroupBox):
             self._change("padding", settings.tuned[group].parameters.padding if is_on else None)
 
     def _strength_chosen(self, value: float) -> None:
-        self.strength.display(min(max(value, STRENGTHS[0]), STRENGTHS[1]), *_STRENGTH_SLIDER)
+        self.strength.display(min(max(value, STRENGTH.least), STRENGTH.most), *_STRENGTH_SLIDER)
         self._tune_anew()
 
     def _tune_anew(self) -> None:

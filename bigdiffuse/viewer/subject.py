@@ -15,7 +15,7 @@ from bigdiffuse.formats.common import attributes, units
 from bigdiffuse.formats.common.voxels import to_five
 from bigdiffuse.formats.common.wrapping import wrap_array
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import checked_request, usual_stepping
+from bigdiffuse.scheme.request import checked_request, usual_stepping
 from bigdiffuse.storage import Location
 from bigdiffuse.tuning.allowance import centred
 from bigdiffuse.tuning.places import Place
@@ -80,7 +80,8 @@ class Subject:
     def job(self, method: str) -> Job:
         """The one that leaves all else to tuning."""
         given = self.given or Input(path=_NOWHERE)
-        return Job(input=given, output=Output(path=_NOWHERE), diffusion=Diffusion(method=method))
+        diffusion = Diffusion.model_validate({"method": method})
+        return Job(input=given, output=Output(path=_NOWHERE), diffusion=diffusion)
 
     def series(self, method: str) -> Series:
         """It may open files, so it is for the background."""

@@ -4,7 +4,8 @@ from pathlib import Path
 
 import pytest
 
-from bigdiffuse.config import keys, load, schema
+from bigdiffuse.config import keys, load, operations, schema
+from bigdiffuse.scheme.declared_operations import DIFFUSION
 
 ROOT = Path(__file__).parents[2]
 REFERENCE = (ROOT / "docs/configuration.md").read_text(encoding="utf-8")
@@ -13,8 +14,7 @@ SECTIONS = {
     "input": ("input", schema.Input),
     "input.mask": ("mask", schema.Mask),
     "output": ("output", schema.Output),
-    "diffusion": ("diffusion", schema.Diffusion),
-    "orientation": ("orientation", schema.Orientation),
+    **{name: (name, model) for name, model in operations.SECTION_MODELS.items()},
     "compute": ("compute", schema.Compute),
     "compute.tls": ("tls", schema.Tls),
 }
@@ -44,8 +44,10 @@ def test_the_reference_has_every_key_and_its_default(heading):
 def test_the_reference_has_every_alias_and_choice():
     rows = table("diffusion")
     aliases = {alias: key for key, cells in rows.items() for alias in re.findall(r"\w+", cells[2])}
-    assert aliases == keys.ALIASES
-    assert all(f"`{name}`" in rows["method"][1] for name in schema.METHODS)
+    assert aliases == {
+        alias: each.name for each in DIFFUSION.declarations for alias in each.aliases
+    }
+    assert all(f"`{name}`" in rows["method"][1] for name in operations.METHODS)
     assert tuple(re.findall("`(.+?)`", table("output")["format"][1])) == schema.FORMATS
 
 

@@ -2,12 +2,8 @@ import numpy as np
 
 from benchmarks import phantoms
 from bigdiffuse.api.arrays import ArrayImage
-from bigdiffuse.scheme.parameters import (
-    ParameterRequest,
-    checked_parameters,
-    checked_request,
-    usual_stepping,
-)
+from bigdiffuse.scheme.parameters import checked_parameters
+from bigdiffuse.scheme.request import ParameterRequest, checked_request, usual_stepping
 from bigdiffuse.tuning import Chooser
 
 METHODS = "EED", "cEED", "isotropic", "CED", "cCED"

@@ -6,7 +6,8 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.errors import InputError
 from bigdiffuse.pictures.panels import Greys, before_and_after, slices
 from bigdiffuse.pictures.previews import preview
-from bigdiffuse.scheme.parameters import ParameterRequest, checked_parameters
+from bigdiffuse.scheme.parameters import checked_parameters
+from bigdiffuse.scheme.request import ParameterRequest
 from bigdiffuse.tuning import Chooser
 from tests.tuning.support import (
     METHODS,

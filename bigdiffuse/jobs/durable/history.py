@@ -8,9 +8,10 @@ from dataclasses import dataclass, replace
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.chronicle import slurm_job
+from bigdiffuse.jobs.durable.identity import differences, job_differences
 from bigdiffuse.jobs.durable.input_watch import may_hold_other_input
 from bigdiffuse.jobs.durable.publishing import extent, is_half_published, withdraw
-from bigdiffuse.jobs.durable.records import Json, differences, job_differences, stored_record
+from bigdiffuse.jobs.durable.records import Json, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState, new_id
 from bigdiffuse.jobs.plan.outputs import Target, refuse_existing, refuse_immovable
 from bigdiffuse.jobs.plan.planning import Plan

@@ -13,7 +13,8 @@ from bigdiffuse.config import JobTunedElsewhere
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Volume, inventory
 from bigdiffuse.jobs.durable import chronicle
-from bigdiffuse.jobs.durable.records import Json, job_differences, job_identity
+from bigdiffuse.jobs.durable.identity import job_differences, job_identity
+from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.storage import Location

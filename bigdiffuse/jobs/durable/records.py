@@ -1,22 +1,19 @@
-"""What an output says about the run that made it, and whether two runs are the same job."""
+"""The record: what an output says about the run that made it."""
 
 from __future__ import annotations
 
-import hashlib
 import json
 import math
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any
 
-from bigdiffuse.config import Job, JobTunedElsewhere, Mask
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.verdict import compare_time_points, flagged_share, without_details
-from bigdiffuse.formats import Volume, changed_file, inventory, read_record
-from bigdiffuse.jobs.plan.methods import method_digest, method_name
+from bigdiffuse.formats import Volume, read_record
+from bigdiffuse.jobs.plan.methods import method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import DEFAULTS, OPTIONAL, SCALES, Parameters
+from bigdiffuse.scheme.parameters import DECLARED, SCALES, Parameters
 from bigdiffuse.storage import Location
-from bigdiffuse.storage.web import WEB_PROTOCOLS
 from bigdiffuse.version import __version__
 
 RECORD_FORMAT = 1
@@ -45,157 +42,24 @@ def size_of(file: Location) -> int | None:
     return None if file.is_folder() else file.size()
 
 
-def job_identity(job: Job, series: Series) -> Json:
-    """Everything that shapes the output, under the keys that the user knows."""
-    identity = _described("input", job.input, series.volume)
-    identity["input.spacing"] = in_file_order(series.volume.geometry.spacing, series.volume)
-    identity["input.share_tensor"] = series.channels > 1
-    for section, given in (
-        ("input.mask", job.input.mask),
-        ("input.other_half", job.input.other_half),
-    ):
-        identity |= _described(section, given, series.volumes[section]) if given else {}
-    identity |= {f"output.{key}": value for key, value in job.output if key not in _NOT_COMPARED}
-    if series.maps:
-        identity |= {
-            f"orientation.{key}": value for key, value in orientation_section(series).items()
-        }
-    else:
-        identity |= _filter_identity(job, series)
-    return _as_stored(identity)
-
-
-def _as_stored(identity: Json) -> Json:
-    # Empty keys are left out, so that a later version can add keys of its own.
-    return json.loads(json.dumps({k: v for k, v in identity.items() if v not in (None, "", ())}))
-
-
-def _filter_identity(job: Job, series: Series) -> Json:
-    settings = diffusion_section(list(series.parameters), series.volume)
-    identity = {f"diffusion.{key}": value for key, value in settings.items()}
-    identity["diffusion.per_time_point"] = job.diffusion.per_time_point
-    identity["diffusion.strength"] = None if job.diffusion.strength == 1 else job.diffusion.strength
-    for key in OPTIONAL:
-        if isinstance(values := settings.get(key), list):
-            # False equals 0.
-            identity[f"diffusion.{key}"] = ["none" if each is False else each for each in values]
-    for key in _SINCE_THIRD_VERSION:
-        identity[f"whether {key} is tuned"] = _unless_usual(key, series)
-    tuned = [", ".join(sorted(request.free - _SINCE_THIRD_VERSION)) for request in series.requests]
-    identity[_TUNED] = tuned if len(set(tuned)) > 1 else tuned[0]
-    identity[_ASKED] = settings["time_step"] == "fixed" or None
-    if isinstance(job, JobTunedElsewhere):
-        theirs = job_identity(job.first, series.tuned_on(job))
-        theirs.pop(_ASKED, None)
-        digest = hashlib.sha256(json.dumps(theirs, sort_keys=True).encode()).hexdigest()[:12]
-        identity["the input that is tuned on"] = f"{job.tuned_on.path} in the state {digest}"
-    first = series.parameters[0]
-    identity["the method's code"] = method_digest(first.method, first.dimension)
-    return identity
-
-
-def _unless_usual(key: str, series: Series) -> list[bool] | None:
-    """These keys are tuned along with the threshold, unless the job says otherwise."""
-    tuned = [key in request.free for request in series.requests]
-    return None if tuned == ["threshold" in request.free for request in series.requests] else tuned
-
-
-def is_of_first_version(identity: Json) -> bool:
-    return _TIME_STEP not in identity and _MAPS not in identity
-
-
-def as_begun(identity: Json, job: Job, series: Series) -> tuple[Job, Series]:
-    """The job with the time step that an earlier version took for it, if none was named."""
-    is_older = is_of_first_version(identity) or identity.get(_TIME_STEP) == "fixed"
-    is_named = job.diffusion.time_step or job.diffusion.time_per_update
-    is_newer = any(p.is_chebyshev for p in series.parameters) and not is_named
-    if not (is_older and is_newer) or _ASKED in identity:
-        return job, series
-    fixed = job.diffusion.model_copy(update={"time_step": "fixed"})
-    requests = tuple(request.as_in_second_version(fixed.cfl_ratio) for request in series.requests)
-    return job.model_copy(update={"diffusion": fixed}), replace(series, requests=requests)
-
-
-_NOT_COMPARED = ("path", "mask", "other_half", "storage_options")
-_TIME_STEP, _TUNED, _MAPS = "diffusion.time_step", "what is tuned", "orientation.maps"
-# Version 0.2 took the fixed step for tuned runs unasked, and its identities lack this key.
-_ASKED = "the fixed step was asked for"
-_SINCE_THIRD_VERSION = frozenset(OPTIONAL) - {"padding"}
-_SECTIONS = ("input", "input.mask", "input.other_half")
-_EACH, _UNSEEN = "stamps", "changes can go unseen"
-
-
-def _described(section: str, given: Mask, volume: Volume) -> Json:
-    keys = {f"{section}.{key}": value for key, value in given if key not in _NOT_COMPARED}
-    keys |= {f"{section}.path": str(given.path), f"{section}.axes": volume.axes}
-    files = inventory(volume)
-    keys |= {f"the {section}'s {key}": value for key, value in files.fingerprint.items()}
-    keys[f"the {section}'s {_EACH}"] = files.stamps
-    return keys | {f"the {section}'s {_UNSEEN}": not files.is_certain or None}
-
-
-def undetectable_changes(identity: Json) -> list[str]:
-    return [
-        f"The server of {identity[f'{section}.path']} does not list all its files with ETags, so "
-        "a change to it cannot always be detected. After a change, add --overwrite --restart."
-        for section in _SECTIONS
-        if f"the {section}'s {_UNSEEN}" in identity
-    ]
-
-
-def differences(before: Json, now: Json) -> list[str]:
-    return [
-        f"{key} was {before.get(key, 'not set')} and is now {now.get(key, 'not set')}"
-        for key in before | now
-        if before.get(key) != now.get(key)
-    ]
-
-
-def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[str]:
-    """How two identities differ, with the name of a file that has changed."""
-    skipped, files = {_ASKED}, []
-    if (_MAPS in before) != (_MAPS in now):
-        return ["it made orientation maps" if _MAPS in before else "it filtered the volume"]
-    if (begun := as_begun(before, job, series))[0] is not job:
-        kept = {key: value for key, value in now.items() if key != "diffusion.time_per_update"}
-        now = _as_stored(kept | _filter_identity(*begun))
-    if is_of_first_version(before):
-        # Version 0.1 measured the step, also where this one would choose the fixed one.
-        skipped.add(_TUNED)
-        for key in series.requests[0].free & DEFAULTS.keys():
-            if before[name := f"diffusion.{key}"] == DEFAULTS[key]:
-                skipped.add(name)
-        before = before | {_TIME_STEP: "measured" if job.diffusion.time_step else now[_TIME_STEP]}
-    for section in _SECTIONS:
-        volume = series.volumes.get(section)
-        each, path = f"the {section}'s {_EACH}", f"{section}.path"
-        skipped |= {each, f"the {section}'s {_UNSEEN}"}
-        if each not in before and before.get(path, "").startswith(WEB_PROTOCOLS):
-            # Version 0.1 saw neither sizes nor stamps on a web server.
-            skipped |= {f"the {section}'s {key}" for key in ("files", "bytes", "file stamps")}
-        elif volume and before.get(each, now[each]) != now[each] and before[path] == now[path]:
-            files.append(changed_file(volume, before[each]))
-    compared = ({k: v for k, v in keys.items() if k not in skipped} for keys in (before, now))
-    return [*filter(None, files), *differences(*compared)]
-
-
 def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     """The parameters of the channel groups, as the `diffusion` section that repeats them."""
-    section: Json = dict(vars(groups[0]), method=method_name(groups[0].method))
+    section: Json = dict(vars(groups[0]))
     del section["spacing"]
     if not groups[0].is_chebyshev:
         del section["time_per_update"]
-    for key in section.keys() & {"time", "threshold", *OPTIONAL, *SCALES, "time_per_update"}:
-        values = [getattr(parameters, key) for parameters in groups]
-        values = [in_file_order(each, volume) for each in values] if key in SCALES else values
+    for key in section:
+        values, per_axis = [getattr(each, key) for each in groups], DECLARED[key].per_axis
+        values = [in_file_order(each, volume) for each in values] if per_axis else values
         # A channel with time 0 never gets a threshold, and any number will do for it.
         number = next((each for each in values if each != "auto"), "auto")
         values = [number if each == "auto" else each for each in values]
-        if any(each != values[0] for each in values):
+        if DECLARED[key].per_channel and any(each != values[0] for each in values):
             section[key] = [False if each is None else each for each in values]
         else:
-            is_even = key in SCALES and len(set(values[0])) == 1
+            is_even = per_axis and len(set(values[0])) == 1
             section[key] = values[0][0] if is_even else values[0]
+    section["method"] = method_name(groups[0].method)
     return {key: value for key, value in section.items() if value is not None}
 
 
@@ -243,11 +107,6 @@ def outcome_of(report: Report, inspection: Json | None, seam_error: float | None
         "inspection": inspection,
     }
     return {"rounds": rounds} | {key: value for key, value in checks.items() if value is not None}
-
-
-def stored_outcome(entry: Json | list[Json]) -> Json:
-    """A journal of format 1 has the rounds alone."""
-    return entry if isinstance(entry, dict) else {"rounds": entry}
 
 
 def shown_time_points(images: list[Json]) -> list[int]:

@@ -22,7 +22,8 @@ from bigdiffuse.engine.plan.driver import driver_bytes, in_few_blocks
 from bigdiffuse.engine.plan.map_blocks import MapLayout
 from bigdiffuse.engine.stored.staging import check_room, staging_bytes, staging_piece
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable.records import as_begun, is_of_first_version, stored_record
+from bigdiffuse.jobs.durable.older_versions import as_continued
+from bigdiffuse.jobs.durable.records import stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
 from bigdiffuse.jobs.plan.halves import refuse_false_halves
 from bigdiffuse.jobs.plan.outputs import Target, for_blocks, plan_targets, refuse_immovable
@@ -246,11 +247,7 @@ class Plan:
 
     def resuming(self, state: RunState) -> Plan:
         """The plan that continues an unfinished run, with that run's blocks."""
-        job, series = as_begun(state.job, self.job, self.series)
-        if is_of_first_version(state.job):
-            series = replace(
-                series, requests=tuple(w.as_in_first_version() for w in series.requests)
-            )
+        job, series = as_continued(state.job, self.job, self.series)
         targets = self.plain_targets
         if targets[-1].is_widened != state.widened:
             targets = plan_targets(self.job, series, state.widened)

@@ -26,12 +26,12 @@ from bigdiffuse.jobs.plan.masks import mask_notices
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.volumes import open_input, open_mask
 from bigdiffuse.scheme.maps import Maps, structure_parameters
-from bigdiffuse.scheme.parameters import (
-    SCALES,
+from bigdiffuse.scheme.parameters import DECLARED, SCALES, Parameters
+from bigdiffuse.scheme.request import (
     ParameterRequest,
-    Parameters,
     checked_request,
     usual_stepping,
+    values_for_channel,
 )
 from bigdiffuse.scheme.values import working_dtype
 from bigdiffuse.storage import Location
@@ -197,23 +197,13 @@ def _request(job: Job, volume: Volume, group: int, groups: int) -> ParameterRequ
         scales = {key: in_zyx_order(getattr(given, key), volume) for key in SCALES}
         lengths = {"spacing": volume.geometry.spacing, "adimensionize": given.adimensionize}
         return ParameterRequest(structure_parameters(len(volume.spatial_axes), **scales, **lengths))
-    keys = Parameters.__dataclass_fields__
-    options = {key: value for key, value in job.diffusion if key in keys and value is not None}
+    options = {key: each for key, each in job.diffusion if key in DECLARED and each is not None}
     options["method"] = load_method(options["method"])
     # A function takes no threshold, so none is automatic.
     tunes = options["threshold"] == "auto" and isinstance(options["method"], str)
     named = {key: options[key] for key in options.keys() & job.diffusion.model_fields_set}
-    options |= usual_stepping(named, tunes)
-    for key, value in options.items():
-        if isinstance(value, tuple) and (key not in SCALES or isinstance(value[0], tuple)):
-            if len(value) != groups:
-                raise InputError(
-                    f"diffusion.{key} has {len(value)} values, but {groups} channels are "
-                    "filtered on their own. Give one value, or one for each."
-                )
-            options[key] = value[group]
-        if key in SCALES:
-            options[key] = in_zyx_order(options[key], volume)
+    options = values_for_channel(options | usual_stepping(named, tunes), group, groups)
+    options = {key: in_zyx_order(value, volume) for key, value in options.items()}
     options["spacing"] = volume.geometry.spacing
     request = checked_request(len(volume.spatial_axes), options, tunes, job.diffusion.strength)
     least_time = max(job.output.snapshots, default=0.0)

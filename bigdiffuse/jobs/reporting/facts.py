@@ -7,10 +7,12 @@ from typing import Any
 
 from bigdiffuse.engine.report import about_stepping
 from bigdiffuse.jobs.durable.chronicle import summary_text
+from bigdiffuse.jobs.durable.older_versions import ALWAYS_STATED, time_step_of
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.reporting.finished import Finished
 from bigdiffuse.jobs.reporting.recorded import filtered_lengths, is_chosen_anew, main_output
 from bigdiffuse.pictures.rulers import BY, Ruler
+from bigdiffuse.scheme.parameters import DECLARED
 
 _METHODS = {
     "EED": "edge-enhancing anisotropic diffusion (EED)",
@@ -24,6 +26,8 @@ CITATION = (
     "The Insight Journal. hdl:10380/3505"
 )
 _VALUES = ("time", "threshold", "noise_scale", "feature_scale")
+_IN_PARAGRAPH = {*ALWAYS_STATED["diffusion"], "method", "rescale_trace", "noise_level"}
+_IN_PARAGRAPH |= {"saturation", "hot_voxels"}
 
 
 def headline(run: Finished) -> str:
@@ -45,6 +49,7 @@ def run_facts(run: Finished) -> dict[str, str]:
         "Snapshot of": "snapshot" in record
         and f"{main_output(run.output, record)}. The rows below describe that whole run.",
         "Voxel size": Ruler.of(*run.scale).voxel_size,
+        **_other_parameters(record),
         "Rounds": f"{span} of measuring the structure and then smoothing",
         "Seam error": _seams(record),
         "Step limit": _limiting(record),
@@ -52,6 +57,15 @@ def run_facts(run: Finished) -> dict[str, str]:
         "Version": f"bigdiffuse {record['version']}",
     }
     return {name: text for name, text in facts.items() if text}
+
+
+def _other_parameters(record: Json) -> dict[str, str]:
+    """A row for each parameter that the methods paragraph has no words for, unless at default."""
+    return {
+        key.replace("_", " ").capitalize(): _shown(record, key)
+        for key, value in record["diffusion"].items()
+        if key in DECLARED.keys() - _IN_PARAGRAPH and not DECLARED[key].is_default(value)
+    }
 
 
 def run_concerns(record: Json) -> list[str]:
@@ -134,7 +148,7 @@ def _parameters(run: Finished) -> str:
 
 def _rounds(record: Json) -> str:
     section = record["diffusion"]
-    if (rule := section.get("time_step", "measured")) == "chebyshev":
+    if (rule := time_step_of(section)) == "chebyshev":
         length = _shown(record, "time_per_update")
         return f"after each time of {length}, which a Chebyshev series crossed at once"
     return f"every {section['steps_per_update']} steps, with a {rule} time step"
@@ -201,7 +215,9 @@ def _shown(record: Json, key: str) -> str:
     def text(value: Any) -> str:
         if isinstance(value, list):
             return f"({', '.join(map(text, value))}) along {axes}"
-        return "none" if value == "auto" else f"{value:.4g}"
+        if isinstance(value, str | bool):
+            return "none" if value == "auto" else str(value).lower()
+        return f"{value:.4g}"
 
     values = [image["parameters"].get(key, "auto") for image in record["images"]]
     if all(value == values[0] for value in values):

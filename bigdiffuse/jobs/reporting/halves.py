@@ -20,7 +20,7 @@ from bigdiffuse.jobs.reporting.views import View
 from bigdiffuse.pictures.charts import Correlation
 from bigdiffuse.pictures.regions import with_margin
 from bigdiffuse.scheme.filters import in_3d
-from bigdiffuse.scheme.parameters import SCALES, Parameters, checked_parameters
+from bigdiffuse.scheme.parameters import Parameters, checked_parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.tuning.allowance import Allowance, centred, middle_of
@@ -113,9 +113,7 @@ def _within_work(
 
 def _parameters(view: View, series: Series) -> Parameters:
     keys, volume = dict(view.entry["parameters"]), series.volume
-    for key in SCALES:
-        if isinstance(keys[key], list):
-            keys[key] = in_zyx_order(tuple(keys[key]), volume)
+    keys |= {k: in_zyx_order(tuple(v), volume) for k, v in keys.items() if isinstance(v, list)}
     keys["time"] = view.run.record.get("snapshot", keys["time"]) if view.entry["rounds"] else 0
     dimension = len(volume.spatial_axes)
     if ":" in keys["method"]:

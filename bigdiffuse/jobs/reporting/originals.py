@@ -6,17 +6,13 @@ from dataclasses import dataclass
 
 from bigdiffuse.config import Diffusion, Input, Job, Output
 from bigdiffuse.errors import InputError, RunError
-from bigdiffuse.jobs.durable.records import (
-    Json,
-    job_differences,
-    job_identity,
-    undetectable_changes,
-)
+from bigdiffuse.jobs.durable.identity import job_differences, job_identity, undetectable_changes
+from bigdiffuse.jobs.durable.older_versions import saw_no_files
+from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.plan.series import Series, in_file_order
 from bigdiffuse.jobs.reporting.recorded import PARTNERS, input_section
 from bigdiffuse.storage import Location
-from bigdiffuse.storage.web import WEB_PROTOCOLS
 
 _FINGERPRINTS = ("the input's", *(f"the input.{name}'s" for name in PARTNERS))
 _UNSEEN = (
@@ -50,9 +46,7 @@ def reopen_input(identity: Json, output: Location, given: Job | None) -> Origina
         told = [each for each in changes if "file stamps was" not in each]
         details = "; ".join(told) or "a file's size or time of modification differs"
         return Original(section, problem=f"The input has changed since the run: {details}.")
-    # Version 0.1 saw nothing of the files on a web server.
-    was_blind = "the input's stamps" not in identity and section["path"].startswith(WEB_PROTOCOLS)
-    doubt = _UNSEEN if was_blind or undetectable_changes(now) else None
+    doubt = _UNSEEN if saw_no_files(identity, "input") or undetectable_changes(now) else None
     return Original(section, series, doubt=doubt)
 
 
@@ -83,6 +77,5 @@ def _job(section: Json, output: Location, given: Job | None) -> Job:
 
 
 def _fingerprint(identity: Json) -> Json:
-    """What tells the state of the files, with the keys that any identity needs to be compared."""
-    kept = {k: v for k, v in identity.items() if k.startswith(_FINGERPRINTS) or k.endswith(".path")}
-    return kept | {"diffusion.time_step": "measured"}
+    """The part of an identity that tells the state of the files."""
+    return {k: v for k, v in identity.items() if k.startswith(_FINGERPRINTS) or k.endswith(".path")}

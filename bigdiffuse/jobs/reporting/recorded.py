@@ -8,6 +8,7 @@ import re
 from ruamel.yaml import YAML
 
 from bigdiffuse.config import snapshot_location
+from bigdiffuse.jobs.durable.older_versions import time_step_of
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.scheme.parameters import OPTIONAL
 from bigdiffuse.storage import Location
@@ -84,8 +85,7 @@ def repeating_configuration(output: Location, record: Json, source: Json) -> str
 
 
 def _diffusion(record: Json) -> Json:
-    # Version 0.1 knew no other step.
-    section = record["diffusion"] | {"time_step": record["diffusion"].get("time_step", "measured")}
+    section = record["diffusion"] | {"time_step": time_step_of(record["diffusion"])}
     if is_chosen_anew(record):
         # With an automatic threshold, those that are left out would be tuned.
         section |= {key: section.get(key, False) for key in OPTIONAL} | {"per_time_point": True}

@@ -13,11 +13,12 @@ from bigdiffuse.config import Job, JobTunedElsewhere
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import inventory, release_cache
-from bigdiffuse.jobs.durable.records import diffusion_section, job_identity
+from bigdiffuse.jobs.durable.identity import job_identity
+from bigdiffuse.jobs.durable.records import diffusion_section
 from bigdiffuse.jobs.plan.planning import Plan
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.artefacts import Artefacts
-from bigdiffuse.scheme.parameters import SCALES, Parameters
+from bigdiffuse.scheme.parameters import TUNED, Parameters
 from bigdiffuse.storage.journal import Journal
 
 if TYPE_CHECKING:
@@ -25,9 +26,7 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger("bigdiffuse")
 
-_TUNED = ("time", "threshold", *SCALES, "time_per_update", "noise_level")
-_CHOSEN = (*_TUNED, *Artefacts._fields)
-_LOGGED = (*_CHOSEN, "rescale_trace", "time_step", "cfl_ratio")
+_LOGGED = (*TUNED, "rescale_trace", "time_step", "cfl_ratio")
 # What the first input of a batch gave. A choice depends on nothing but its key.
 _shared: dict[str, Choice] = {}
 
@@ -93,10 +92,8 @@ def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
             f"The batch is tuned on {job.tuned_on.path}, which shows no noise, while this input "
             "does. Put a typical volume first, or run without diffusion.tune_once."
         )
-    own, tuned = (
-        chooser.artefacts(),
-        {name: getattr(_shared[key].parameters, name) for name in _TUNED},
-    )
+    own, first = chooser.artefacts(), _shared[key].parameters
+    tuned = {name: getattr(first, name) for name in TUNED if name not in Artefacts._fields}
     return replace(own, parameters=own.parameters.with_values(**tuned))
 
 
@@ -123,7 +120,7 @@ def _journalled(
             logger.warning("%s%s", f"In choosing{which}: " if which else "", notice)
         if made.findings:
             logger.info("Noise%s: %s", which, made.findings)
-        entry = {key: getattr(made.parameters, key) for key in _CHOSEN}
+        entry = {key: getattr(made.parameters, key) for key in TUNED}
         journal.put(f"choice-{index}", entry)
     chosen = request.parameters.with_values(**entry)
     section = diffusion_section([chosen], series.volume)

@@ -17,7 +17,8 @@ from bigdiffuse.engine.stored.upkeep import damaged_blocks
 from bigdiffuse.engine.stored.workplace import Sink, Workplace
 from bigdiffuse.engine.whole_image import WholeImage
 from bigdiffuse.formats import block_writer
-from bigdiffuse.jobs.durable.records import Json, outcome_of, stored_outcome
+from bigdiffuse.jobs.durable.older_versions import stored_outcome
+from bigdiffuse.jobs.durable.records import Json, outcome_of
 from bigdiffuse.jobs.durable.run_folder import Attempt
 from bigdiffuse.jobs.plan.outputs import Target
 from bigdiffuse.jobs.plan.planning import Plan

@@ -14,7 +14,8 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.engine.rounds import leg_progress
 from bigdiffuse.engine.whole_image import WholeImage
 from bigdiffuse.errors import Stopped
-from bigdiffuse.jobs.durable.records import Json, outcome_of, stored_outcome
+from bigdiffuse.jobs.durable.older_versions import stored_outcome
+from bigdiffuse.jobs.durable.records import Json, outcome_of
 from bigdiffuse.jobs.work.filtering import Work
 from bigdiffuse.jobs.work.results import ImageReader
 from bigdiffuse.scheme.moves import Move, Strain
