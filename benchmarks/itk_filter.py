@@ -15,12 +15,17 @@ def high_water_mark():
     return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
 
 
-def filtered(values, method):
+def filtered(values, method, time=2, threshold=0.05, spacing=None, **options):
+    """The arguments are named as for `bigdiffuse.diffuse`."""
     image = itk.image_view_from_array(values)
+    if spacing:
+        image.SetSpacing(spacing[::-1])
     diffusion = itk.CoherenceEnhancingDiffusionImageFilter.New(image)
     diffusion.SetEnhancement(ENHANCEMENTS[method])
-    diffusion.SetDiffusionTime(2)
-    diffusion.SetLambda(0.05)
+    diffusion.SetDiffusionTime(time)
+    diffusion.SetLambda(threshold)
+    for name, value in options.items():
+        getattr(diffusion, "Set" + name.title().replace("_", ""))(value)
     diffusion.Update()
     return itk.array_from_image(diffusion.GetOutput())
 

@@ -25,7 +25,10 @@ def _python_39() -> str:
     sys.exit("ITK needs Python 3.9. Install it, or name it in ITK_PYTHON.")
 
 
+def itk_python() -> Path:
+    return environment_with(PACKAGES, ENVIRONMENT, _python_39)
+
+
 def run_itk(source: Path, method: str, target: Path) -> dict[str, float]:
-    python = environment_with(PACKAGES, ENVIRONMENT, _python_39)
-    words = [python, Path(__file__).with_name("itk_filter.py"), source, method, target]
+    words = [itk_python(), Path(__file__).with_name("itk_filter.py"), source, method, target]
     return json.loads(subprocess.run(words, check=True, stdout=subprocess.PIPE).stdout)
