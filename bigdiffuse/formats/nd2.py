@@ -95,6 +95,15 @@ def _positions(file: Any, count: int) -> list[str | None]:
     return names if len(names) == count else [None] * count
 
 
+def _frame_offsets(file: Any) -> dict[int, int]:
+    """Where each frame that was recorded begins.
+
+    nd2 has no public way to tell a missing frame from a black one, so pyproject.toml bounds its
+    version from above.
+    """
+    return file._rdr._frame_offsets
+
+
 def _recorded(
     file: Any, loops: dict[str, int], scene: int, location: Location, notices: list[str]
 ) -> dict[str, int]:
@@ -102,7 +111,7 @@ def _recorded(
 
     The library gives zeros for a frame that is missing.
     """
-    planned, offsets = math.prod(loops.values()), file._rdr._frame_offsets
+    planned, offsets = math.prod(loops.values()), _frame_offsets(file)
     attributes, is_there = file.attributes, np.zeros(planned, bool)
     if offsets and max(offsets) >= planned:
         raise InputError(

@@ -24,7 +24,7 @@ def _candidates() -> list[Path]:
 
 @functools.cache
 def cache_folder() -> Path | None:
-    """The first candidate that this user, and nobody else, can write: its files are run."""
+    """The first candidate folder that this user, and nobody else, can write: its files are run."""
     for candidate in _candidates():
         with suppress(OSError):
             candidate.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -36,7 +36,7 @@ def cache_folder() -> Path | None:
 
 
 def file_prefix(kernel: str) -> str:
-    """What the files of a kernel's variants start with, for these sources and these tools."""
+    """The prefix of a kernel's cache files, for these sources and these compilers."""
     return f"{kernel}-{_build_key()}-"
 
 

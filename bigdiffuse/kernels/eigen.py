@@ -30,7 +30,7 @@ Vector = tuple[Lanes, Lanes, Lanes]
 # The entries zz, yy, xx, zy, zx, yx.
 Tensor = tuple[Lanes, Lanes, Lanes, Lanes, Lanes, Lanes]
 # The addresses of the first components of two segments, which are worked on together.
-Place = tuple[int, int]
+SegmentPair = tuple[int, int]
 
 _TINY = 1e-35
 # Relative to the trace, a spread of eigenvalues below this is far under rounding.
@@ -103,40 +103,43 @@ def _eigen_2d(aa: Lanes, bb: Lanes, ab: Lanes) -> tuple[Lanes, Lanes, Lanes, Lan
 
 
 @inlined
-def place(array: Array, row: int, x: int) -> Place:
-    """At the end of a row with an odd number of segments, the last one is taken twice."""
+def segment_pair(array: Array, row: int, x: int) -> SegmentPair:
+    """The addresses of two neighbouring segments, from column x of a row on.
+
+    At the end of a row with an odd number of segments, the last one is taken twice.
+    """
     _, _, components, width = array.shape
     at = row * components * width + x
     return at, at + LANES if x + LANES < width else at
 
 
 @inlined
-def get(array: Array, at: Place, component: int) -> Lanes:
+def get(array: Array, at: SegmentPair, component: int) -> Lanes:
     shift = component * array.shape[3]
     return joined(load(array, at[0] + shift), load(array, at[1] + shift))
 
 
 @inlined
-def put(array: Array, at: Place, component: int, value: Lanes) -> None:
+def put(array: Array, at: SegmentPair, component: int, value: Lanes) -> None:
     first, second = halves(value)
     store(array, at[0] + component * array.shape[3], first)
     store(array, at[1] + component * array.shape[3], second)
 
 
 @inlined
-def get_three(array: Array, at: Place, first: int) -> Vector:
+def get_three(array: Array, at: SegmentPair, first: int) -> Vector:
     return get(array, at, first), get(array, at, first + 1), get(array, at, first + 2)
 
 
 @inlined
-def put_three(array: Array, at: Place, first: int, values: Vector) -> None:
+def put_three(array: Array, at: SegmentPair, first: int, values: Vector) -> None:
     put(array, at, first, values[0])
     put(array, at, first + 1, values[1])
     put(array, at, first + 2, values[2])
 
 
 @inlined
-def decomposed_2d(tensors: Array, at: Place) -> tuple:
+def decomposed_2d(tensors: Array, at: SegmentPair) -> tuple:
     """The trace of S, then the result of `_eigen_2d` for S / trace."""
     s = get_three(tensors, at, 0)
     trace = maximum(s[0] + s[1], _TINY)
@@ -145,8 +148,8 @@ def decomposed_2d(tensors: Array, at: Place) -> tuple:
 
 
 @inlined
-def decomposed_3d(tensors: Array, at: Place) -> tuple:
-    """The trace of S, and of S / trace: the isolated eigenvalue, the plane's, and the frame."""
+def decomposed_3d(tensors: Array, at: SegmentPair) -> tuple:
+    """The trace of S, then of S / trace: the isolated eigenvalue, `_eigen_2d`, and the frame."""
     diagonal, rest = get_three(tensors, at, 0), get_three(tensors, at, 3)
     trace = maximum(diagonal[0] + diagonal[1] + diagonal[2], _TINY)
     inverse = 1 / trace

@@ -36,7 +36,7 @@ def exp2(x: Lanes) -> Lanes:
 
 @inlined
 def log2(x: Lanes) -> Lanes:
-    """For positive x = 2^n m with m near 1: n + 2 atanh((m - 1) / (m + 1)) / ln 2."""
+    """log2 of a positive x = 2^n m with m near 1, as n + 2 atanh((m - 1) / (m + 1)) / ln 2."""
     n = (bit_patterns(x) - _PATTERN_OF_ROOT_HALF) >> _MANTISSA_BITS
     m = from_bit_patterns(bit_patterns(x) - (n << _MANTISSA_BITS))
     t = (m - 1) / (m + 1)

@@ -1,4 +1,4 @@
-"""What the edges that one plane owns carry, added up at both of their ends.
+"""The flows along the edges that one plane owns, added up at both of their ends.
 
 The sums gather in a ring of planes. Owners are visited row by row, and within a row in an order
 that is the same in every block. So a voxel's sum is too.
@@ -27,7 +27,7 @@ Array = np.ndarray
 # The start and the stop of a box, each as (z, y, x).
 Corners = tuple[tuple[int, int, int], tuple[int, int, int]]
 # Where a channel's first plane starts in a flat array, and the distance to the next.
-Place = tuple[int, int]
+PlaneAddressing = tuple[int, int]
 # A row beside the owners': how far its values lie from theirs, and where its sums start.
 Beside = tuple[int, int]
 # Of the last segment's edges to one row: the sums so far, and the flows to its left and right.
@@ -49,11 +49,11 @@ class Ring(NamedTuple):
     outflows: Array
 
 
-class Law(NamedTuple):
-    """What an edge carries: conductance * (u(owner) - u(other end)), or its conductance alone."""
+class FlowLaw(NamedTuple):
+    """The flow along an edge: conductance * (u(owner) - u(other end)), or the conductance alone."""
 
     values: Array
-    place: Place
+    place: PlaneAddressing
     conductance_alone: bool
     # Whether to divide each conductance by the larger dt * diag of its ends, where that exceeds 1.
     limited: bool
@@ -63,19 +63,21 @@ class Law(NamedTuple):
 
 
 @inlined
-def _centre(law: Law, at: int) -> Lanes:
+def _centre(law: FlowLaw, at: int) -> Lanes:
     return load(law.values, 0 if law.conductance_alone else at)
 
 
 @inlined
-def _flow(law: Law, conductance: Lanes, lanes: int, centre: Lanes, at: int, across: int) -> Lanes:
-    """What these lanes' edges carry from `at` to `at + across`."""
+def _flow(
+    law: FlowLaw, conductance: Lanes, lanes: int, centre: Lanes, at: int, across: int
+) -> Lanes:
+    """The flow along these lanes' edges, from `at` to `at + across`."""
     if law.conductance_alone:
         return where(to_mask(lanes), conductance, 0.0)
     if law.limited:
         here = LANES + at - law.place[0]
-        strain = maximum(load(law.diagonals, here), load(law.diagonals, here + across)) * law.dt
-        conductance = conductance / like(centre, maximum(strain, 1.0))
+        cfl = maximum(load(law.diagonals, here), load(law.diagonals, here + across)) * law.dt
+        conductance = conductance / like(centre, maximum(cfl, 1.0))
     return where(to_mask(lanes), conductance * (centre - load(law.values, at + across)), 0.0)
 
 
@@ -85,8 +87,11 @@ def _add(sums: Array, at: int, amount: Lanes) -> None:
 
 
 @inlined
-def _beside(ring: Ring, edges: Edges, law: Law, z: int, y: int, dz: int, dy: int) -> Beside:
-    """No edge leads out of the box, so there the owners' own row can stand in."""
+def _beside(ring: Ring, edges: Edges, law: FlowLaw, z: int, y: int, dz: int, dy: int) -> Beside:
+    """The addresses of the row at (dz, dy) from the owners' row.
+
+    No edge leads out of the box, so there the owners' own row can stand in.
+    """
     depth, rows, segments, _, _ = edges.conductances.shape
     if not (0 <= z + dz < depth and 0 <= y + dy < rows):
         dz = dy = 0
@@ -96,7 +101,7 @@ def _beside(ring: Ring, edges: Edges, law: Law, z: int, y: int, dz: int, dy: int
 
 @inlined
 def _flow_to_row(
-    ring: Ring, edges: Edges, law: Law, row: Beside, mark: int, segment: tuple, carry: Carry
+    ring: Ring, edges: Edges, law: FlowLaw, row: Beside, mark: int, segment: tuple, carry: Carry
 ) -> tuple[Lanes, Carry]:
     """Follow a segment's edges to x - 1, x and x + 1 of one row. Returns their total.
 
@@ -122,9 +127,12 @@ def _finish_row(ring: Ring, end: int, carry: Carry) -> None:
 
 @inlined
 def _near_flows(
-    ring: Ring, edges: Edges, law: Law, owners: tuple, number: int, is_own_row: bool
+    ring: Ring, edges: Edges, law: FlowLaw, owners: tuple, number: int, is_own_row: bool
 ) -> None:
-    """To the row that comes `number` after the owners' among the neighbours, and its opposite."""
+    """Add the flows between the owners' row and two opposite neighbouring rows.
+
+    They are the row that comes `number` after the owners' among the neighbours, and its opposite.
+    """
     (z, y, x, stop), conductances = owners, edges.conductances
     _, rows, segments, slots, _ = conductances.shape
     dz, dy = (number + 1) // 3, (number + 1) % 3 - 1
@@ -162,7 +170,7 @@ def _near_flows(
 
 
 @inlined
-def _far_flows(ring: Ring, edges: Edges, law: Law, owners: tuple) -> None:
+def _far_flows(ring: Ring, edges: Edges, law: FlowLaw, owners: tuple) -> None:
     """Follow a row's bundles, and charge its voxels with all that they have given."""
     (z, y, x0, x1), (conductances, near, spans, bundles) = owners, edges
     _, rows, segments, slots, _ = conductances.shape
@@ -199,7 +207,7 @@ def _far_flows(ring: Ring, edges: Edges, law: Law, owners: tuple) -> None:
 
 @inlined
 def _has_edges(edges: Edges, owners: tuple, number: int) -> bool:
-    """Whether `_near_flows` would find any. Where D is the identity, slanting rows have none."""
+    """Whether `_near_flows` finds an edge. Where D is the identity, slanting rows have none."""
     (z, y, x0, x1), near = owners, edges.near
     middle = near.shape[3] // 2
     for segment in range(x0 >> 4, (x1 + LANES - 1) >> 4):
@@ -210,7 +218,7 @@ def _has_edges(edges: Edges, owners: tuple, number: int) -> bool:
 
 
 @inlined
-def gather_plane(ring: Ring, edges: Edges, law: Law, z: int, owners: Corners) -> None:
+def gather_plane(ring: Ring, edges: Edges, law: FlowLaw, z: int, owners: Corners) -> None:
     (_, y0, x0), (_, y1, x1) = owners
     for y in range(y0, y1):
         _near_flows(ring, edges, law, (z, y, x0, x1), 0, True)

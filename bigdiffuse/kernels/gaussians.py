@@ -28,7 +28,7 @@ _USUAL_RADIUS = 6
 
 
 class Products(NamedTuple):
-    """What it takes to smooth products within their plane."""
+    """The buffers and filters for smoothing the gradient's products within their plane."""
 
     pairs: Array  # [component, term, 2]: rows of the gradient to multiply, or -1 for no term
     inside: tuple[int, int]  # columns outside these lie beyond the image

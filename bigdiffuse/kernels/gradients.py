@@ -22,7 +22,7 @@ _USUAL_RADIUS = 2
 
 
 class Gradient(NamedTuple):
-    """What it takes to differentiate. If `masked`, the last channel is the validity."""
+    """The buffers and filters for the gradient. If `masked`, the last channel is the validity."""
 
     inputs: Array  # [channel, slot, y, x]: a ring of normalised planes
     z_taps: Array  # into a channel of `inputs`
@@ -174,7 +174,7 @@ def _differentiate(g: Gradient, z: int, y: int, radii: tuple[int, int, int], mas
 
 @inlined
 def gradient_row(g: Gradient, z: int, y: int) -> None:
-    """Fill `g.result`. The rows of a plane must be asked for in order."""
+    """Fill `g.result` with one row's gradient. A plane's rows must be asked for in order."""
     rz, ry, rx = len(g.gaussians[0]) - 1, len(g.gaussians[1]) - 1, len(g.gaussians[2]) - 1
     if rz == ry == rx == _USUAL_RADIUS and not g.masked:
         _differentiate(g, z, y, (_USUAL_RADIUS, _USUAL_RADIUS, _USUAL_RADIUS), False)

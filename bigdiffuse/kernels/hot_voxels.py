@@ -36,7 +36,10 @@ def _neighbour(plane: Array, y: int, x: int, number: int) -> float:
 
 @inlined
 def _stands_out(plane: Array, y: int, x: int) -> bool:
-    """The highest neighbour does not count, since it may be hot too."""
+    """Whether a voxel lies far above its neighbours.
+
+    The highest neighbour does not count, since it may be hot too.
+    """
     value, least, second, most = plane[y, x], np.inf, -np.inf, -np.inf
     for number in range(len(_AROUND)):
         other = _neighbour(plane, y, x, number)
@@ -50,7 +53,7 @@ def _stands_out(plane: Array, y: int, x: int) -> bool:
 
 @inlined
 def _sorted(plane: Array, y: int, x: int, first: int, stop: int, room: Array) -> int:
-    """Put these of the valid neighbours into `room`, ascending. Returns their number."""
+    """Put the valid neighbours `first` to `stop` into `room`, ascending. Returns their number."""
     count = 0
     for number in range(first, stop):
         other = _neighbour(plane, y, x, number)

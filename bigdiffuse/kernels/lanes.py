@@ -13,13 +13,11 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import extending
-from numba.core import cgutils, types
-from numba.core.imputils import lower_builtin
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import models, register_model
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from bigdiffuse.kernels.layout import LANES
+from bigdiffuse.kernels.numba_internals import emit_bounds_check
 from bigdiffuse.kernels.processor import BOUNDS_CHECKED, PIECE
 
 # For annotations: inside a kernel, a value of `LanesType`.
@@ -30,6 +28,7 @@ intrinsic: Callable[..., Any] = extending.intrinsic
 
 _I32 = ir.IntType(32)
 _BITS = ir.IntType(LANES)
+_POINTER = ir.IntType(8).as_pointer()
 
 
 class LanesType(types.Type):
@@ -72,12 +71,16 @@ def _operands(context: Any, builder: Any, kinds: Any, values: Any) -> list[Any]:
     return [_as_lanes(context, builder, v, k, lanes) for v, k in zip(values, kinds, strict=True)]
 
 
+def _declared(builder: Any, name: str, kind: Any) -> Any:
+    """An LLVM function of the module being built, declared on its first use."""
+    return builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
+
+
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     """Call an LLVM intrinsic that is overloaded on the float vector of its first argument."""
     suffix = f"v{values[0].type.count}{values[0].type.element.intrinsic_name}"
     kind = ir.FunctionType(result, [value.type for value in values])
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.{suffix}")
-    return builder.call(function, values)
+    return builder.call(_declared(builder, f"llvm.{name}.{suffix}", kind), values)
 
 
 def _compare(builder: Any, symbol: str, lanes: LanesType, a: Any, b: Any) -> Any:
@@ -85,11 +88,11 @@ def _compare(builder: Any, symbol: str, lanes: LanesType, a: Any, b: Any) -> Any
 
 
 def _define_operator(function: Any, emit: Callable[..., Any], result: Any = None) -> None:
-    @infer_global(function)
-    class Typing(AbstractTemplate):
-        def generic(self, args: Any, kws: Any) -> Any:
-            lanes = _first_lanes(*args)
-            return lanes and signature(lanes.of(result or lanes.dtype), *map(types.unliteral, args))
+    def signature(a: Any, b: Any) -> Any:
+        lanes = _first_lanes(a, b)
+        return lanes and lanes.of(result or lanes.dtype)(types.unliteral(a), types.unliteral(b))
+
+    type_callable(function)(lambda _: signature)
 
     def lower(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return emit(builder, _first_lanes(*sig.args), *_operands(context, builder, sig.args, args))
@@ -134,7 +137,7 @@ def _address(context: Any, builder: Any, sig: Any, args: Any, vector: Any) -> An
     index = context.cast(builder, args[1], sig.args[1], types.intp)
     if BOUNDS_CHECKED:
         for end in index, builder.add(index, index.type(vector.count - 1)):
-            cgutils.do_boundscheck(context, builder, end, array.nitems)
+            emit_bounds_check(context, builder, end, array.nitems)
     return builder.bitcast(builder.gep(array.data, [index]), vector.as_pointer())
 
 
@@ -185,7 +188,10 @@ def _shuffle(builder: Any, a: Any, b: Any, indices: range) -> Any:
 
 @intrinsic
 def joined(_: Any, a: Any, b: Any) -> Any:
-    """32 lanes. Their halves' instructions alternate, which hides the latency of a long formula."""
+    """Two segments as 32 lanes.
+
+    Their halves' instructions alternate, which hides the latency of a long formula.
+    """
 
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> Any:
         return _shuffle(builder, args[0], args[1], range(2 * LANES))
@@ -226,9 +232,9 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
     def emit(context: Any, builder: Any, sig: Any, args: Any) -> None:
         data = context.make_array(array)(context, builder, args[0]).data
         address = builder.gep(data, [context.cast(builder, args[1], index, types.intp)])
-        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _I32, _I32, _I32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        builder.call(function, [builder.bitcast(address, cgutils.voidptr_t), *map(_I32, (0, 2, 1))])
+        kind = ir.FunctionType(ir.VoidType(), [_POINTER, _I32, _I32, _I32])
+        function = _declared(builder, "llvm.prefetch.p0", kind)
+        builder.call(function, [builder.bitcast(address, _POINTER), *map(_I32, (0, 2, 1))])
 
     return types.void(array, index), emit
 

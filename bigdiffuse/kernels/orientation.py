@@ -7,17 +7,17 @@ import numpy as np
 from bigdiffuse.kernels.compiling import inlined, kernel
 from bigdiffuse.kernels.eigen import (
     Array,
-    Place,
+    SegmentPair,
     Vector,
     ascending,
     choose,
     decomposed_2d,
     decomposed_3d,
     dot,
-    place,
     put,
     put_three,
     scaled,
+    segment_pair,
 )
 from bigdiffuse.kernels.elementary import angle, nearest_whole
 from bigdiffuse.kernels.lanes import Lanes, absolute, fma, like, load, maximum, sqrt, store, where
@@ -63,9 +63,12 @@ def _signed(v: Vector, length: Lanes) -> Vector:
 
 @inlined
 def _put_maps(
-    maps: Array, to: Place, trace: Lanes, values: Vector, least: Lanes, axes: tuple
+    maps: Array, to: SegmentPair, trace: Lanes, values: Vector, least: Lanes, axes: tuple
 ) -> None:
-    """`values` are the ascending eigenvalues of S / trace, and `least` is the first that exists."""
+    """Store all maps of two segments.
+
+    `values` are the ascending eigenvalues of S / trace, and `least` is the first that exists.
+    """
     direction, normal, hue, second, second_largest = axes
     exists, most = where(trace > FAINTEST_TRACE, 1.0, 0.0), maximum(values[2], 0.25)
     linearity = (second - least) / most * exists
@@ -84,14 +87,14 @@ def maps_2d(maps: Array, tensors: Array) -> None:
     depth, height, _, width = tensors.shape
     for row in range(depth * height):
         for x in range(0, width, 2 * LANES):
-            trace, (low, high, cosine, sine) = decomposed_2d(tensors, place(tensors, row, x))
+            trace, (low, high, cosine, sine) = decomposed_2d(tensors, segment_pair(tensors, row, x))
             (along_y, along_x), zero = _half_angle(cosine, sine), like(trace, 0.0)
             direction, normal = (zero, 0 - along_x, along_y), (zero, along_y, along_x)
             # Once round the colour circle in half a turn: red along x, green at 60 degrees.
             mean, turn = fma(cosine, -0.25, 0.5), sine * (math.sqrt(3) / 4)
             hue = fma(cosine, 0.5, 0.5), mean - turn, mean + turn
             axes = direction, normal, hue, high, low
-            _put_maps(maps, place(maps, row, x), trace, (zero, low, high), low, axes)
+            _put_maps(maps, segment_pair(maps, row, x), trace, (zero, low, high), low, axes)
 
 
 @kernel
@@ -99,7 +102,9 @@ def maps_3d(maps: Array, tensors: Array) -> None:
     depth, height, _, width = tensors.shape
     for row in range(depth * height):
         for x in range(0, width, 2 * LANES):
-            trace, isolated, plane, (v, a, b) = decomposed_3d(tensors, place(tensors, row, x))
+            trace, isolated, plane, (v, a, b) = decomposed_3d(
+                tensors, segment_pair(tensors, row, x)
+            )
             low, high, cosine, sine = plane
             along_a, along_b = _half_angle(cosine, sine)
             is_sheet = isolated * 2 > low + high
@@ -108,12 +113,15 @@ def maps_3d(maps: Array, tensors: Array) -> None:
             hue = absolute(direction[2]), absolute(direction[1]), absolute(direction[0])
             values = ascending(isolated, low, high)
             axes = direction, normal, hue, values[1], values[1]
-            _put_maps(maps, place(maps, row, x), trace, values, values[0], axes)
+            _put_maps(maps, segment_pair(maps, row, x), trace, values, values[0], axes)
 
 
 @inlined
 def _bin(v: Vector, azimuths: int, elevations: int) -> Lanes:
-    """Bins are centred on whole steps, so that an axis lies in the middle of one."""
+    """A direction's bin in the histogram.
+
+    Bins are centred on whole steps, so that an axis lies in the middle of one.
+    """
     z, y, x = scaled(v, where(v[2] < 0, -1.0, 1.0))
     steps = azimuths / math.pi
     azimuth = nearest_whole(angle(y, x) * steps)

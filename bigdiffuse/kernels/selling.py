@@ -62,7 +62,7 @@ def parity(biased: Lanes) -> Lanes:
 
 @inlined
 def is_far(biased: Lanes) -> Lanes:
-    """Where an offset is longer than 1 along some axis. 0 stands for no offset."""
+    """The lanes whose offset is longer than 1 along some axis. 0 stands for no offset."""
     # Plus 1, each field of a near offset is 0, 1 or 2: it has no high bit, and not both low ones.
     ones = X + Y + Z
     moved = biased - BIAS + ones
@@ -87,7 +87,7 @@ def _flip_2d(
 
 @inlined
 def decompose_2d(yy: Lanes, xx: Lanes, yx: Lanes, tolerance: Lanes) -> tuple:
-    """Three weights and their offsets."""
+    """The three weights and offsets of a 2D tensor's stencil."""
     v1 = where(yx > 0, -X, X)
     v0, v2 = like(v1, Y), like(v1, 0)
     w01 = absolute(yx)
@@ -129,7 +129,7 @@ def _flip_3d(
 def decompose_3d(
     zz: Lanes, yy: Lanes, xx: Lanes, zy: Lanes, zx: Lanes, yx: Lanes, tolerance: Lanes
 ) -> tuple:
-    """Six weights and their offsets."""
+    """The six weights and offsets of a 3D tensor's stencil."""
     # Start from axes whose signs make two weights positive: that saves the first flips.
     v0, v1 = where(zx > 0, -Z, Z), where(yx > 0, -Y, Y)
     v2, v3 = like(v0, X), like(v0, 0)
@@ -172,7 +172,7 @@ def decompose_3d(
 
 @inlined
 def misses_trace(weights: tuple, offsets: tuple, trace: Lanes, tolerance: Lanes) -> Lanes:
-    """Where the stencil fails to give M's trace back, as when an offset overflows its field."""
+    """The lanes whose stencil fails to give M's trace back, as when an offset overflows."""
     missing = trace
     for i in range(len(weights)):
         z, y, x = unpack(offsets[i])

@@ -111,7 +111,7 @@ def _entry(tensors: Array, at: int, metric: Array, i: int) -> Lanes:
 
 @inlined
 def _is_identity(tensors: Array, at: int) -> bool:
-    """Whether all of a segment's tensors are, as they are in the empty parts of a volume."""
+    """Whether all of a segment's tensors are the identity, as in the empty parts of a volume."""
     components, width = tensors.shape[2:]
     for i in range(components):
         expected = 1.0 * (i <= components // 3)

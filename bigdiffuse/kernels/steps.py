@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdiffuse.kernels.compiling import inlined, kernel
-from bigdiffuse.kernels.flows import Corners, Law, Place, Ring, gather_plane
+from bigdiffuse.kernels.flows import Corners, FlowLaw, PlaneAddressing, Ring, gather_plane
 from bigdiffuse.kernels.lanes import Lanes, fma, largest, load, maximum, store, to_mask, where
 from bigdiffuse.kernels.layout import LANES
 from bigdiffuse.kernels.stencils import Edges, lanes_inside
@@ -46,7 +46,7 @@ def _clear_oldest(ring: Ring, stride: int) -> None:
 
 
 @inlined
-def _next_value(law: Law, term: Term | None, at: int, flow: Lanes) -> Lanes:
+def _next_value(law: FlowLaw, term: Term | None, at: int, flow: Lanes) -> Lanes:
     if term is None:
         return fma(flow, law.dt, load(law.values, at))
     change = fma(flow, term.gain, load(term.change, at))
@@ -62,7 +62,7 @@ def _step(
     edges: Edges,
     boxes: tuple[Corners, Corners],
     ring: Ring,
-    law: Law,
+    law: FlowLaw,
     term: Term | None,
 ) -> None:
     """result = values + dt * flow, or the next T, on the whole rows of the targets.
@@ -87,14 +87,14 @@ def _step(
 def step(
     result: Array,
     values: Array,
-    place: Place,
+    place: PlaneAddressing,
     edges: Edges,
     boxes: tuple[Corners, Corners],
     ring: Ring,
     dt: float,
     term: Term | None,
 ) -> None:
-    law = Law(values, place, False, False, values, dt)
+    law = FlowLaw(values, place, False, False, values, dt)
     _step(result, edges, boxes, ring, law, term)
 
 
@@ -102,7 +102,7 @@ def step(
 def limited_step(
     result: Array,
     values: Array,
-    place: Place,
+    place: PlaneAddressing,
     edges: Edges,
     boxes: tuple[Corners, Corners],
     ring: Ring,
@@ -111,7 +111,7 @@ def limited_step(
     diagonals: Array,
 ) -> None:
     """Like `step`, with the edges weakened that would take a voxel out of the range."""
-    _step(result, edges, boxes, ring, Law(values, place, False, True, diagonals, dt), term)
+    _step(result, edges, boxes, ring, FlowLaw(values, place, False, True, diagonals, dt), term)
 
 
 @inlined
@@ -135,7 +135,7 @@ def diagonals(
     owners, targets = boxes
     stride, radius = edges.conductances.shape[2] * LANES, len(ring.planes) // 2
     inside = anywhere = load(ring.sums, 0)
-    law = Law(ring.sums, (0, 0), True, False, ring.sums, 0.0)
+    law = FlowLaw(ring.sums, (0, 0), True, False, ring.sums, 0.0)
     for z in range(owners[0][0], owners[1][0] + 2 * radius):
         _turn_to(ring, z, stride)
         if z < owners[1][0]:

@@ -3,7 +3,7 @@
 from bigdiffuse.kernels.compiling import inlined, kernel
 from bigdiffuse.kernels.eigen import (
     Array,
-    Place,
+    SegmentPair,
     Vector,
     ascending,
     choose,
@@ -11,10 +11,10 @@ from bigdiffuse.kernels.eigen import (
     decomposed_3d,
     dot,
     get,
-    place,
     put,
     put_three,
     scaled,
+    segment_pair,
 )
 from bigdiffuse.kernels.elementary import LOG2_E, exp2, log2
 from bigdiffuse.kernels.lanes import (
@@ -31,7 +31,7 @@ from bigdiffuse.kernels.lanes import (
 from bigdiffuse.kernels.layout import LANES, METHODS
 
 # Method, 1 / threshold, exponent, alpha, and the trace below which D is taken to be the identity.
-Law = tuple[int, float, float, float, float]
+DiffusivityLaw = tuple[int, float, float, float, float]
 
 _EED, _CEED, _ISOTROPIC, _CED = map(METHODS.index, ("EED", "cEED", "isotropic", "CED"))
 _HUGE = 1e30
@@ -44,7 +44,9 @@ def _compose_2d(low: Lanes, high: Lanes, cosine: Lanes, sine: Lanes) -> Vector:
 
 
 @inlined
-def _store_3d(tensors: Array, at: Place, isolated: Lanes, plane: Vector, frame: tuple) -> None:
+def _store_3d(
+    tensors: Array, at: SegmentPair, isolated: Lanes, plane: Vector, frame: tuple
+) -> None:
     """Store F B F^T, with the frame as F's columns, and B = diag(isolated, plane)."""
     v, a, b = frame
     z, y, x = (v[0], a[0], b[0]), (v[1], a[1], b[1]), (v[2], a[2], b[2])
@@ -61,7 +63,9 @@ def _block_times(isolated: Lanes, plane: Vector, v: Vector) -> Vector:
 
 
 @inlined
-def _diffusivity(value: Lanes, least: Lanes, most: Lanes, unit: Lanes, law: Law) -> Lanes:
+def _diffusivity(
+    value: Lanes, least: Lanes, most: Lanes, unit: Lanes, law: DiffusivityLaw
+) -> Lanes:
     """D's eigenvalue for one of S's. In the eigenvalues' unit, the threshold is `unit`."""
     method, _, exponent, alpha, _ = law
     if method == _EED:
@@ -81,16 +85,16 @@ def _diffusivity(value: Lanes, least: Lanes, most: Lanes, unit: Lanes, law: Law)
 
 
 @inlined
-def _threshold_over(trace: Lanes, law: Law) -> Lanes:
+def _threshold_over(trace: Lanes, law: DiffusivityLaw) -> Lanes:
     return 1 / minimum(maximum(trace * law[1], 1 / _HUGE), _HUGE)
 
 
 @kernel
-def diffusion_tensors_2d(tensors: Array, law: Law) -> None:
+def diffusion_tensors_2d(tensors: Array, law: DiffusivityLaw) -> None:
     depth, height, _, width = tensors.shape
     for row in range(depth * height):
         for x in range(0, width, 2 * LANES):
-            at = place(tensors, row, x)
+            at = segment_pair(tensors, row, x)
             trace, (low, high, cosine, sine) = decomposed_2d(tensors, at)
             unit = _threshold_over(trace, law)
             of_low = _diffusivity(low, low, high, unit, law)
@@ -99,7 +103,7 @@ def diffusion_tensors_2d(tensors: Array, law: Law) -> None:
 
 
 @inlined
-def _diffusion_tensor_3d(tensors: Array, at: Place, law: Law) -> None:
+def _diffusion_tensor_3d(tensors: Array, at: SegmentPair, law: DiffusivityLaw) -> None:
     trace, isolated, (low, high, cosine, sine), frame = decomposed_3d(tensors, at)
     least, most = minimum(isolated, low), maximum(isolated, high)
     unit = _threshold_over(trace, law)
@@ -110,11 +114,11 @@ def _diffusion_tensor_3d(tensors: Array, at: Place, law: Law) -> None:
 
 
 @kernel
-def diffusion_tensors_3d(tensors: Array, law: Law) -> None:
+def diffusion_tensors_3d(tensors: Array, law: DiffusivityLaw) -> None:
     depth, height, components, width = tensors.shape
     for row in range(depth * height):
         for x in range(0, width, 2 * LANES):
-            at = place(tensors, row, x)
+            at = segment_pair(tensors, row, x)
             trace = get(tensors, at, 0) + get(tensors, at, 1) + get(tensors, at, 2)
             first, second = halves(trace)
             if to_bits(maximum(first, second) >= law[4]):
@@ -163,7 +167,7 @@ def eigenvalues(values: Array, tensors: Array) -> None:
     depth, height, dimension, width = values.shape
     for row in range(depth * height):
         for x in range(0, width, 2 * LANES):
-            at, to = place(tensors, row, x), place(values, row, x)
+            at, to = segment_pair(tensors, row, x), segment_pair(values, row, x)
             if dimension == 2:
                 trace, (low, high, _, _) = decomposed_2d(tensors, at)
                 put(values, to, 0, low * trace)
@@ -179,7 +183,7 @@ def replace_eigenvalues(tensors: Array, values: Array) -> None:
     depth, height, dimension, width = values.shape
     for row in range(depth * height):
         for x in range(0, width, 2 * LANES):
-            at, of = place(tensors, row, x), place(values, row, x)
+            at, of = segment_pair(tensors, row, x), segment_pair(values, row, x)
             first, second = get(values, of, 0), get(values, of, 1)
             if dimension == 2:
                 _, (_, _, cosine, sine) = decomposed_2d(tensors, at)

@@ -33,7 +33,7 @@ class Correlation(NamedTuple):
 
 
 def charts_of(effect: Effect, correlation: Correlation | None, ruler: Ruler) -> dict[str, bytes]:
-    """Those for which there is something to show, by name."""
+    """The charts of a filter's effect that have something to show, by name."""
     charts, spectra, removed = {}, effect.spectra, effect.removed
     if len(effect.after):
         charts["values"] = svg_of(lambda axes: _values(axes, effect))
@@ -72,7 +72,10 @@ def svg_of(draw: Callable[[Axes], None]) -> bytes:
 
 
 def bin_edges(*rows: np.ndarray) -> np.ndarray:
-    """Whole numbers get bins of a whole width, or some would hold more of them than others."""
+    """The edges of one histogram's bins for several rows of values.
+
+    Whole numbers get bins of a whole width, or some would hold more of them than others.
+    """
     ends = np.array([np.quantile(row, [_TAIL, 1 - _TAIL], method="nearest") for row in rows])
     low, high = ends.min(), ends.max()
     if low == high:

@@ -20,7 +20,10 @@ _HATCHES = {NOISE_LEFT: "//", STRUCTURE_REMOVED: "\\\\"}
 
 
 def overview_charts(inspection: Json, shape: Index, over_time: Sequence[Json]) -> dict[str, bytes]:
-    """By name. `over_time` has each time point's inspection, which may be empty."""
+    """The charts of an inspection, by name.
+
+    `over_time` has each time point's inspection, which may be empty.
+    """
     drawn = {}
     if "map" in inspection and np.size(inspection["map"]["flags"]) > 1:
         drawn["map"] = charts.svg_of(lambda axes: _map(axes, inspection, shape))

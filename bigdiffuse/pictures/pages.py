@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Figures:
-    """Of the sample, in the image's values. What could not be measured is None."""
+    """A report's statistics of the sample, in the image's values. None: could not be measured."""
 
     voxels: int
     # Standard deviations: of the result, and of the input minus the result.
@@ -39,7 +39,7 @@ class Figures:
 
 
 @dataclass(frozen=True)
-class Section:
+class ReportSection:
     title: str
     channel: int
     figures: Figures
@@ -66,7 +66,7 @@ class Page:
     has_input: bool
     concerns: list[str]
     omissions: str | None
-    sections: list[Section]
+    sections: list[ReportSection]
     facts: dict[str, str]
     # None if the run kept none.
     warnings: list[str] | None
@@ -77,7 +77,7 @@ class Page:
 
 
 @dataclass(frozen=True)
-class Entry:
+class IndexEntry:
     """An output in an index."""
 
     name: str
@@ -95,7 +95,7 @@ class Entry:
     is_snapshot: bool = False
 
     @classmethod
-    def of(cls, page: Page, name: str, link: str | None, is_snapshot: bool) -> Entry:
+    def of(cls, page: Page, name: str, link: str | None, is_snapshot: bool) -> IndexEntry:
         first = page.sections[0]
         figures = {section.channel: section.figures for section in reversed(page.sections)}
         shown = link, page.headline, first.slices.thumbnail, first.title, figures
@@ -107,7 +107,7 @@ def page_html(page: Page) -> bytes:
     return _rendered("report.html", page=page, sections=page.sections)
 
 
-def index_html(name: str, entries: Sequence[Entry]) -> bytes:
+def index_html(name: str, entries: Sequence[IndexEntry]) -> bytes:
     return _rendered("index.html", name=name, entries=entries, sections=())
 
 
@@ -146,12 +146,12 @@ def _svg(file: bytes) -> str:
 
 
 def _digest(text: str) -> str:
-    """By which the page's policy allows its own style and script, and no other."""
+    """The hash by which a page's security policy allows its own style and script, and no other."""
     return f"sha256-{base64.b64encode(hashlib.sha256(text.encode()).digest()).decode()}"
 
 
 def _limits(greys: Greys) -> str:
-    """With the digits that tell them apart, however far from 0 they lie."""
+    """A grey range in words, with the digits that tell its ends apart, however far from 0."""
     size, span = max(-greys.low, greys.high), greys.high - greys.low
     if not span:
         return f"{greys.low:g} alone"

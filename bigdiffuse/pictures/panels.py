@@ -30,7 +30,7 @@ class Greys:
 
     @classmethod
     def spanning(cls, *volumes: np.ndarray) -> Greys:
-        """A compromise between the volumes' ranges, without their extremes."""
+        """A grey range that compromises between the volumes' ranges, without their extremes."""
         ranges = [_range(volume) for volume in volumes]
         return cls(*map(float, np.mean(ranges, axis=0)))
 
@@ -40,7 +40,7 @@ class Greys:
         return cls(-size, size)
 
     def picture(self, plane: np.ndarray) -> Picture:
-        """Of plane[channel, y, x]. Two channels are magenta and green, and three or more RGB."""
+        """Draw plane[channel, y, x]. Two channels are magenta and green, and three or more RGB."""
         channels = {1: [0, 0, 0], 2: [0, 1, 0]}.get(len(plane), [0, 1, 2])
         plane = np.moveaxis(plane[channels], 0, -1).astype(np.float64)
         shares = np.clip((plane - self.low) / (self.high - self.low or 1), 0, 1)
@@ -82,7 +82,7 @@ def slices(
 
 
 def text(words: str, size: int = 14, colour: Colour = INK) -> Picture:
-    """One line, as high as any other of its size."""
+    """A picture of one line of text, as high as any other of its font size."""
     font = ImageFont.load_default(size)
     # The font's hyphens touch, and the two that begin a flag would read as one dash.
     pieces = re.split("(?<=-)(?=-)", words)

@@ -80,7 +80,7 @@ class _Cut:
 
     @property
     def axes(self) -> list[int]:
-        """Those of its rows and its columns."""
+        """The volume's axes along the slice's rows and columns."""
         return [axis for axis in range(3) if axis != self.axis]
 
     def size(self, ruler: Ruler) -> tuple[float, float]:
@@ -139,7 +139,7 @@ def draw_close_up(
 
 
 def _centre(image: Image, sample: Sample, ruler: Ruler) -> Index:
-    """The middle, unless there is nothing to see."""
+    """The voxel through which the slices pass: the middle, unless there is nothing to see."""
     middle = middle_of(image.shape)
     near = Box(middle, tuple(at + 1 for at in middle)).grown((0, 16, 16))
     if not sample.boxes or varies(image.read(near & Box.of_shape(image.shape))):
@@ -196,7 +196,7 @@ def _png(greys: Greys, plane: np.ndarray) -> bytes:
 
 
 def _thumbnail(cut: _Cut, greys: Greys, ruler: Ruler) -> bytes:
-    """Before and after. It is cut from the middle, since shrinking would hide the noise."""
+    """A small PNG of before and after, cut from the middle: shrinking would hide the noise."""
     shape, spacing = cut.after.shape[1:], ruler.relative[-2:]
     sides = [min(n, max(1, round(_THUMBNAIL / h))) for n, h in zip(shape, spacing, strict=True)]
     crop = [slice((n - s) // 2, (n + s) // 2) for n, s in zip(shape, sides, strict=True)]

@@ -36,7 +36,7 @@ _RESCALED = (
 
 
 @dataclass(frozen=True, eq=False)
-class Preview:
+class PreviewSheet:
     picture: PIL.Image.Image
     region: Box
     recommended: Parameters
@@ -60,7 +60,7 @@ def preview(
     threads: int = 1,
     axes: str = "zyx",
     notes: Sequence[str] = (),
-) -> Preview:
+) -> PreviewSheet:
     """Filter a region (z, y, x) with the chooser's setting and others, and draw the results.
 
     The others are its neighbours along each parameter, or with any list given, methods or
@@ -101,7 +101,9 @@ def preview(
     notices, ordered = choice.notices + (_RESCALED,) * approximate, tuple(tiles[p] for p in every)
     if box != Box.of_shape(image.shape) and not approximate:
         notices += _about_uncertain(ordered)
-    return Preview(picture, region, best, ordered, notices, tiles[best].rounds, choice.findings)
+    return PreviewSheet(
+        picture, region, best, ordered, notices, tiles[best].rounds, choice.findings
+    )
 
 
 def _hard_parts(chooser: Chooser, p: Parameters, threads: int) -> Iterator[HardPart]:
@@ -121,7 +123,7 @@ def _hard_parts(chooser: Chooser, p: Parameters, threads: int) -> Iterator[HardP
 def _tiles(
     source: Patch, region: Box, settings: Sequence[Parameters], threads: int, padded: bool
 ) -> dict[Parameters, Tile]:
-    """Settings that differ only in their time share a run."""
+    """The tile of each setting. Settings that differ only in their time share a run."""
     times: dict[Parameters, set[float]] = {}
     for p in settings:
         times.setdefault(replace(p, time=0.0), set()).add(float(p.time))
@@ -130,7 +132,7 @@ def _tiles(
 
 
 def _neighbours(p: Parameters) -> list[list[Parameters]]:
-    """A row with less of each parameter in turn, and a row with more."""
+    """Settings around `p`: a row with less of each parameter in turn, and a row with more."""
     rows = []
     for power, time in zip((-1, 1), _times_around(p), strict=True):
         row = [p.with_values(time=time)]

@@ -22,7 +22,7 @@ _REACH = 2.5
 
 
 def interesting_region(sample: Sample, shape: Index, p: Parameters) -> Box:
-    """A cube around a typical one of the patches with much structure."""
+    """A cube to preview, around a typical one of the sample's patches with much structure."""
     centred_on = Box.of_shape(shape)
     if sample.patches:
         scores = np.array([_structure(each) for each in sample.patches])

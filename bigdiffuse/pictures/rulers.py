@@ -40,7 +40,7 @@ class Ruler:
         return "voxel" if max(self.relative) == 1 else "finest voxel side"
 
     def bar(self, longest: float) -> tuple[float, str]:
-        """A round length up to this one, both in finest voxel sides, and its label."""
+        """A scale bar's round length, up to `longest` and in finest voxel sides, and its label."""
         if not self.unit:
             length = _round_below(longest)
             return length, f"{length:g} {self._voxel}{'s' * (length != 1)}"
@@ -52,7 +52,10 @@ class Ruler:
         return length / min(self.spacing), label
 
     def frequency_axis(self) -> tuple[float, str]:
-        """The factor from cycles per finest voxel side, and the label. No file's text is in it."""
+        """A frequency axis's factor from cycles per finest voxel side, and its label.
+
+        The label holds no text from a file.
+        """
         if self.unit in METRES:
             return 1 / min(self.spacing), f"Cycles per {self.symbol}"
         return 1.0, f"Cycles per {self._voxel}"

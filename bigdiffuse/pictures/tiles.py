@@ -30,7 +30,7 @@ class Tile:
 
     @property
     def flags(self) -> list[str]:
-        """What reproduces the tile on the command line. A function is named by the caller."""
+        """The command-line flags that reproduce the tile. A function is named by the caller."""
         p = self.parameters
         rest = [
             f"--{key.replace('_', '-')} {_per_axis(getattr(p, key), self.axes)}" for key in SCALES
@@ -63,7 +63,7 @@ def _exactly(value: float | str) -> str:
 
 
 class _BesideFlatRegion(MemoryState):
-    """Steps like a part of an image in which D is the identity somewhere else."""
+    """A region that steps like a part of an image in which D is the identity somewhere else."""
 
     def survey(self, trace: float | None) -> Survey:
         survey, setup = super().survey(trace), self.setup
@@ -74,7 +74,7 @@ class _BesideFlatRegion(MemoryState):
 def filtered_tiles(
     source: Patch, region: Box, p: Parameters, times: Sequence[float], threads: int, padded: bool
 ) -> list[Tile]:
-    """One run gives the tiles of all the times, which must ascend.
+    """Filter a region once, for the tiles of all the times, which must ascend.
 
     A measured step, and so how often D is rebuilt, is set where the whole image diffuses fastest.
     With the methods that stop at edges, that is in its flat regions, if it is `padded` with any.

@@ -16,7 +16,7 @@ Kind = Literal["file", "folder"] | None
 
 
 class Superseded(RunError):
-    """A writer's attempt has ended, so it may change nothing any more."""
+    """The error of a writer whose attempt has ended, so that it may change nothing any more."""
 
     def __init__(self, *_: object) -> None:
         super().__init__(
@@ -26,7 +26,7 @@ class Superseded(RunError):
 
 
 class CredentialsExpired(RunError, OSError):
-    """Takes the place that refused them."""
+    """A token or signed URL has expired. The argument is the place that refused it."""
 
     def __str__(self) -> str:
         return (
@@ -54,7 +54,7 @@ class File(NamedTuple):
 
 
 class Fence(NamedTuple):
-    """Stands for one attempt at a run. See `attempts.py`."""
+    """The fencing token of one attempt at a run. See `attempts.py`."""
 
     # Where the folder's attempts are kept.
     url: str

@@ -23,7 +23,10 @@ _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EA
 
 @dataclass(frozen=True)
 class DiskPlace:
-    """Unlike `os.path.exists` and `glob`, it never takes an I/O error for an absent file."""
+    """A file or folder on a disk.
+
+    Unlike `os.path.exists` and `glob`, it never takes an I/O error for an absent file.
+    """
 
     path: Path
     fence: Fence | None = None
@@ -140,7 +143,7 @@ def _files(path: Path | os.DirEntry[str], name: str) -> Iterator[File]:
 
 
 def move_marks(path: Path) -> dict[str, str]:
-    """What changes when a folder, or a link to it, is swapped for another and back.
+    """The timestamps that change when a folder, or a link to it, is swapped for another and back.
 
     A mark is empty, and tells nothing, if the folder's last change was to its list of names.
     """

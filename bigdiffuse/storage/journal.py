@@ -22,7 +22,7 @@ class Journal:
         return Journal(self.location / name)
 
     def get(self, name: str) -> Any:
-        """The entry, or None. An unreadable entry only means that its work is done again."""
+        """The entry of this name. None if it is absent or unreadable: its work is done again."""
         try:
             return json.loads((self.location / f"{name}.json").read())
         except (FileNotFoundError, ValueError):
@@ -36,7 +36,7 @@ class Journal:
         (self.location / f"{name}.json").write(json.dumps(value).encode())
 
     def remembered(self, name: str, value: Any) -> Any:
-        """The entry if there is one. Otherwise store this value, and return it."""
+        """The entry of this name if there is one. Otherwise store this value, and return it."""
         if (stored := self.get(name)) is not None:
             return stored
         self.put(name, value)

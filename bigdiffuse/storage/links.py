@@ -33,7 +33,7 @@ class Overlap(NamedTuple):
 def overlaps(
     places: Sequence[Location], sources: Iterable[Location], replaced: Sequence[Location] = ()
 ) -> Iterator[Overlap]:
-    """Each meeting of a place with a source, or with anything that a link in a source leads to.
+    """Each overlap of a place with a source, or with anything that a link in a source leads to.
 
     Within the `replaced` places, hard links to a source's files count too.
     """
@@ -46,7 +46,7 @@ def overlaps(
 
 
 def nestings(places: Sequence[Location], source: Location) -> Iterator[Overlap]:
-    """Like `overlaps`, without looking at what the source holds."""
+    """The overlaps of places with a source's own path, whatever the source holds or links to."""
     for place in places:
         holds, inside = place.holds(source), source.holds(place)
         if holds or inside:
@@ -72,7 +72,7 @@ class _Places:
             self._shared |= {(file.st_dev, file.st_ino): place for file in linked}
 
     def meeting(self, source: Location) -> list[Overlap]:
-        """Each place at most once."""
+        """The overlaps with a source, at most one for each place."""
         met: dict[Location, Overlap] = {}
         for place, relation, part in self._meetings(source.local_path):
             met.setdefault(place, Overlap(place, relation, source, str(part)))
@@ -130,7 +130,7 @@ def _route(path: Path, start: Path = Path("/")) -> list[Path]:
 
 
 def _below(folder: Path | str) -> Iterator[os.DirEntry[str]]:
-    """All that a folder holds, without following links."""
+    """Each file and folder in a folder, at any depth, without following links."""
     try:
         entries = os.scandir(folder)
     except PermissionError:

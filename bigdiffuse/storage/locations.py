@@ -200,7 +200,7 @@ class Location:
                 self.local_path.rmdir()
 
     def followed(self) -> Location:
-        """Where this symbolic link leads, even if nothing is there yet. Else the place itself."""
+        """The target of this symbolic link, even if nothing is there yet. Else the place itself."""
         if not (self.is_local and retried(self.local_path.is_symlink)):
             return self
         end = Path(os.path.realpath(self.url))

@@ -36,7 +36,7 @@ _SETTLING_SECONDS = 1.0
 
 
 def _machine() -> str:
-    """Names the place in which process ids mean the same, also among containers."""
+    """A name for the machine or container within which process ids mean the same."""
     with suppress(OSError):
         boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
         return f"{boot} {Path('/proc/self/ns/pid').stat().st_ino}"
@@ -68,7 +68,7 @@ class Owner(NamedTuple):
 
 
 def owner_of(folder: Location) -> Owner | None:
-    """Who holds this folder, as far as can be told without waiting."""
+    """The run that holds this folder, as far as can be told without waiting."""
     if not (lease := _lease_in(folder)):
         return None
     age = max(0, round(time.time() - lease["time"]))
@@ -142,7 +142,7 @@ class Lock:
             raise RunError(f"Another run has taken over {self._output}, so this one ends.")
 
     def confirm(self) -> None:
-        """Like `check`, but looks now."""
+        """Raise if the lock is lost. Unlike `check`, this reads the lease now."""
         self._lost = self._lost or not self._is_ours()
         self.check()
 
@@ -153,7 +153,7 @@ class Lock:
         )
 
     def _lock_file(self) -> bool:
-        """Returns False if the file system has no locks, or another process has this one."""
+        """Take the file lock. False if the file system has no locks, or another process has it."""
         path = self._folder.local_path / LOCK
         while True:
             self._folder.make_folder()

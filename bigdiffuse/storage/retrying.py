@@ -27,7 +27,7 @@ def may_pass(error: BaseException) -> bool:
 
 
 def _passing_cause(error: BaseException | None) -> BaseException | None:
-    """Libraries wrap the system's errors in their own."""
+    """The transient system error behind an error, or None. Libraries wrap those in their own."""
     while error and not (isinstance(error, OSError) and error.errno in _PASSING):
         error = error.__cause__
     return error

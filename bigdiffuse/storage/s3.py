@@ -109,7 +109,10 @@ class S3Place(RemotePlace):
             return None
 
     def _is_listed(self) -> bool:
-        """Without the right to list the whole bucket, a missing key is answered with "denied"."""
+        """Whether a listing shows this key.
+
+        Without the right to list the whole bucket, a missing key is answered with "denied".
+        """
         first = next(self._objects(self._key, MaxKeys=1), None)
         return first is not None and first["Key"] == self._key
 
@@ -216,7 +219,7 @@ class S3Place(RemotePlace):
             self._in_parts(size, _COPY_PART, send, _REQUESTS_AT_ONCE)
 
     def _in_parts(self, size: int, usual: int, send: Callable[..., str], at_once: int) -> None:
-        """The object that is there stays until the last part has arrived."""
+        """Store an object by a multipart upload. The old one stays until the last part is in."""
         step = max(usual, -(-size // MOST_PARTS))
         upload = {"Key": self._key}
         upload["UploadId"] = self._call("create_multipart_upload", **upload)["UploadId"]

@@ -55,7 +55,10 @@ class _Connection(S3FileSystem):
                 await self._raise_if_expired(arguments["Bucket"], arguments["Key"])
             raise
 
-    call_s3 = sync_wrapper(_call_s3)
+    # s3fs has no public hook around a request. Should it drop this one, its own `call_s3` serves,
+    # and expired credentials get its own error.
+    if hasattr(S3FileSystem, "_call_s3"):
+        call_s3 = sync_wrapper(_call_s3)
 
     async def _raise_if_expired(self, bucket: str, key: str) -> None:
         """Ask in another way, since the answer to HEAD has no body to give a reason in."""

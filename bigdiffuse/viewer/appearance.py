@@ -13,7 +13,7 @@ from bigdiffuse.formats.common import display, units
 from bigdiffuse.formats.zarrs.coarser import coarser_levels
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer.lazy_array import LazyArray
-from bigdiffuse.viewer.opening import Opened
+from bigdiffuse.viewer.opening import OpenedVolume
 from bigdiffuse.viewer.overview import Overview, needs_overview, overview_strides
 
 LayerData = tuple[Any, dict[str, Any], str]
@@ -43,9 +43,11 @@ class LayerAxes(NamedTuple):
 
 
 def layers_of(
-    opened: Opened, make_overview: MakeOverview = Overview, layer_axes: LayerAxes | None = None
+    opened: OpenedVolume,
+    make_overview: MakeOverview = Overview,
+    layer_axes: LayerAxes | None = None,
 ) -> tuple[list[LayerData], list[str]]:
-    """The layers, and notices."""
+    """The layers that show a volume, and notices for the user."""
     volume, levels = opened.volume, _stored_levels(opened)
     axes, is_rgb = layer_axes or LayerAxes.usual(volume)
     strides = overview_strides(levels[-1].shape[2:]) if needs_overview(levels[-1]) else []
@@ -63,13 +65,13 @@ def layers_of(
     return layers, [NO_PYRAMID.format(opened.given.path.name)] * bool(strides)
 
 
-def _stored_levels(opened: Opened) -> list[Voxels]:
+def _stored_levels(opened: OpenedVolume) -> list[Voxels]:
     # The coarser ones have the file's channels, and not those that were picked.
     coarser = coarser_levels(opened.volume) if opened.given.channels is None else []
     return [opened.volume.voxels, *coarser]
 
 
-def _name(opened: Opened, channel: int | None) -> str:
+def _name(opened: OpenedVolume, channel: int | None) -> str:
     if channel is None or opened.volume.length("c") == 1:
         return opened.name
     names = opened.volume.channel_names
@@ -88,7 +90,10 @@ def _placement(volume: Volume, axes: str) -> dict[str, Any]:
 
 
 def _contrast_limits(volume: Volume) -> tuple[tuple[float, float] | None, ...]:
-    """Those that an OME-Zarr output would state. Where there are none, napari takes a slice's."""
+    """Each channel's contrast limits, as an OME-Zarr output would state them.
+
+    Where there are none, napari takes a slice's.
+    """
     plan = plan_output(volume, Location("shown.ome.zarr"), WriteOptions(), None)
     return with_contrast_limits(volume, plan).display_ranges or (None,) * volume.length("c")
 

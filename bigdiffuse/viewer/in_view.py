@@ -33,7 +33,10 @@ def slider_places(viewer: Viewer, layer: Layer) -> Index:
 
 
 def in_view(viewer: Viewer, layer: Layer, axes: str) -> InView:
-    """`axes` names the layer's last axes, without that of colours."""
+    """The region of a layer that is in view.
+
+    `axes` names the layer's last axes, without that of colours.
+    """
     dims, shape = viewer.dims, layer_shape(layer)
     names = axes.rjust(layer.ndim, "-")
     shown = [axis - (dims.ndim - layer.ndim) for axis in dims.displayed]
@@ -55,7 +58,7 @@ def in_view(viewer: Viewer, layer: Layer, axes: str) -> InView:
 
 
 def middle(box: Box, most: list[int]) -> Box:
-    """The central part that is no longer than this along each axis."""
+    """The central part of a box, no longer than `most` along each axis."""
     for axis, (length, limit) in enumerate(zip(box.shape, most, strict=True)):
         if length > limit:
             start = box.start[axis] + (length - limit) // 2

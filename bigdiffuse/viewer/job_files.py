@@ -22,19 +22,19 @@ from bigdiffuse.jobs.plan.outputs import plan_targets
 from bigdiffuse.jobs.plan.overlaps import refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.storage import Location
-from bigdiffuse.viewer.opening import Opened, stem_of
+from bigdiffuse.viewer.opening import OpenedVolume, stem_of
 from bigdiffuse.viewer.settings import Settings
 from bigdiffuse.viewer.subject import Subject
 
 # Gets what is being done and the share of it that is done. It may raise to give up.
-Report = Callable[[str, float], None]
+OnStage = Callable[[str, float], None]
 
 _HEADER = "# Saved from napari. Start or continue with: bigdiffuse run THIS_FILE\n"
 
 
 @dataclass(frozen=True)
-class Order:
-    """What the user asks for, at the moment of asking."""
+class RunRequest:
+    """The run that the user asks for, with the settings at the moment of asking."""
 
     subject: Subject
     settings: Settings
@@ -44,39 +44,42 @@ class Order:
 
 
 @dataclass(frozen=True)
-class Prepared:
+class PreparedJob:
     text: str
     output: Location
     # The output's own, and its shape along t, c, z, y, x.
     axes: str
     shape: Index
 
-    def open_output(self) -> Opened:
-        """Some formats do not say what their axes are, and a guess could transpose a cube."""
-        opened = Opened.of(Input(path=self.output, axes=self.axes))
+    def open_output(self) -> OpenedVolume:
+        """Open the job's output with its known axes.
+
+        Some formats do not say what their axes are, and a guess could transpose a cube.
+        """
+        opened = OpenedVolume.of(Input(path=self.output, axes=self.axes))
         if opened.volume.voxels.shape != self.shape:
             raise InputError(f"{self.output} is no longer what the run wrote.")
         return opened
 
 
-def prepare(order: Order, report: Report) -> Prepared:
+def prepare(request: RunRequest, report: OnStage) -> PreparedJob:
     """Tune the channels that were not looked at, and copy a layer that has no file."""
-    subject, groups = order.subject, list(range(order.subject.groups))
-    given = subject.given or _copied(order, report)
-    if not order.all_channels and subject.channel is not None and subject.groups > 1:
+    subject, groups = request.subject, list(range(request.subject.groups))
+    given = subject.given or _copied(request, report)
+    if not request.all_channels and subject.channel is not None and subject.groups > 1:
         groups = [subject.channel]
         channel = given.channels[subject.channel] if given.channels else subject.channel
         given = given.model_copy(update={"channels": (channel,)})
     # With the type named, a format that cannot hold it refuses, and does not take another.
-    job = Job(input=given, output=Output(path=order.output, dtype=order.dtype.name))
+    job = Job(input=given, output=Output(path=request.output, dtype=request.dtype.name))
     series = Series.open(job)
     targets = plan_targets(job, series)
     refuse_overlaps(series, targets, None)
     for group in groups:
-        order.settings.tune(subject, group, partial(report, f"Tuning channel {group}"))
-    text = job_text(job, series.volume, [order.settings[group] for group in groups])
+        request.settings.tune(subject, group, partial(report, f"Tuning channel {group}"))
+    text = job_text(job, series.volume, [request.settings[group] for group in groups])
     shape = tuple(series.volume.voxels.shape)
-    return Prepared(f"{_HEADER}{text}\n", order.output, targets[-1].plan.axes, shape)
+    return PreparedJob(f"{_HEADER}{text}\n", request.output, targets[-1].plan.axes, shape)
 
 
 def usual_output(subject: Subject) -> Location:
@@ -89,7 +92,7 @@ def usual_output(subject: Subject) -> Location:
     return folder / f"{name}-smooth.ome.zarr"
 
 
-def keep_beside_output(prepared: Prepared) -> Path:
+def keep_beside_output(prepared: PreparedJob) -> Path:
     """Save the job under a name that is free, or that has just this job."""
     text = prepared.text.encode()
     place = _first_place(prepared.output, "job", ".yaml", lambda each: each.read() == text)
@@ -98,12 +101,12 @@ def keep_beside_output(prepared: Prepared) -> Path:
     return place.local_path
 
 
-def _copied(order: Order, report: Report) -> Input:
-    volume = order.subject.volume
+def _copied(request: RunRequest, report: OnStage) -> Input:
+    volume = request.subject.volume
     # An output that will be refused should not cost a copy first.
-    plan_output(volume, order.output, WriteOptions(), order.dtype)
+    plan_output(volume, request.output, WriteOptions(), request.dtype)
     matches = partial(is_copy, volume, report=partial(report, "Comparing with an earlier copy"))
-    place = _first_place(order.output, "input", ".zarr", matches)
+    place = _first_place(request.output, "input", ".zarr", matches)
     if not place.exists():
         save_copy(volume, place, partial(report, "Copying the layer"))
     return Input(path=place)

@@ -15,22 +15,26 @@ import numpy as np
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.formats import AXES, Voxels
 from bigdiffuse.formats.common.voxels import arranged
-from bigdiffuse.viewer.opening import Opened
+from bigdiffuse.viewer.opening import OpenedVolume
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LazyArray:
     voxels: Voxels
-    # Those of t, c, z, y, x that it has, in its own order.
+    # The axes among t, c, z, y, x that the array has, in its own order.
     axes: str
     # Along each of t, c, z, y, x.
     picked: tuple[range, ...]
     # Set only while it is all of a volume, or all of one channel.
-    opened: Opened | None = None
+    opened: OpenedVolume | None = None
 
     @classmethod
     def of(
-        cls, voxels: Voxels, axes: str, channel: int | None = None, opened: Opened | None = None
+        cls,
+        voxels: Voxels,
+        axes: str,
+        channel: int | None = None,
+        opened: OpenedVolume | None = None,
     ) -> LazyArray:
         picked = [range(length) for length in voxels.shape]
         if channel is not None:

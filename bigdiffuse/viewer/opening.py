@@ -17,7 +17,7 @@ _HOW_TO_SET = "To set such keys in napari, put them in a job.yaml and open that.
 
 
 @dataclass(frozen=True, eq=False)
-class Opened:
+class OpenedVolume:
     """A volume, and the `input` section with which a run reads the same."""
 
     given: Input
@@ -25,7 +25,7 @@ class Opened:
     token: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     @classmethod
-    def of(cls, given: Input) -> Opened:
+    def of(cls, given: Input) -> OpenedVolume:
         return cls(given, open_input(given, None)[0])
 
     @property
@@ -46,8 +46,8 @@ def is_configuration(path: str) -> bool:
     return path.lower().endswith((".yaml", ".yml"))
 
 
-def open_path(path: str) -> tuple[list[Opened], list[str]]:
-    """The volumes, and what the user should know of them."""
+def open_path(path: str) -> tuple[list[OpenedVolume], list[str]]:
+    """The volumes at a path, and notices about them."""
     inputs, notices = _of_configuration(path) if is_configuration(path) else (_scenes(path), [])
     if len(inputs) > _MOST_SCENES:
         notices.append(
@@ -57,7 +57,7 @@ def open_path(path: str) -> tuple[list[Opened], list[str]]:
     opened, errors = [], []
     for given in inputs[:_MOST_SCENES]:
         try:
-            opened.append(Opened.of(given))
+            opened.append(OpenedVolume.of(given))
         except InputError as error:
             errors.append(_with_hint(str(error)))
     if not opened:
@@ -86,7 +86,7 @@ def _of_configuration(path: str) -> tuple[list[Input], list[str]]:
 
 
 def _self_contained(job: Job) -> Input:
-    """With what `diffusion.channel_axis` says of it."""
+    """A job's input, with the axes and shared tensor that `diffusion.channel_axis` implies."""
     given, axis = job.input, job.diffusion.channel_axis
     if axis is None:
         return given

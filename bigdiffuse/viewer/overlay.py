@@ -42,13 +42,19 @@ class Overlay:
             self.choose(self._shown)
 
     def choose(self, shown: str) -> None:
-        """The result lies on top, so in a grid all three can be seen at once."""
+        """Show the original, what was removed, or the result.
+
+        The result lies on top, so in a grid all three can be seen at once.
+        """
         self._shown = shown
         if self.result is not None and self.removed is not None:
             self.result.visible, self.removed.visible = shown == "Result", shown != "Original"
 
     def uncover(self, source: Layer) -> None:
-        """Outputs are hidden, since one would otherwise pass for the original."""
+        """Bring the preview into view above its source.
+
+        Outputs are hidden, since one would otherwise pass for the original.
+        """
         layers = self._viewer.layers
         for layer in layers:
             if OUTPUT_MARK in layer.metadata and layer is not source:
@@ -102,7 +108,7 @@ class Overlay:
 
 
 def _update(layer: Layer, keys: dict[str, Any]) -> None:
-    """Only what differs, since each change makes napari slice and draw again."""
+    """Set only those attributes of a layer that differ: each makes napari slice and draw again."""
     for name, value in keys.items():
         now = layer.affine.affine_matrix if name == "affine" else getattr(layer, name)
         if not (np.array_equal(now, value) if isinstance(value, np.ndarray) else now == value):

@@ -24,10 +24,10 @@ logger = logging.getLogger("bigdiffuse")
 _LARGE_IMAGE, _LARGE_PLANE = 2**31, 2**28
 # What is read without returning first, and in one piece.
 _AT_ONCE = 2**25
-_SHEET_BYTES = 2**26
+_BOX_BYTES = 2**26
 _LAST_PLANE, _LAST_SIDE = 512, 256
 # napari asks a level for the view and for the thumbnail.
-_SHEETS = 2
+_MOST_CACHED = 2
 
 # Whoever has more urgent work holds this, and overviews wait.
 turn = threading.Lock()
@@ -43,7 +43,10 @@ def needs_overview(voxels: Voxels) -> bool:
 
 
 def overview_strides(shape: Index) -> list[Index]:
-    """For z, y, x. All planes are kept, except in the last level, which is also that for 3D."""
+    """The strides along z, y, x of each coarse level.
+
+    All planes are kept, except in the last level, which is also that for 3D.
+    """
 
     def stride(length: int, side: int) -> int:
         return 2 ** max(0, math.ceil(math.log2(length / side)))
@@ -60,8 +63,8 @@ def _decoded_bytes(voxels: Voxels, box: Box) -> int:
 
 
 @dataclass(eq=False)
-class _Sheet:
-    """A box of a level, which fills in."""
+class _CachedBox:
+    """The voxels of a box of a level, which fill in as they are read."""
 
     box: Box
     values: np.ndarray
@@ -70,7 +73,7 @@ class _Sheet:
 
 
 class Overview:
-    """`Voxels` of one level. Without `look_again`, reading waits until all is there."""
+    """One coarse level, as `Voxels`. Without `look_again`, reading waits until all is there."""
 
     def __init__(
         self,
@@ -84,7 +87,7 @@ class Overview:
         self.shape = tuple(n // s for n, s in zip(source.shape, self._strides, strict=True))
         self.chunks = Grid(source.chunks, self._strides).counts
         self.dtype = source.dtype
-        self._sheets: list[_Sheet] = []
+        self._cached: list[_CachedBox] = []
         self.pieces_read = 0
 
     def __reduce__(self) -> tuple:
@@ -92,52 +95,52 @@ class Overview:
 
     @property
     def is_loading(self) -> bool:
-        return any(not sheet.done.is_set() for sheet in self._sheets)
+        return any(not cached.done.is_set() for cached in self._cached)
 
     def read(self, box: Box) -> np.ndarray:
-        sheet = next((each for each in self._sheets if each.box & box == box), None)
-        if sheet is None:
+        cached = next((each for each in self._cached if each.box & box == box), None)
+        if cached is None:
             if not self._look_again or _decoded_bytes(self._source, self._span(box)) <= _AT_ONCE:
                 return self._read_now(box)
-            sheet = self._begin(self._thickened(box))
-        if self._look_again and not sheet.done.is_set():
+            cached = self._begin(self._thickened(box))
+        if self._look_again and not cached.done.is_set():
             self._look_again(self)
-        return sheet.values[box.relative_to(sheet.box).slices]
+        return cached.values[box.relative_to(cached.box).slices]
 
     def abandon(self, keep: int = 0) -> None:
-        while len(self._sheets) > keep:
-            self._sheets.pop(0).wanted = False
+        while len(self._cached) > keep:
+            self._cached.pop(0).wanted = False
 
     def _read_now(self, box: Box) -> np.ndarray:
-        sheet = _Sheet(box, np.empty(box.shape, self.dtype))
+        cached = _CachedBox(box, np.empty(box.shape, self.dtype))
         for piece in self._pieces(box):
-            self._take(piece, sheet)
-        return sheet.values
+            self._take(piece, cached)
+        return cached.values
 
-    def _begin(self, box: Box) -> _Sheet:
-        self.abandon(keep=_SHEETS - 1)
-        self._sheets.append(sheet := _Sheet(box, np.zeros(box.shape, self.dtype)))
-        threading.Thread(target=self._fill, args=(sheet,), daemon=True).start()
-        return sheet
+    def _begin(self, box: Box) -> _CachedBox:
+        self.abandon(keep=_MOST_CACHED - 1)
+        self._cached.append(cached := _CachedBox(box, np.zeros(box.shape, self.dtype)))
+        threading.Thread(target=self._fill, args=(cached,), daemon=True).start()
+        return cached
 
-    def _fill(self, sheet: _Sheet) -> None:
+    def _fill(self, cached: _CachedBox) -> None:
         try:
-            for piece in self._pieces(sheet.box):
+            for piece in self._pieces(cached.box):
                 with turn:
-                    if not sheet.wanted:
+                    if not cached.wanted:
                         return
-                self._take(piece, sheet)
+                self._take(piece, cached)
                 self.pieces_read += 1
         except Exception as error:
             if not is_python_ending(error):
                 self._on_error(f"The zoomed-out view stays incomplete. {error}")
         finally:
-            sheet.done.set()
+            cached.done.set()
 
     def _thickened(self, box: Box) -> Box:
-        """With neighbouring planes, since those are decoded anyway."""
+        """A box with its neighbouring planes, since those are decoded anyway."""
         axis = 2 + int(np.argmin(box.shape[2:]))
-        room = _SHEET_BYTES // (box.size * self.dtype.itemsize)
+        room = _BOX_BYTES // (box.size * self.dtype.itemsize)
         if box.shape[axis] > 1 or room < 2:
             return box
         depth = min(self.chunks[axis], 2 ** (room.bit_length() - 1))
@@ -145,7 +148,7 @@ class Overview:
         return box.with_range(axis, start, min(start + depth, self.shape[axis]))
 
     def _pieces(self, box: Box) -> list[Box]:
-        """From the middle outward, where the user looks first."""
+        """The pieces to read of a box, from the middle outward, where the user looks first."""
         cell = list(self.chunks)
         for axis in 4, 3, 2:
             while cell[axis] < box.shape[axis] and self._piece_bytes(cell) * 2 <= _AT_ONCE:
@@ -163,7 +166,7 @@ class Overview:
         ranges = ((a * s + s // 2, (b - 1) * s + s // 2 + 1) for a, b, s in ends)
         return Box(*zip(*ranges, strict=True))
 
-    def _take(self, piece: Box, sheet: _Sheet) -> None:
+    def _take(self, piece: Box, cached: _CachedBox) -> None:
         every = tuple(slice(None, None, stride) for stride in self._strides)
         values = self._source.read(self._span(piece))[every]
-        sheet.values[piece.relative_to(sheet.box).slices] = values
+        cached.values[piece.relative_to(cached.box).slices] = values

@@ -20,23 +20,26 @@ def finest(layer: Layer) -> Any:
 
 
 def layer_shape(layer: Layer) -> tuple[int, ...]:
-    """Without the axis of colours."""
+    """A layer's shape at full resolution, without the axis of colours."""
     return tuple(int(length) for length in finest(layer).shape[: layer.ndim])
 
 
 def unit_ratio(unit: Any, wanted: Any) -> float:
-    """What converts a number from one of pint's units to another: 1 if they do not compare."""
+    """The factor from one of pint's units to another: 1 if they do not compare."""
     return float((1 * unit).m_as(wanted)) if unit.dimensionality == wanted.dimensionality else 1.0
 
 
 def voxel_sides(layer: Layer) -> list[float]:
-    """Along each of the layer's axes, in its unit. An affine transform counts too."""
+    """A voxel's side along each of the layer's axes, in its unit. An affine transform counts."""
     stretch = layer.affine.linear_matrix @ layer.rotate
     return (np.abs(layer.scale) * np.linalg.norm(stretch, axis=0)).tolist()
 
 
 def to_data(viewer: Viewer, layer: Layer, world: Sequence[float]) -> np.ndarray:
-    """napari's own conversion leaves out that the world may count in another layer's units."""
+    """Convert a point of the world to a layer's voxels.
+
+    napari's own conversion leaves out that the world may count in another layer's units.
+    """
     point = np.array(world[-layer.ndim :], float)
     if world_units := viewer.dims.units:
         pairs = zip(world_units[-layer.ndim :], layer.units, strict=True)

@@ -17,7 +17,10 @@ from bigdiffuse.viewer.redrawing import look_again
 
 
 def get_reader(path: str | Sequence[str]) -> Callable[[str], list[LayerData]] | None:
-    """A list is napari's "open as stack". Slices are opened here by their folder."""
+    """The reader for one path.
+
+    A list is napari's "open as stack", and gets none: slices are opened by their folder.
+    """
     return read if isinstance(path, str) else None
 
 
@@ -38,7 +41,7 @@ def read(path: str) -> list[LayerData]:
 
 
 def overview_maker() -> MakeOverview:
-    """Without a window nothing could be drawn later, so reading waits."""
+    """The factory of overviews. Without a window nothing can be drawn later, so reading waits."""
     if QApplication.instance() is None:
         return Overview
     return partial(Overview, look_again=look_again, on_error=_show_error)

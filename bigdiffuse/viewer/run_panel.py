@@ -29,13 +29,19 @@ from bigdiffuse.sizes import in_bytes
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer.appearance import LayerAxes, LayerData, layers_of
 from bigdiffuse.viewer.controls import Message
-from bigdiffuse.viewer.job_files import Order, Prepared, keep_beside_output, prepare, usual_output
+from bigdiffuse.viewer.job_files import (
+    PreparedJob,
+    RunRequest,
+    keep_beside_output,
+    prepare,
+    usual_output,
+)
 from bigdiffuse.viewer.opening import is_configuration
 from bigdiffuse.viewer.overlay import OUTPUT_MARK
 from bigdiffuse.viewer.placement import Layer, Viewer, coloured_like, placed_like
 from bigdiffuse.viewer.reader import overview_maker
 from bigdiffuse.viewer.subject import Subject, opened_behind
-from bigdiffuse.viewer.tasks import Latest, Task
+from bigdiffuse.viewer.tasks import BackgroundTask, LatestTaskRunner
 
 _POLL_SECONDS = 0.3
 _REMEDIES = {"--overwrite": "Replace the output", "--restart": "Discard that run and start anew"}
@@ -49,7 +55,7 @@ _NO_FILE = (
 
 @dataclass(frozen=True)
 class _Run:
-    prepared: Prepared
+    prepared: PreparedJob
     job_file: Path
     subject: Subject
     # How the source layer was placed and coloured.
@@ -63,12 +69,12 @@ class RunPanel(QGroupBox):
     answered = Signal()
 
     def __init__(
-        self, viewer: Viewer, current: Callable[[Location, bool], tuple[Order, Layer]]
+        self, viewer: Viewer, current: Callable[[Location, bool], tuple[RunRequest, Layer]]
     ) -> None:
-        """`current` gives the order for an output, with all channels or one; and its layer."""
+        """`current` gives the request for an output, with all channels or one; and its layer."""
         super().__init__("Whole volume")
         self._viewer, self._current = viewer, current
-        self.tasks = Latest(self._failed)
+        self.tasks = LatestTaskRunner(self._failed)
         self._launched: LaunchedRun | None = None
         self._offered: Callable[[], None] | None = None
         self._suggested, self._has_subject, self._is_busy = "", False, False
@@ -101,13 +107,13 @@ class RunPanel(QGroupBox):
                 self.output.setText(self._suggested)
 
     def save_job(self, path: str) -> None:
-        """It replaces what is there: the dialog has asked."""
+        """Save the job's configuration. It replaces a file that is there: the dialog has asked."""
 
-        def work(order: Order, task: Task) -> None:
+        def work(request: RunRequest, task: BackgroundTask) -> None:
             place = Location.parse(path)
             if not is_configuration(path):
                 raise InputError(f"A job's name must end in .yaml, unlike {place}.")
-            place.write(prepare(order, partial(self._report, task)).text.encode())
+            place.write(prepare(request, partial(self._report, task)).text.encode())
             task.post(self._rest, f"Saved {place}. Start it with: bigdiffuse run {place.name}")
 
         if asked := self._asked():
@@ -138,7 +144,7 @@ class RunPanel(QGroupBox):
         if path := QFileDialog.getSaveFileName(self, "Save job", usual, "Jobs (*.yaml *.yml)")[0]:
             self.save_job(path)
 
-    def _asked(self) -> tuple[Order, Layer] | None:
+    def _asked(self) -> tuple[RunRequest, Layer] | None:
         try:
             if not (text := self.output.text().strip()):
                 raise InputError("Name an output first.")
@@ -150,12 +156,12 @@ class RunPanel(QGroupBox):
     def _start(self) -> None:
         if not (asked := self._asked()):
             return
-        order, layer = asked
+        request, layer = asked
         place, colours = placed_like(layer), coloured_like(layer)
 
-        def work(task: Task) -> None:
-            prepared = prepare(order, partial(self._report, task))
-            run = _Run(prepared, keep_beside_output(prepared), order.subject, place, colours)
+        def work(task: BackgroundTask) -> None:
+            prepared = prepare(request, partial(self._report, task))
+            run = _Run(prepared, keep_beside_output(prepared), request.subject, place, colours)
             task.post(self._launch, run)
 
         self._begin(work)
@@ -167,7 +173,7 @@ class RunPanel(QGroupBox):
             self._failed(f"The run could not be started: {error}")
             return
 
-        def watch(task: Task) -> None:
+        def watch(task: BackgroundTask) -> None:
             while (ending := launched.wait(_POLL_SECONDS)) is None:
                 task.check()
                 if progress := launched.progress():
@@ -205,7 +211,10 @@ class RunPanel(QGroupBox):
             self._make_offer("Try again", partial(self._launch, again))
 
     def _remove_layers_of(self, output: Location) -> bool:
-        """They would mix what they have read of an earlier output with the new one."""
+        """Remove the layers of an output that is being replaced. Return whether there were any.
+
+        They would mix what they have read of an earlier output with the new one.
+        """
         layers = self._viewer.layers
         outdated = [
             layer
@@ -221,7 +230,7 @@ class RunPanel(QGroupBox):
     def _open_output(self, run: _Run) -> None:
         make_overview = overview_maker()
 
-        def work(task: Task) -> None:
+        def work(task: BackgroundTask) -> None:
             layer_axes = LayerAxes(run.subject.axes, run.subject.is_rgb)
             layers, notices = layers_of(run.prepared.open_output(), make_overview, layer_axes)
             task.post(self._add_layers, run, layers, notices)
@@ -246,14 +255,14 @@ class RunPanel(QGroupBox):
         if self._offered:
             self._offered()
 
-    def _begin(self, work: Callable[[Task], None]) -> None:
+    def _begin(self, work: Callable[[BackgroundTask], None]) -> None:
         self._rest("Starting…")
         self._enable(is_busy=True)
         self.bar.setValue(0)
         self.bar.show()
         self.tasks.submit(work)
 
-    def _report(self, task: Task, doing: str, done: float) -> None:
+    def _report(self, task: BackgroundTask, doing: str, done: float) -> None:
         task.post(self._show_progress, doing, done)
 
     def _show_progress(self, doing: str, done: float) -> None:

@@ -20,7 +20,7 @@ from bigdiffuse.storage import Location
 from bigdiffuse.tuning.allowance import centred
 from bigdiffuse.tuning.places import Place
 from bigdiffuse.viewer.lazy_array import LazyArray
-from bigdiffuse.viewer.opening import Opened
+from bigdiffuse.viewer.opening import OpenedVolume
 from bigdiffuse.viewer.placement import Layer, finest, unit_ratio, voxel_sides
 
 # For a job that is only looked at.
@@ -58,7 +58,7 @@ class Subject:
         return self.volume.length("c") // self.group_size
 
     def in_five_axes(self, region: Box) -> Box:
-        """From a box along the layer's own axes."""
+        """Turn a box along the layer's own axes into one along t, c, z, y, x."""
         axes, skipped = self.axes[:-1] if self.is_rgb else self.axes, len(self.leading)
         box = Box(to_five(region.start[skipped:], axes, 0), to_five(region.stop[skipped:], axes))
         if self.channel is not None:
@@ -78,13 +78,13 @@ class Subject:
         return box.start[0], centred(centre, sides, shape)
 
     def job(self, method: str) -> Job:
-        """The one that leaves all else to tuning."""
+        """A job with this method, which leaves all else to tuning."""
         given = self.given or Input(path=_NOWHERE)
         diffusion = Diffusion.model_validate({"method": method})
         return Job(input=given, output=Output(path=_NOWHERE), diffusion=diffusion)
 
     def series(self, method: str) -> Series:
-        """It may open files, so it is for the background."""
+        """The images that a run would filter. This may open files: call it in the background."""
         volume = self.volume
         if self.given is None:
             options = {"method": method, "spacing": volume.geometry.spacing}
@@ -99,8 +99,11 @@ class Subject:
         return replace(series, volume=replace(series.volume, voxels=shown))
 
 
-def opened_behind(layer: Layer) -> Opened | None:
-    """It goes by the array, since a layer keeps its source when it is given other data."""
+def opened_behind(layer: Layer) -> OpenedVolume | None:
+    """The opened volume that a layer shows, or None.
+
+    It goes by the array, since a layer keeps its source when it is given other data.
+    """
     array = finest(layer)
     return array.opened if isinstance(array, LazyArray) else None
 
@@ -110,7 +113,10 @@ def surplus_axes(layer: Layer) -> int:
 
 
 def guess_axes(layer: Layer) -> str:
-    """Labels and units tell time and channels. The last of the other axes are space."""
+    """Guess a letter for each of a layer's axes.
+
+    Labels and units tell time and channels. The last of the other axes are space.
+    """
     skipped = surplus_axes(layer)
     if opened_behind(layer):
         return finest(layer).axes[: layer.ndim]
@@ -127,7 +133,10 @@ def guess_axes(layer: Layer) -> str:
 
 
 def subject_of(layer: Layer, axes: str, leading: Index, version: Hashable) -> Subject:
-    """`axes` has a letter for each of the layer's. `version` names the values of a plain array."""
+    """A layer as an image to filter.
+
+    `axes` has a letter for each of the layer's. `version` names the values of a plain array.
+    """
     array, opened = finest(layer), opened_behind(layer)
     axes = array.axes if opened else _checked_axes(axes, layer)
     spacing, unit = _spacing(layer, axes, len(leading))
@@ -154,7 +163,7 @@ def _checked_axes(given: str, layer: Layer) -> str:
 
 
 def _spacing(layer: Layer, axes: str, skipped: int) -> tuple[tuple[float, ...], str | None]:
-    """Along (z,) y, x, in the unit of x."""
+    """A layer's voxel size along (z,) y, x, in the unit of x, and that unit."""
     places = [skipped + axes.index(axis) for axis in "zyx" if axis in axes]
     sides, unit = voxel_sides(layer), layer.units[places[-1]]
     # Without the rounding errors of napari's matrices.
@@ -162,7 +171,7 @@ def _spacing(layer: Layer, axes: str, skipped: int) -> tuple[tuple[float, ...], 
     return tuple(spacing), str(unit) if str(unit) in units.METRES else None
 
 
-def _with_spacing(opened: Opened, spacing: tuple[float, ...], unit: str | None) -> Input:
+def _with_spacing(opened: OpenedVolume, spacing: tuple[float, ...], unit: str | None) -> Input:
     """The input, with the layer's scale if the user has changed that."""
     own = opened.volume.geometry
     if np.allclose(spacing, own.spacing, rtol=1e-10, atol=0) and unit in (own.unit, None):

@@ -18,24 +18,27 @@ logger = logging.getLogger("bigdiffuse")
 
 
 def is_python_ending(error: Exception) -> bool:
-    """Thread pools refuse work then, before the main thread counts as ended."""
+    """Whether an error comes from the interpreter's shutdown.
+
+    Thread pools refuse work then, before the main thread counts as ended.
+    """
     return "cannot schedule new futures" in str(error) or not threading.main_thread().is_alive()
 
 
-class Dropped(BaseException):
-    """Ends work that nobody waits for. Code that explains failures lets it pass."""
+class TaskDropped(BaseException):
+    """Raised to end a task that nobody waits for. Code that explains failures lets it pass."""
 
 
 @dataclass(eq=False)
-class Task:
-    """What the work holds, to learn whether it is still wanted and to hand things over."""
+class BackgroundTask:
+    """The handle by which background work learns whether it is still wanted, and posts results."""
 
     is_dropped: bool = False
     calls: queue.SimpleQueue[Callable[[], None] | None] = field(default_factory=queue.SimpleQueue)
 
     def check(self) -> None:
         if self.is_dropped or not threading.main_thread().is_alive():
-            raise Dropped
+            raise TaskDropped
 
     def post(self, function: Callable[..., None], *arguments: Any) -> None:
         """Have the window's thread call a function, unless the task is dropped before."""
@@ -43,20 +46,20 @@ class Task:
         self.calls.put(partial(function, *arguments))
 
 
-class Latest:
-    """Runs one task at a time. Its methods are for the window's thread."""
+class LatestTaskRunner:
+    """Runs only the latest of the tasks submitted. Its methods are for the window's thread."""
 
     def __init__(self, on_error: Callable[[str], None]) -> None:
         self._on_error, self._turn = on_error, threading.Lock()
-        self._task: Task | None = None
+        self._task: BackgroundTask | None = None
 
     @property
     def is_busy(self) -> bool:
         return self._task is not None
 
-    def submit(self, work: Callable[[Task], None]) -> None:
+    def submit(self, work: Callable[[BackgroundTask], None]) -> None:
         self.drop()
-        self._task = Task()
+        self._task = BackgroundTask()
         threading.Thread(target=self._run, args=(work, self._task), name="bigdiffuse").start()
 
     def drop(self) -> None:
@@ -72,12 +75,12 @@ class Latest:
             else:
                 self._task = None
 
-    def _run(self, work: Callable[[Task], None], task: Task) -> None:
+    def _run(self, work: Callable[[BackgroundTask], None], task: BackgroundTask) -> None:
         try:
             with self._turn, explained():
                 task.check()
                 work(task)
-        except Dropped:
+        except TaskDropped:
             pass
         except BigdiffuseError as error:
             task.calls.put(partial(self._on_error, str(error)))

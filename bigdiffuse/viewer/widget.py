@@ -14,10 +14,10 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.storage import Location
 from bigdiffuse.tuning.places import Place
 from bigdiffuse.viewer import overview
-from bigdiffuse.viewer.canvas import make_canvas_current
 from bigdiffuse.viewer.filter_panel import FilterPanel
 from bigdiffuse.viewer.in_view import in_view
-from bigdiffuse.viewer.job_files import Order
+from bigdiffuse.viewer.job_files import RunRequest
+from bigdiffuse.viewer.napari_internals import make_canvas_current, without_proxy
 from bigdiffuse.viewer.overlay import Overlay
 from bigdiffuse.viewer.placement import Layer, Viewer
 from bigdiffuse.viewer.preview_panel import PreviewPanel
@@ -26,7 +26,7 @@ from bigdiffuse.viewer.run_panel import RunPanel
 from bigdiffuse.viewer.settings import Aim, AllSettings, Settings
 from bigdiffuse.viewer.source_panel import SourcePanel
 from bigdiffuse.viewer.subject import Subject
-from bigdiffuse.viewer.tasks import Latest, Task
+from bigdiffuse.viewer.tasks import BackgroundTask, LatestTaskRunner
 
 # In milliseconds: how long the view and the controls must rest, and how often news is fetched.
 _DEBOUNCE, _DELIVERY = 100, 20
@@ -40,20 +40,18 @@ class DiffusionWidget(QScrollArea):
 
     def __init__(self, napari_viewer: Viewer) -> None:
         super().__init__()
-        # napari's proxy makes a new object at each access, so layers could not be told apart.
-        viewer: Viewer = getattr(napari_viewer, "__wrapped__", napari_viewer)
-        self._viewer = viewer
+        self._viewer = viewer = without_proxy(napari_viewer)
         self._settings, self._previewer = AllSettings(), Previewer()
         # The views that are tuned on, by their subject.
         self._places: dict[Hashable, Place] = {}
-        self._tasks = Latest(self._failed)
+        self._tasks = LatestTaskRunner(self._failed)
         # What the background was last asked for, and whose preview the overlay holds.
         self._asked: Hashable = None
         self._overlaid: tuple[Layer, Subject, str] | None = None
         self._asked_at, self._notices = 0.0, tuple[str, ...]()
         self.overlay, self.source = Overlay(viewer), SourcePanel(viewer)
         self.filter, self.preview = FilterPanel(), PreviewPanel()
-        self.whole = RunPanel(viewer, self._order)
+        self.whole = RunPanel(viewer, self._run_request)
         self._debounce, self._delivery, self._reveal = QTimer(self), QTimer(self), QTimer(self)
         self._arrange()
         self._connect()
@@ -115,7 +113,7 @@ class DiffusionWidget(QScrollArea):
         self._debounce.start(_DEBOUNCE)
 
     def _scroll_to_run(self) -> None:
-        """Its buttons and what follows them, or of a long message the end."""
+        """Scroll to the run's buttons and what follows them, or to the end of a long message."""
         top = self.whole.y()
         for y in top, top + self.whole.height():
             self.ensureVisible(0, y, 0, 0)
@@ -124,7 +122,7 @@ class DiffusionWidget(QScrollArea):
         make_canvas_current(self._viewer)
 
     def _source_changed(self) -> None:
-        """Even the same region must then be placed anew."""
+        """Schedule a new preview, since even the same region must be placed anew."""
         if isinstance(self._asked, Request):
             self._forget()
         self._schedule()
@@ -184,7 +182,7 @@ class DiffusionWidget(QScrollArea):
         return self._settings.of(subject, self.filter.method.currentText(), aim)
 
     def _tune(self, subject: Subject, settings: Settings, group: int) -> None:
-        def work(task: Task) -> None:
+        def work(task: BackgroundTask) -> None:
             with overview.turn:
                 settings.tune(subject, group, lambda done: task.post(self.preview.tuning, done))
             task.post(self._catch_up)
@@ -196,7 +194,7 @@ class DiffusionWidget(QScrollArea):
             self.preview.tuning(0)
             self._tasks.submit(work)
 
-    def _filter(self, layer: Layer, request: Request, task: Task) -> None:
+    def _filter(self, layer: Layer, request: Request, task: BackgroundTask) -> None:
         with overview.turn:
             for preview in self._previewer.previews(request, task.check):
                 task.post(self._show, layer, preview)
@@ -224,14 +222,14 @@ class DiffusionWidget(QScrollArea):
         self.overlay.clear()
         self.preview.rest(message, is_error=is_error)
 
-    def _order(self, output: Location, all_channels: bool) -> tuple[Order, Layer]:
+    def _run_request(self, output: Location, all_channels: bool) -> tuple[RunRequest, Layer]:
         if self.source.layer is None:
             raise InputError("Open an image.")
         subject = self.source.subject()
         settings = self._settings_of(subject).copy()
         dtype = self.filter.result_dtype(subject.volume.voxels.dtype)
-        return Order(subject, settings, output, dtype, all_channels), self.source.layer
+        return RunRequest(subject, settings, output, dtype, all_channels), self.source.layer
 
 
-def _drop(tasks: Latest, _: Any = None) -> None:
+def _drop(tasks: LatestTaskRunner, _: Any = None) -> None:
     tasks.drop()

@@ -9,7 +9,7 @@ import threading
 
 import pytest
 
-from bigdiffuse.viewer.canvas import make_canvas_current
+from bigdiffuse.viewer.napari_internals import make_canvas_current
 
 
 @pytest.fixture(scope="session")

@@ -14,9 +14,9 @@ from bigdiffuse.jobs.launching import LaunchedRun
 from bigdiffuse.jobs.plan.outputs import plan_targets
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.storage import Location
-from bigdiffuse.viewer.job_files import Prepared, keep_beside_output
+from bigdiffuse.viewer.job_files import PreparedJob, keep_beside_output
 from bigdiffuse.viewer.lazy_array import LazyArray
-from bigdiffuse.viewer.tasks import Latest
+from bigdiffuse.viewer.tasks import LatestTaskRunner
 from tests.viewer.support import blobs, written
 
 
@@ -35,7 +35,7 @@ def test_only_the_latest_task_is_heard():
         while True:
             task.check()
 
-    tasks = Latest(heard.append)
+    tasks = LatestTaskRunner(heard.append)
     tasks.submit(endless)
     posted.wait()
     tasks.submit(lambda task: task.post(heard.append, "fresh"))
@@ -47,7 +47,9 @@ def test_only_the_latest_task_is_heard():
 
 def test_a_job_file_never_replaces_another(tmp_path):
     def kept(text):
-        return keep_beside_output(Prepared(text, Location.parse(tmp_path / "a.ome.zarr"), "", ()))
+        return keep_beside_output(
+            PreparedJob(text, Location.parse(tmp_path / "a.ome.zarr"), "", ())
+        )
 
     assert [kept(text).name for text in "xyx"] == ["a-job.yaml", "a-job-2.yaml", "a-job.yaml"]
     assert (tmp_path / "a-job.yaml").read_text() == "x"
@@ -86,7 +88,7 @@ def test_an_output_is_shown_the_right_way_round(tmp_path, name, axes):
         pytest.skip("the format cannot hold these axes")
     volume = series.volume
     write_volume(volume, output, plan_output(volume, output, WriteOptions(), None))
-    opened = Prepared("", output, target.plan.axes, volume.voxels.shape).open_output()
+    opened = PreparedJob("", output, target.plan.axes, volume.voxels.shape).open_output()
     np.testing.assert_array_equal(LazyArray.of(opened.volume.voxels, axes), values)
 
 

@@ -44,7 +44,7 @@ _TIFF = (".tif", ".tiff", ".btf", ".tf8", ".lsm")
 _H5 = (".h5", ".hdf5", ".hdf", ".nxs", ".nx")
 _PARTS = ("dataset", "scene")
 _SCENE = ("scene",)
-# Those that are both read and written.
+# The formats that are both read and written.
 FORMATS = {
     "zarr": Format("Zarr", (".zarr",), "zarrs.read", "zarrs.write", keys=_PARTS),
     "ome-zarr": Format("OME-Zarr", (".ome.zarr",), "zarrs.read", "zarrs.write", keys=_PARTS),

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from bigdiffuse.pictures.pages import Entry, Figures, Section
+from bigdiffuse.pictures.pages import Figures, IndexEntry, ReportSection
 
 # Of what was removed, over the noise. It leaves room for an error in the noise's estimate.
 _TOO_MUCH = 1.3
@@ -23,11 +23,11 @@ _COMPARED = {
 }
 
 
-def section_concerns(section: Section) -> list[str]:
+def section_concerns(section: ReportSection) -> list[str]:
     return [_about(section, text) for text in _concerns(section.figures)]
 
 
-def _about(section: Section, text: str) -> str:
+def _about(section: ReportSection, text: str) -> str:
     return f"{section.title}: {text}" if section.title else text
 
 
@@ -53,7 +53,7 @@ def _concerns(figures: Figures) -> Iterator[str]:
         )
 
 
-def outlier_reasons(entries: Sequence[Entry]) -> list[list[str]]:
+def outlier_reasons(entries: Sequence[IndexEntry]) -> list[list[str]]:
     """For each entry. Channels are compared by number, and snapshots not at all."""
     peers: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)
     for number, entry in enumerate(entries):

@@ -7,7 +7,7 @@ import numpy as np
 from bigdiffuse.jobs.reporting.verdicts import charts_for, close_ups_for
 from bigdiffuse.jobs.reporting.views import View
 from bigdiffuse.pictures.charts import charts_of
-from bigdiffuse.pictures.pages import Figures, Section
+from bigdiffuse.pictures.pages import Figures, ReportSection
 from bigdiffuse.pictures.planes import draw_planes
 from bigdiffuse.pictures.rulers import Ruler
 from bigdiffuse.sizes import MIB
@@ -18,7 +18,7 @@ from bigdiffuse.tuning.effect import Effect, measure_effect
 _MOST_BYTES = 1024 * MIB
 
 
-def section_of(view: View, share: float, is_first: bool) -> Section:
+def section_of(view: View, share: float, is_first: bool) -> ReportSection:
     """`is_first` says that no earlier time point of its channel is shown."""
     allowance, before, after = Allowance(view.cost, _MOST_BYTES * share), view.before, view.after
     spacing, unit = view.run.scale
@@ -30,7 +30,7 @@ def section_of(view: View, share: float, is_first: bool) -> Section:
 
         correlation = correlate_halves(view, effect.sample, allowance, share)
     ruler = Ruler.of(spacing, unit)
-    return Section(
+    return ReportSection(
         title=view.title,
         channel=view.channels[0],
         figures=_figures(effect, view),

@@ -20,7 +20,7 @@ from bigdiffuse.jobs.reporting.finished import Finished, open_finished
 from bigdiffuse.jobs.reporting.sections import section_of
 from bigdiffuse.jobs.reporting.verdicts import verdict_of
 from bigdiffuse.jobs.reporting.views import about_omissions, views_of
-from bigdiffuse.pictures.pages import Entry, Page, index_html, page_html
+from bigdiffuse.pictures.pages import IndexEntry, Page, index_html, page_html
 from bigdiffuse.storage import Location, redact
 
 logger = logging.getLogger("bigdiffuse")
@@ -135,20 +135,20 @@ def _write_batch(jobs: dict[Location, Job | None], index: Location) -> Location:
     return index
 
 
-def _entry(output: Location, job: Job | None, index: Location) -> Entry:
+def _entry(output: Location, job: Job | None, index: Location) -> IndexEntry:
     name = str(output).removeprefix(f"{index.parent}/")
     try:
         with explained():
             if failure := _failure(output, job):
                 logger.warning(failure[1])
-                return Entry(name, failure[0], [redact(failure[1])])
+                return IndexEntry(name, failure[0], [redact(failure[1])])
             run = open_finished(output, job)
             page = _write_page(run, places.page_of(output))
     except (InputError, RunError) as error:
         logger.warning("%s gets no report: %s", output, error)
-        return Entry(name, "No report", [redact(str(error))])
+        return IndexEntry(name, "No report", [redact(str(error))])
     link = places.link(index, places.page_of(output))
-    return Entry.of(page, name, link, is_snapshot="snapshot" in run.record)
+    return IndexEntry.of(page, name, link, is_snapshot="snapshot" in run.record)
 
 
 def _failure(output: Location, job: Job | None) -> tuple[str, str] | None:

@@ -1,7 +1,6 @@
-"""Compiled kernels on disk: one checksummed file each, so damage and races only cost a compile.
+"""All that the kernels need of numba beyond its public interface: a cache, and two small things.
 
-numba's own cache fails on a read-only install, shares an index file between processes, and
-misses edits to a callee in another file.
+pyproject.toml therefore bounds numba from above. Raise the bound once the tests pass.
 """
 
 from __future__ import annotations
@@ -13,7 +12,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from numba.core import serialize
+from numba.core import cgutils, serialize
 from numba.core.caching import NullCache
 from numba.core.compiler import CompileResult
 
@@ -25,8 +24,27 @@ logger = logging.getLogger("bigdiffuse")
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 
+# Kernels allocate nothing, so they can do without reference counts, and only Python calls them.
+LEAN_OPTIONS: dict[str, Any] = {"_nrt": False, "no_cfunc_wrapper": True}
 
-class KernelCache(NullCache):
+
+def emit_bounds_check(context: Any, builder: Any, index: Any, size: Any) -> None:
+    """Make compiled code raise `IndexError` unless 0 <= index < size."""
+    cgutils.do_boundscheck(context, builder, index, size)
+
+
+def cache_on_disk(dispatcher: Any) -> None:
+    """Let a jitted function keep its compiled code in the project's cache folder."""
+    dispatcher._cache = _KernelCache(dispatcher.py_func.__name__)
+
+
+class _KernelCache(NullCache):
+    """Compiled kernels on disk: one checksummed file each, so damage and races only cost a compile.
+
+    numba's own cache fails on a read-only install, shares an index file between processes, and
+    misses edits to a callee in another file.
+    """
+
     def __init__(self, name: str) -> None:
         self._name = name
 
