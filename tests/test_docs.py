@@ -1,20 +1,28 @@
 """The manual's examples run, and its links lead somewhere."""
 
 import doctest
+import importlib
 import re
 import shlex
 from pathlib import Path
 
 import pytest
 import tifffile
+from ruamel.yaml import YAML
 
-from bigdiffuse.api import building_blocks, nonlinear, orientation
+import bigdiffuse
 from bigdiffuse.cli.main import main
 from bigdiffuse.config import load
 from tests.jobs.support import noisy, read
 
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES += [ROOT / "CHANGELOG.md", ROOT / "CONTRIBUTING.md"]
+WITH_DOCTESTS = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
+    for path in sorted((ROOT / "bigdiffuse").rglob("*.py"))
+    if ">>> " in path.read_text("utf-8")
+]
 
 
 def fenced(page, language):
@@ -45,11 +53,17 @@ def test_configurations_load(text):
     assert load("job.yaml").jobs
 
 
-@pytest.mark.parametrize("module", [nonlinear, building_blocks, orientation])
+@pytest.mark.parametrize("module", WITH_DOCTESTS)
 def test_docstring_examples_hold(module):
+    module = importlib.import_module(module)
     failed, attempted = doctest.testmod(module)
-    assert attempted
+    assert attempted == Path(module.__file__).read_text("utf-8").count(">>> ")
     assert not failed
+
+
+def test_the_citation_and_the_changelog_name_this_version():
+    assert YAML().load(ROOT / "CITATION.cff")["version"] == bigdiffuse.__version__
+    assert f"\n## {bigdiffuse.__version__}" in (ROOT / "CHANGELOG.md").read_text("utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -38,7 +38,7 @@ BLOCKS = {"block": 16, "workers": 2, "memory": "1GiB", "halo_tolerance": 0}
 @pytest.fixture(scope="module")
 def python(tmp_path_factory):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    apart = ("all", "dev", "napari")
+    apart = ("all", "dev", "docs", "napari")
     extras = (v for k, v in project["optional-dependencies"].items() if k not in apart)
     wanted = [*project["dependencies"], *(each for extra in extras for each in extra)]
     assert all(">=" in each for each in wanted)

@@ -32,7 +32,7 @@ def tune(
     """Choose the threshold, both scales, the time and its rounds with the least estimated error.
 
     It filters a fixed sample of patches with one setting after another, and scores each by
-    Monte-Carlo SURE: |f(y) - y|^2 + 2 b . (f(y + e b) - f(y)) / e, where b is distributed like
+    Monte-Carlo SURE: `|f(y) - y|^2 + 2 b . (f(y + e b) - f(y)) / e`, where b is distributed like
     the noise. Among settings within 0.1 dB it takes the cheapest. The work does not grow with the
     image, and the choice is the one that `bigdiffuse run` makes.
 
