@@ -21,7 +21,8 @@ from benchmarks import instruments, quality_rivals
 from benchmarks.commands import FOLDER
 from benchmarks.instruments import Case
 from benchmarks.processes import environment_with
-from benchmarks.quality import CALIBRATION_SEED, print_header, print_row
+from benchmarks.quality import CALIBRATION_SEED, exit_status, print_header, print_row
+from benchmarks.searching import climbed
 from bigdiffuse.pictures.panels import Greys, beside, framed, slices, stacked, text
 
 BM4D = ("bm4d==4.2.5", "numpy<2", "scipy")
@@ -53,12 +54,8 @@ def best_of(
     case: Case, filtered: Callable[[float], np.ndarray], start: float, ratio: float
 ) -> Timed:
     """The result with the best value of one parameter, going uphill both ways."""
-    run = cache(lambda n: timed(partial(filtered, start * ratio**n)))
-    here = 0
-    for way in 1, -1:
-        while instruments.psnr(run(here + way)[0], case) > instruments.psnr(run(here)[0], case):
-            here += way
-    return run(here)
+    run = cache(lambda power: timed(partial(filtered, start * ratio ** power[0])))
+    return run(climbed(lambda n: instruments.psnr(run(n)[0], case), (0,), np.array([[1]]), 0))
 
 
 def gaussian(case: Case) -> Timed:
@@ -173,10 +170,7 @@ def main() -> int:
     print(f"tuning: up to {max(each['tuning'] for each in found.values()):.0f} core seconds")
     if strips:
         framed(stacked(strips), 6).convert("L").save(FOLDER / "instruments.png", optimize=True)
-    missed = shortfalls(rows)
-    for target in missed:
-        print(f"Missed: {target}.", file=sys.stderr)
-    return 1 if missed else 0
+    return exit_status(shortfalls(rows))
 
 
 if __name__ == "__main__":

@@ -112,6 +112,13 @@ def print_header(*names: str) -> None:
     print_row(*["---"] * len(names))
 
 
+def exit_status(missed: list[str]) -> int:
+    """Name the targets that were missed, which make a benchmark fail."""
+    for target in missed:
+        print(f"Missed: {target}.", file=sys.stderr)
+    return 1 if missed else 0
+
+
 def _print_summary(results: dict[str, list[dict[str, float]]]) -> None:
     names = list(results[KINDS[0]][0])
     print()
@@ -136,9 +143,7 @@ def main() -> int:
         print_row(case.volume, case.kind, case.deviation, *results[case.kind][-1].values())
     _print_summary(results)
     missed = [f"{kind} noise: {each}" for kind in KINDS for each in shortfalls(results[kind])]
-    for target in missed:
-        print(f"Missed with {target}.", file=sys.stderr)
-    return 1 if missed else 0
+    return exit_status(missed)
 
 
 if __name__ == "__main__":

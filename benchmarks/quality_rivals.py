@@ -10,6 +10,7 @@ from functools import cache, partial
 import numpy as np
 from scipy import ndimage
 
+from benchmarks.searching import climbed
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.rounds import run_rounds
 from bigdiffuse.scheme.parameters import checked_parameters
@@ -72,12 +73,7 @@ def best_setting(
     for size in 1, 0.5:
         # A wider noise scale lowers the eigenvalues, so the two also move together.
         ways = size * np.array([(1, 0, 0), (0, 0.5, 0), (0, 0, 0.5), (-1, 0.5, 0)])
-        before = None
-        while here != before:
-            before = here
-            for way in *ways, *-ways:
-                while at(there := tuple(np.add(here, way).tolist())) > at(here) + 0.005:
-                    here = there
+        here = climbed(at, here, ways, 0.005)
     return at(here)
 
 

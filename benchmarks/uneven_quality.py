@@ -17,7 +17,8 @@ from scipy import ndimage
 import bigdiffuse
 from benchmarks import uneven
 from benchmarks.commands import FOLDER
-from benchmarks.quality import CALIBRATION_SEED, print_header, print_row
+from benchmarks.quality import CALIBRATION_SEED, exit_status, print_header, print_row
+from benchmarks.searching import climbed
 from benchmarks.uneven import Scan
 
 _MARGIN = 4
@@ -54,23 +55,13 @@ def alone(scan: Scan, part: str) -> Scan:
     return Scan(scan.clean[box], scan.noisy[box], scan.spacing, {part: scan.parts[part][box]})
 
 
-def _climbed(score, here: tuple, ways: np.ndarray) -> tuple:
-    before = None
-    while here != before:
-        before = here
-        for way in *ways, *-ways:
-            while score(there := tuple(np.add(here, way).tolist())) > score(here) + 0.01:
-                here = there
-    return here
-
-
 def best_gaussian(scan: Scan, part: str) -> float:
     @cache
     def score(place: tuple) -> float:
         widths = 1.05 ** place[0] / np.array(scan.spacing)
         return scan.psnr(ndimage.gaussian_filter(np.float32(scan.noisy), widths), part)
 
-    return score(_climbed(score, _climbed(score, (0,), np.array([[4]])), np.array([[1]])))
+    return score(climbed(score, climbed(score, (0,), np.array([[4]])), np.array([[1]])))
 
 
 def best_setting(scan: Scan, part: str) -> float:
@@ -106,9 +97,9 @@ def best_setting(scan: Scan, part: str) -> float:
         )
         return scan.psnr(result, part)
 
-    here = _climbed(score, (1, 0, 0, 0, 2), np.eye(5)[:4])
+    here = climbed(score, (1, 0, 0, 0, 2), np.eye(5)[:4])
     finer = np.array([(0.5, 0, 0, 0, 0), (0, 0.5, 0, 0, 0), (-0.5, 0.5, 0, 0, 0), (0, 0, 0, 0, 1)])
-    return score(_climbed(score, here, finer))
+    return score(climbed(score, here, finer))
 
 
 def rivals(scan: Scan, name: str, seed: int) -> dict[str, dict[str, float]]:
@@ -167,10 +158,7 @@ def main() -> int:
     for label, kinds in ("calibrated", uneven.CALIBRATED), ("unseen", uneven.UNSEEN):
         if lost := losses({k: row for k, row in rows.items() if k.partition(",")[0] in kinds}):
             print(f"{label}: {np.mean(lost):.2f} dB below the best, and at worst {max(lost):.2f}")
-    missed = shortfalls(rows)
-    for target in missed:
-        print(f"Missed: {target}.", file=sys.stderr)
-    return 1 if missed else 0
+    return exit_status(shortfalls(rows))
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
 
 def with_flags(message: str, arguments: argparse.Namespace) -> str:
-    """Messages name configuration keys. Add the flags that stand for them."""
+    """The message, with the flags that stand for the configuration keys that it names."""
     settings = [each for each in options_of(arguments.command) if each.form is not SWITCH]
     for flag, key, *_ in settings:
         if getattr(arguments, key, None) is not None:

@@ -50,7 +50,7 @@ def _batch(arguments: Namespace) -> Batch:
 
 
 def _print(text: str) -> None:
-    """A reader such as `head` may leave early, which is no fault of the storage."""
+    """Print a result. A reader such as `head` may leave early, which is no fault of ours."""
     try:
         print(text, flush=True)
     except BrokenPipeError:

@@ -181,7 +181,7 @@ def refuse_collisions(jobs: Sequence[Job]) -> None:
     _refuse_shared_halves(jobs)
     readers: dict[str, set[int]] = defaultdict(set)
     for index, job in enumerate(jobs):
-        sources = [each.path for each in (job.input, job.input.mask, job.input.other_half) if each]
+        sources = [each.path for each in job.input.volumes.values()]
         for source in sources:
             readers[_identity(source)].add(index)
         for role, place in [("output", job.output.path), *(("input", s) for s in sources)]:

@@ -98,7 +98,7 @@ def _local_path(value: Any) -> Path:
 
 
 _Read = PlainValidator
-Place = Annotated[Location, _Read(_location)]
+PathOrUrl = Annotated[Location, _Read(_location)]
 LocalPath = Annotated[Path, _Read(_local_path)]
 Text = Annotated[str, _Read(scalars.text)]
 Lines = Annotated[tuple[str, ...], _Read(scalars.lines)]
@@ -112,12 +112,12 @@ InputFormat = Annotated[str, _Read(choice(*formats.INPUT_FORMATS, **_FORMAT_ALIA
 StorageOptions = Annotated[dict[str, Any], _Read(scalars.storage_options)]
 
 
-class _Stored(Model):
+class _WithStorageOptions(Model):
     storage_options: StorageOptions = Field(default_factory=dict, repr=False, exclude=True)
 
 
-class Mask(_Stored):
-    path: Place
+class Mask(_WithStorageOptions):
+    path: PathOrUrl
     dataset: Text | None = None
     scene: Text | None = None
     axes: Annotated[str, _Read(_axes)] | None = None
@@ -136,9 +136,15 @@ class Input(Mask):
     channels: Annotated[tuple[int | str, ...], _Read(list_of(scalars.channel))] | None = None
     share_tensor: Flag | None = None
 
+    @property
+    def volumes(self) -> dict[str, Mask]:
+        """The input, and its mask and other half if it has them, by their sections."""
+        each = {"input": self, "input.mask": self.mask, "input.other_half": self.other_half}
+        return {section: volume for section, volume in each.items() if volume}
 
-class Output(_Stored):
-    path: Place
+
+class Output(_WithStorageOptions):
+    path: PathOrUrl
     dtype: Dtype | None = None
     format: Format | None = None
     chunks: Sides | None = None
@@ -194,14 +200,14 @@ class Tls(Model):
     key: LocalPath | None = None
 
 
-class Compute(_Stored):
+class Compute(_WithStorageOptions):
     cluster: Annotated[str, _Read(_cluster)] = "local"
     scheduler_file: LocalPath | None = None
     tls: Tls | None = None
     workers: Count | None = None
     memory: Annotated[int, _Read(scalars.memory)] | None = None
     block: Sides | None = None
-    scratch: Place | None = None
+    scratch: PathOrUrl | None = None
     halo_tolerance: Annotated[float, _Read(_halo_tolerance)] = 1e-6
     rounds_per_sweep: Count | None = None
     check_space: Flag = True

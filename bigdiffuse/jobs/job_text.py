@@ -2,12 +2,8 @@
 
 from __future__ import annotations
 
-import io
-from typing import Any
-
-from ruamel.yaml import YAML
-
 from bigdiffuse.config import Compute, Job
+from bigdiffuse.config.writing import as_yaml, given_keys
 from bigdiffuse.formats import Volume
 from bigdiffuse.jobs.durable.records import diffusion_section
 from bigdiffuse.scheme.parameters import DECLARED, TUNED, Parameters
@@ -27,24 +23,11 @@ def job_text(
     }
     if job.diffusion.channel_axis is not None:
         chosen["channel_axis"] = job.diffusion.channel_axis
-    sections = {"input": _as_given(job.input), "output": _as_given(job.output), "diffusion": chosen}
-    if compute and (given := _as_given(compute)):
+    sections = {
+        "input": given_keys(job.input),
+        "output": given_keys(job.output),
+        "diffusion": chosen,
+    }
+    if compute and (given := given_keys(compute)):
         sections["compute"] = given
-    text, yaml = io.StringIO(), YAML()
-    yaml.width = 1000
-    yaml.dump(sections, text)
-    return text.getvalue().rstrip()
-
-
-def _as_given(section: Any) -> dict[str, Any]:
-    """The keys that the user set, without those that can hold credentials."""
-
-    def plain(value: Any) -> Any:
-        if hasattr(value, "model_fields_set"):
-            return _as_given(value)
-        if isinstance(value, tuple):
-            return list(value)
-        return value if isinstance(value, int | float | str | None) else str(value)
-
-    shown = section.model_fields_set - {"storage_options", "prologue"}
-    return {key: plain(value) for key, value in section if key in shown}
+    return as_yaml(sections).rstrip()

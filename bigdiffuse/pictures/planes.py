@@ -17,8 +17,8 @@ from bigdiffuse.pictures.rulers import Ruler
 from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.tuning.allowance import Allowance, middle_of
 from bigdiffuse.tuning.effect import Effect
+from bigdiffuse.tuning.read_budget import ReadBudget, middle_of
 from bigdiffuse.tuning.sample import Sample, varies
 
 # Of all the page's slices together. Noise does not compress, so each takes about a byte.
@@ -93,7 +93,7 @@ def draw_planes(
     after: Image,
     effect: Effect,
     ruler: Ruler,
-    allowance: Allowance,
+    budget: ReadBudget,
     share: float,
 ) -> Slices:
     """`share` is that of the page's pixels."""
@@ -101,7 +101,7 @@ def draw_planes(
     axes = (0,) if shape[0] == 1 else (0, 1, 2)
     side = min(_LONGEST_SIDE, math.isqrt(int(_MOST_PIXELS * share / (3 * len(axes)))))
     sides = tuple(max(8, round(side / h)) for h in in_3d(ruler.relative, 1.0))
-    centre, each = _centre(before or after, effect.sample, ruler), allowance.part(1 / len(axes))
+    centre, each = _centre(before or after, effect.sample, ruler), budget.part(1 / len(axes))
     boxes = [each.box_around(centre, (*sides[:a], 1, *sides[a + 1 :]), shape) for a in axes]
     cuts = [_cut(before, after, axis, box) for axis, box in zip(axes, boxes, strict=True)]
     greys, removed = _greys(cuts)
@@ -120,7 +120,7 @@ def draw_close_up(
     images: tuple[Image, Image],
     place: Box,
     ruler: Ruler,
-    allowance: Allowance,
+    budget: ReadBudget,
     share: float,
 ) -> CloseUp:
     """The slice near the middle of a place from which the largest shape was removed."""
@@ -128,7 +128,7 @@ def draw_close_up(
     side = min(_CLOSE_UP_SIDE, math.isqrt(int(_MOST_PIXELS * share / 24)))
     centre = tuple((a + b) // 2 for a, b in zip(place.start, place.stop, strict=True))
     sides = min(_CLOSE_UP_DEPTH, place.shape[0]), side, side
-    box = allowance.box_around(centre, sides, after.shape)
+    box = budget.box_around(centre, sides, after.shape)
     values, result = before.read(box), after.read(box)
     shapes = np.abs(ndimage.gaussian_filter(np.nan_to_num(values - result), (0, 0, 1, 1)))
     z = int(shapes.max(axis=(0, 2, 3)).argmax())

@@ -16,7 +16,8 @@ from bigdiffuse.scheme.checks import number
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import SCALES, EigenvalueFunction, Parameters
 from bigdiffuse.scheme.patch import Patch
-from bigdiffuse.tuning.choice import Choice, Chooser, Findings, rounded
+from bigdiffuse.tuning.choice import Choice, Findings, rounded
+from bigdiffuse.tuning.chooser import Chooser
 from bigdiffuse.tuning.sample import draw_sample
 from bigdiffuse.tuning.trials import gaussian
 

@@ -199,7 +199,7 @@ class Parameters:
         return self.cfl_ratio * self.length_unit**2 / self.free_diagonal
 
     def widths(self, scales: tuple[float, ...]) -> tuple[float, ...]:
-        """Scales in voxels."""
+        """The scales, counted in voxels along each axis."""
         pairs = zip(scales, self.relative_spacing, strict=True)
         return tuple(scale / (h * self.length_unit) for scale, h in pairs)
 

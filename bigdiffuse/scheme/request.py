@@ -81,7 +81,7 @@ def values_for_channel(given: Mapping[str, Any], channel: int, channels: int) ->
 def checked_request(
     dimension: int, given: Mapping[str, Any], tunes: bool, strength: Any = 1.0
 ) -> ParameterRequest:
-    """If it `tunes`, keys that are left out are free. So are those that are set to "auto"."""
+    """A request whose free keys are those set to "auto", and if it `tunes` those left out."""
     without_rule = (key for key in TUNED if not DECLARED[key].has_rule)
     free = {key for key in without_rule if is_auto(given.get(key, "auto" if tunes else None))}
     if not is_auto(given.get("threshold", "auto")) and "noise_level" not in given:

@@ -48,7 +48,7 @@ class Bands:
 
 
 def calm_voxels(patches: Patches) -> list[np.ndarray] | None:
-    """None if the patches are too small to have a spectrum."""
+    """Each patch's voxels far from edges, or None if they are too small to have a spectrum."""
     axes = long_axes(patches[0].shape, _SHORTEST_AXIS) if patches else []
     if len(axes) < 2 or not any(np.isfinite(patch).any() for patch in patches):
         return None
@@ -56,7 +56,7 @@ def calm_voxels(patches: Patches) -> list[np.ndarray] | None:
 
 
 def measure_bands(patches: Patches, calm: Patches, spacing: Sequence[float]) -> Bands:
-    """Of patches[channel, z, y, x], whose `spacing` counts in the finest voxel side."""
+    """The bands of patches[channel, z, y, x], whose `spacing` counts in the finest voxel side."""
     sums, counts = np.zeros((3, len(CENTRES))), np.zeros((3, 1))
     for patch, is_calm in zip(patches, calm, strict=True):
         valid = np.isfinite(patch).all(axis=0)
@@ -71,7 +71,7 @@ def measure_bands(patches: Patches, calm: Patches, spacing: Sequence[float]) -> 
 
 
 def filled(patch: np.ndarray) -> np.ndarray:
-    """Without its mean. Gaps take the values around them, so that they make no edges."""
+    """The patch without its mean. Gaps take the values around them, and so make no edges."""
     valid = np.isfinite(patch)
     values = np.where(valid, patch, 0)
     mean = values.sum(_SPACE, keepdims=True) / np.maximum(valid.sum(_SPACE, keepdims=True), 1)

@@ -12,16 +12,17 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.tuning.allowance import Allowance
 from bigdiffuse.tuning.bands import Bands, calm_voxels, measure_bands
 from bigdiffuse.tuning.halves import noise_of_halves
 from bigdiffuse.tuning.noise import Noise, estimate_noise
+from bigdiffuse.tuning.read_budget import ReadBudget
 from bigdiffuse.tuning.sample import Sample, draw_sample, patch_shape, varies
+from bigdiffuse.tuning.unevenness import NoiseLevels
 
 
 @dataclass(frozen=True)
 class Spectra:
-    """In the sample's unit. What needs the input, or noise in it, is None without."""
+    """Bands in the sample's unit. Those that need the input, or noise in it, are None without."""
 
     after: Bands
     before: Bands | None = None
@@ -31,7 +32,7 @@ class Spectra:
 
 @dataclass(frozen=True)
 class Effect:
-    # Of the input, or without one of the result.
+    # It is drawn from the input, or without one from the result.
     sample: Sample
     # The same voxels of both, in one row. None of them is masked.
     before: np.ndarray | None
@@ -55,7 +56,7 @@ class Effect:
 
 
 @dataclass
-class _Kept:
+class _CachedImage:
     """An image that keeps what it has read, unless that is one more constant box."""
 
     image: Image
@@ -77,12 +78,12 @@ def measure_effect(
     after: Image,
     difference: Image | None,
     spacing: Sequence[float],
-    allowance: Allowance,
+    budget: ReadBudget,
 ) -> Effect:
-    """`difference` is half that between two halves, if `before` is their mean."""
+    """Compare a sample of both. If `before` is the mean of halves, give half their difference."""
     p = checked_parameters(len(spacing))
-    first, result = _Kept(before or after), _Kept(after)
-    sample = draw_sample([first], p, allowance.passes(after.shape, patch_shape(after.shape, p)))
+    first, result = _CachedImage(before or after), _CachedImage(after)
+    sample = draw_sample([first], p, budget.passes(after.shape, patch_shape(after.shape, p)))
     relative = in_3d(tuple(h / min(spacing) for h in spacing), 1.0)
     boxes, calm = sample.boxes or tuple(first.found)[:1], calm_voxels(sample.patches)
     if before is None:
@@ -105,7 +106,7 @@ def _noise(sample: Sample, difference: Image | None, dimension: int) -> Noise | 
     if sample.flat:
         return None
     if difference is None:
-        return estimate_noise(sample.patches, dimension)
+        return estimate_noise(sample.patches, dimension, NoiseLevels(sample.patches, dimension))
     try:
         return noise_of_halves(sample, [difference])
     except InputError:

@@ -13,7 +13,7 @@ from bigdiffuse.scheme.image import Image
 from bigdiffuse.tuning.noise import Noise
 from bigdiffuse.tuning.sample import Sample, long_axes
 
-# Between the smoothed mean and the smoothed difference.
+# The correlation between the smoothed mean and the smoothed difference.
 _SUSPECT_CORRELATION = 0.4
 # Of the patches in which one half is busy, the share in which the other may be blank.
 _MOST_BLANK = 0.2
@@ -90,14 +90,14 @@ def _is_blank(own: Sequence[np.ndarray], other: Sequence[np.ndarray]) -> bool:
 
 
 def _whole_among(halves: Sequence[Sequence[np.ndarray]]) -> int | None:
-    """The index of the one whose noise is all in the other too, as a whole's is in its half."""
+    """The index of the image whose noise is all in the other too, as a whole's is in its half."""
     fine = [np.concatenate([_fine(patch) for patch in half]) for half in halves]
     if len(fine[0]) < _FEWEST_VOXELS:
         return None
     coarse = [np.concatenate([_coarse(patch) for patch in half]).astype(float) for half in halves]
 
     def share(own: int, gain: float) -> float:
-        """The part of their finest differences that comes from this one."""
+        """The part of the two images' finest differences that comes from this image."""
         difference = gain * fine[own] - fine[1 - own]
         # Copies up to rounding have no noise of their own to share out.
         energy = difference @ difference

@@ -55,7 +55,7 @@ def in_voxels(p: Parameters) -> Parameters:
     )
 
 
-def seeing(p: Parameters, factor: float) -> Parameters:
+def with_tensor_factor(p: Parameters, factor: float) -> Parameters:
     """Parameters without trace rescaling, whose method sees S times a factor."""
     method = p.method
     if isinstance(method, str):

@@ -13,12 +13,12 @@ from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.tuning.measures import pooled_eigenvalues
 from bigdiffuse.tuning.sample import equal_neighbours, long_axes, neighbours
 from bigdiffuse.tuning.spectra import Patches, Spectrum, estimate_spectrum, finest_part
-from bigdiffuse.tuning.unevenness import Levels
+from bigdiffuse.tuning.unevenness import NoiseLevels
 
 _BRIGHTNESS_BINS = 8
 _FEWEST_IN_A_BIN = 2000
 _BUMP = 1.3
-# Of the variance, from the darkest bin to the brightest.
+# The rise of the variance from the darkest bin to the brightest that marks photon noise.
 _PHOTON_RISE = 2.0
 # Whatever joins neighbours more closely along all axes cannot be told from structure.
 _SMOOTHEST = 0.89
@@ -55,7 +55,7 @@ class Noise:
         return math.sqrt(np.nanmean(np.square(_pooled(self.imitations), dtype=np.float64)))
 
     def neighbour_correlations(self) -> list[float]:
-        """Along z, y and x, and 0 where there are no neighbours."""
+        """The noise's correlation along z, y and x, and 0 where there are no neighbours."""
         found = []
         for axis in -3, -2, -1:
             pairs = [neighbours(each, axis) for each in self.imitations]
@@ -64,8 +64,8 @@ class Noise:
         return found
 
 
-def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
-    """None if the patches show no noise."""
+def estimate_noise(patches: Patches, dimension: int, levels: NoiseLevels) -> Noise | None:
+    """The noise of patches with these local levels, or None if they show none."""
     axes = _axes_with_noise(patches)
     if not axes or _is_cartoon(patches, axes):
         return None
@@ -73,8 +73,8 @@ def estimate_noise(patches: Patches, dimension: int) -> Noise | None:
     spectrum = estimate_spectrum(patches, axes)
     if (joint := spectrum.neighbour_correlations()[axes].min()) > _SMOOTHEST:
         return None
-    imitations, levels = _imitations(patches, spectrum, axes), Levels(patches, dimension)
-    if levels.is_uneven and levels.differs_from(Levels(imitations, dimension)):
+    imitations = _imitations(patches, spectrum, axes)
+    if levels.is_uneven and levels.differs_from(NoiseLevels(imitations, dimension)):
         imitations = _imitations(patches, spectrum, axes, levels.of_voxels())
     ratios = _roughness(patches, imitations, dimension)
     if ratios is None:
@@ -136,7 +136,7 @@ def _local_mean(values: np.ndarray) -> np.ndarray:
 
 
 def _steepness(brightness: np.ndarray, axes: list[int]) -> np.ndarray:
-    """High near edges. Its central differences hardly share noise with second differences."""
+    """The local squared slope. Central differences hardly share noise with second differences."""
     slopes = np.concatenate([np.gradient(brightness, axis=axis) for axis in axes])
     return _local_mean(np.square(slopes).sum(axis=0))
 
@@ -165,14 +165,14 @@ def _variance(values: np.ndarray) -> float:
 
 
 def _calm(steepness: np.ndarray) -> np.ndarray:
-    """Selects the half that lies farthest from edges."""
+    """A mask of the half of the voxels that lies farthest from edges."""
     return steepness <= (np.median(steepness) if len(steepness) else 0)
 
 
 def _imitations(
     patches: Patches, spectrum: Spectrum, axes: list[int], factors: Patches | None = None
 ) -> list[np.ndarray]:
-    """`factors` say how the level varies from place to place, where brightness does not."""
+    """Random values like each patch's noise. `factors` give its variation from place to place."""
     local = factors or [np.ones(patch.shape[1:], np.float32) for patch in patches]
 
     def fine(each: Patches, channel: int) -> np.ndarray:
@@ -200,7 +200,7 @@ def _imitations(
 def _variance_at(
     values: np.ndarray, brightness: np.ndarray, levels: np.ndarray, variances: np.ndarray
 ) -> np.ndarray:
-    """Photon noise goes on growing in spots that are brighter than any bin or their own mean."""
+    """The variance at each voxel. Photon noise keeps growing beyond the brightest bin."""
     variance = np.interp(brightness, levels, variances)
     if variances[-1] <= _PHOTON_RISE * variances[0]:
         return variance
@@ -227,7 +227,7 @@ def _variance_curve(
 
 
 def _without_bumps(levels: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Between two phases, a level may occur on edges alone. So none may far exceed a chord."""
+    """Variances kept near their chords: a level between two phases may occur on edges alone."""
     result = variances.copy()
     for first, last in itertools.combinations(range(len(levels)), 2):
         chord = np.interp(levels[first:last], levels[[first, last]], variances[[first, last]])

@@ -9,7 +9,6 @@ import numpy as np
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.scheme.image import Image
-from bigdiffuse.tuning.distractions import clipped_voxels
 from bigdiffuse.tuning.sample import Sample
 
 _CORNER_SIDE = 6
@@ -37,4 +36,4 @@ def is_rare(value: float, sample: Sample) -> bool:
         return False
     # Air that is clipped at the value has flat regions by chance, with speckles between them.
     is_least = all((np.nan_to_num(patch - wanted) >= 0).all() for patch in sample.patches)
-    return not (equal and is_least and clipped_voxels(sample.patches))
+    return not (equal and is_least and sample.clipped)

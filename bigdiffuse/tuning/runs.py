@@ -32,17 +32,17 @@ def results_over_time(
         yield from _by_snapshots(MemoryState(values, setup, 1), times)
 
 
-class _Reached(Exception):
+class _TimeReached(Exception):
     pass
 
 
 def _by_snapshots(state: MemoryState, times: Sequence[float]) -> Iterator[np.ndarray]:
     def pause() -> None:
         if time in state.snapshots:
-            raise _Reached
+            raise _TimeReached
 
     for time in times:
-        with suppress(_Reached):
+        with suppress(_TimeReached):
             pause()
             run_rounds(state, times[:-1], pause)
         yield state.snapshots.pop(time, state.values)[inner(state.values.shape)]
@@ -51,7 +51,7 @@ def _by_snapshots(state: MemoryState, times: Sequence[float]) -> Iterator[np.nda
 def _by_series(
     evolution: Evolution, times: Sequence[float], space: Workspace
 ) -> Iterator[np.ndarray]:
-    """A round's changes are kept, since they give its result at all shorter times."""
+    """The Chebyshev step's results. A round's changes give its result at all shorter times too."""
     p, image = evolution.setup.parameters, evolution.setup.image
     part, pending, done = inner(image.shape), list(times), list[Move]()
     while pending:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from bigdiffuse.scheme.filters import Filters
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.padding import padding_in
 from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.tuning.defects import clipped_voxels
 from bigdiffuse.tuning.places import Place, passes
 
 _PATCHES = 24
@@ -36,7 +38,7 @@ class Sample:
     patches: tuple[np.ndarray, ...]
     time_points: tuple[int, ...]
     boxes: tuple[Box, ...]
-    # Of each channel, in a shape that broadcasts.
+    # The median of each channel, in a shape that broadcasts.
     centre: np.ndarray
     unit: float
     # The patches show flat shapes alone, so their flat regions were kept.
@@ -47,8 +49,12 @@ class Sample:
     saturation: float | None = None
     hot_share: float = 0.0
 
+    @cached_property
+    def clipped(self) -> list[np.ndarray] | None:
+        return clipped_voxels(self.patches)
 
-class _Find(NamedTuple):
+
+class _RawPatch(NamedTuple):
     time_point: int
     box: Box
     values: np.ndarray
@@ -56,35 +62,35 @@ class _Find(NamedTuple):
 
 
 def draw_sample(
-    images: Sequence[Image], parameters: Parameters, looks: Iterable[list[Place]] | None = None
+    images: Sequence[Image], parameters: Parameters, own_passes: Iterable[list[Place]] | None = None
 ) -> Sample:
     """The same patches on every call. There is none if all that was read is constant.
 
-    `looks` are the passes to make, in place of the usual ones.
+    `own_passes` are read in place of the usual ones.
     """
     shape = images[0].shape
     cell = patch_shape(shape, parameters)
     wanted = min(_PATCHES * math.prod(cell), _MOST_VOXELS)
-    found: list[_Find] = []
+    found: list[_RawPatch] = []
     padded = False
-    for places in passes(shape, cell, len(images)) if looks is None else looks:
+    for places in passes(shape, cell, len(images)) if own_passes is None else own_passes:
         for time_point, box in places:
             values = images[time_point].read(box)
             keep = _usable(values) if varies(values) else np.zeros(box.shape, bool)
             padded |= bool((~keep & ~np.isnan(values[0])).any())
             if varies(values):
-                found.append(_Find(time_point, box, values.copy(), keep))
-        if sum(int(find.keep.sum()) for find in found) > wanted / 3 or len(found) > 4 * _PATCHES:
+                found.append(_RawPatch(time_point, box, values.copy(), keep))
+        if sum(int(raw.keep.sum()) for raw in found) > wanted / 3 or len(found) > 4 * _PATCHES:
             break
     if not found:
         return Sample((), (), (), np.zeros(1), 1.0, flat=True, padded=padded)
     # Slivers hold the rims of shapes, not their noise.
-    roomy = [find for find in found if find.keep.sum() >= min(64, find.keep.size / 2)]
-    chosen = roomy or [find._replace(keep=~np.isnan(find.values[0])) for find in found]
+    roomy = [raw for raw in found if raw.keep.sum() >= min(64, raw.keep.size / 2)]
+    chosen = roomy or [raw._replace(keep=~np.isnan(raw.values[0])) for raw in found]
     chosen = _thinned(chosen, wanted)
     if not roomy:
         return _normalised(chosen, flat=True, padded=padded)
-    saturation, voxels, hot = _saturation(found), sum(find.keep.sum() for find in chosen), 0
+    saturation, voxels, hot = _saturation(found), sum(raw.keep.sum() for raw in chosen), 0
     for _, _, values, keep in chosen:
         if saturation is not None and not (full := saturated_in(values, saturation))[keep].all():
             keep &= ~full
@@ -96,14 +102,14 @@ def draw_sample(
     return replace(sample, saturation=saturation, hot_share=float(hot / voxels))
 
 
-def _saturation(found: list[_Find]) -> float | None:
-    """Voxels that reach the greatest value by chance are scattered, and are left to the filter."""
-    top = max(float(np.nanmax(find.values)) for find in found)
-    full = [find.values for find in found if saturated_in(find.values, top).any()]
+def _saturation(found: list[_RawPatch]) -> float | None:
+    """The greatest value, if it fills regions. Voxels that reach it by chance are scattered."""
+    top = max(float(np.nanmax(raw.values)) for raw in found)
+    full = [raw.values for raw in found if saturated_in(raw.values, top).any()]
     in_regions = sum(int(padding_in(values, top).sum()) for values in full)
     total = sum(int(saturated_in(values, top).sum()) for values in full)
     # In a drawing without noise, little but the rims of its shapes would be left.
-    rest = sum(int((find.keep & ~saturated_in(find.values, top)).sum()) for find in found)
+    rest = sum(int((raw.keep & ~saturated_in(raw.values, top)).sum()) for raw in found)
     if 2 * in_regions <= total or in_regions < _FEWEST_SATURATED or rest < _FEWEST_OTHERS:
         return None
     # The flat top of a smooth hill has more voxels just below it.
@@ -164,16 +170,16 @@ def patch_shape(shape: Index, parameters: Parameters) -> Index:
     )
 
 
-def _thinned(found: list[_Find], wanted: int) -> list[_Find]:
+def _thinned(found: list[_RawPatch], wanted: int) -> list[_RawPatch]:
     """An even selection that holds about the wanted number of usable voxels."""
-    fullest = max(int(find.keep.sum()) for find in found)
-    found = [find for find in found if 16 * int(find.keep.sum()) >= fullest]
-    each = np.mean([find.keep.sum() for find in found])
+    fullest = max(int(raw.keep.sum()) for raw in found)
+    found = [raw for raw in found if 16 * int(raw.keep.sum()) >= fullest]
+    each = np.mean([raw.keep.sum() for raw in found])
     count = min(len(found), 2 * _PATCHES, math.ceil(wanted / each))
     return [found[i * len(found) // count] for i in range(count)]
 
 
-def _normalised(found: list[_Find], flat: bool, padded: bool) -> Sample:
+def _normalised(found: list[_RawPatch], flat: bool, padded: bool) -> Sample:
     voxels = np.concatenate([values[:, keep] for _, _, values, keep in found], axis=1)
     # A prime stride does not fall into step with the rows.
     voxels = voxels[:, :: 7 if voxels.shape[1] > 100_000 else 1].astype(np.float64)

@@ -11,33 +11,18 @@ from typing import NamedTuple
 import numpy as np
 
 from bigdiffuse.engine.plan.costs import expected_rounds, voxel_seconds
-from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.parameters import LONGEST_CHOSEN_TIME, Parameters
 from bigdiffuse.tuning.trials import Score, Trials
 
-# In voxels squared. From 0.58 on, each nearly fills its last round, for cubic voxels.
-TIMES = (
-    0.02,
-    0.04,
-    0.08,
-    0.15,
-    0.25,
-    0.35,
-    0.58,
-    1.15,
-    1.75,
-    2.3,
-    3.5,
-    4.6,
-    6.4,
-    8.1,
-    11,
-    16,
-    22,
-    32,
+# The times to try, in voxels squared. From 0.58 on, each nearly fills its last round, for cubic
+# voxels.
+TIMES: tuple[float, ...] = (
+    *(0.02, 0.04, 0.08, 0.15, 0.25, 0.35, 0.58, 1.15, 1.75, 2.3, 3.5, 4.6, 6.4, 8.1, 11, 16, 22),
+    LONGEST_CHOSEN_TIME,
 )
-# The rungs that the search climbs, and the one on which it starts. Scales are in voxels, and the
+# Each key's values to try, and the index of the first to be tried. Scales are in voxels, and the
 # threshold is a factor on the one that a rule gives for the scales.
-LADDERS = {
+GRID = {
     "feature_scale": ((0.4, 0.6, 0.85, 1.2, 1.6, 2.2, 3.0, 4.0), 3),
     "noise_scale": ((0.3, 0.5, 0.7, 0.9, 1.2, 1.6, 2.1), 2),
     "threshold": (tuple(2 ** (k / 2) for k in range(-14, 13)), 12),
@@ -59,20 +44,20 @@ _ROUNDS, _SHORTER = (2, 3), 0.9
 _TIMES_IN_ROUNDS = (1.5, 2, 2.5, 3, 4)
 
 
-class Place(NamedTuple):
-    """A setting, by its rung on each ladder that is searched."""
+class GridPoint(NamedTuple):
+    """A setting, by its index in `GRID` for each key that is searched."""
 
-    rungs: tuple[int, ...]
+    indices: tuple[int, ...]
     # None for a single round, and where it is not searched.
     time_per_update: float | None = None
 
 
-class Found(NamedTuple):
+class Candidate(NamedTuple):
     # The values that were searched for, but for the time.
     setting: dict[str, float]
     time: float
     rounds: int
-    # Modelled, for a voxel.
+    # The modelled work for one voxel.
     seconds: float
     score: Score
 
@@ -88,18 +73,18 @@ class Search:
     report: Callable[[float], None]
 
     def __post_init__(self) -> None:
-        self._keys = [key for key in LADDERS if key in self.keys]
-        self._tried: dict[Place, list[Found]] = {}
+        self._keys = [key for key in GRID if key in self.keys]
+        self._tried: dict[GridPoint, list[Candidate]] = {}
         self._work = 0.0
 
-    def best(self) -> Found:
-        start = {key: LADDERS[key][1] for key in self._keys}
+    def best(self) -> Candidate:
+        start = {key: GRID[key][1] for key in self._keys}
         if {"threshold", "time_per_update"} <= {*self.keys}:
             # A single round sees all the noise, and so needs a higher threshold.
             start["threshold"] += 2
-        here = Place(tuple(start.values()))
+        here = GridPoint(tuple(start.values()))
         self._least(here)
-        # Long strides first: sampled Gaussians leave hollows that single rungs get stuck in.
+        # Long strides first: sampled Gaussians leave hollows that single steps get stuck in.
         for key in self._keys:
             here = self._climbed(here, key, 2)
         here = self._settled(here)
@@ -112,7 +97,7 @@ class Search:
         equal = [each for each in equal if each.score.passed <= most_passed]
         return min(equal, key=lambda each: (each.seconds, each.score))
 
-    def _settled(self, here: Place) -> Place:
+    def _settled(self, here: GridPoint) -> GridPoint:
         before = None
         while here != before:
             before = here
@@ -120,8 +105,8 @@ class Search:
                 here = self._climbed(here, key, 1)
         return here
 
-    def _with_more_rounds(self, here: Place) -> Place:
-        """Later rounds see less noise, so each number of them has its own best threshold."""
+    def _with_more_rounds(self, here: GridPoint) -> GridPoint:
+        """The point with more rounds while they gain. Each number has its own best threshold."""
         for count in _ROUNDS:
             best = min(self._tried[here], key=lambda each: each.score)
             if best.time < _SHORT_TIME or self._work >= _BUDGET:
@@ -136,7 +121,7 @@ class Search:
             here = there
         return here
 
-    def _climbed(self, here: Place, key: str, stride: int) -> Place:
+    def _climbed(self, here: GridPoint, key: str, stride: int) -> GridPoint:
         for step in -stride, stride:
             start = here
             while (there := self._neighbour(here, key, step)) and self._is_better(there, here):
@@ -145,51 +130,53 @@ class Search:
                 break
         return here
 
-    def _neighbour(self, here: Place, key: str, step: int) -> Place | None:
-        rungs, axis = list(here.rungs), self._keys.index(key)
-        rungs[axis] += step
-        there = here._replace(rungs=tuple(rungs))
-        on_ladder = 0 <= rungs[axis] < len(LADDERS[key][0])
-        return there if on_ladder and (there in self._tried or self._work < _BUDGET) else None
+    def _neighbour(self, here: GridPoint, key: str, step: int) -> GridPoint | None:
+        indices, axis = list(here.indices), self._keys.index(key)
+        indices[axis] += step
+        there = here._replace(indices=tuple(indices))
+        on_grid = 0 <= indices[axis] < len(GRID[key][0])
+        return there if on_grid and (there in self._tried or self._work < _BUDGET) else None
 
-    def _is_better(self, there: Place, here: Place) -> bool:
+    def _is_better(self, there: GridPoint, here: GridPoint) -> bool:
         return exceeds(self._least(here), self._least(there), _WORTHWHILE_DECIBELS)
 
-    def _least(self, place: Place) -> Score:
-        if place not in self._tried:
-            self._tried[place] = self._try(place)
-        return min(each.score for each in self._tried[place])
+    def _least(self, point: GridPoint) -> Score:
+        if point not in self._tried:
+            self._tried[point] = self._try(point)
+        return min(each.score for each in self._tried[point])
 
-    def _try(self, place: Place) -> list[Found]:
-        setting = {key: LADDERS[key][0][n] for key, n in zip(self._keys, place.rungs, strict=True)}
-        times, found = self._times(place), list[Found]()
+    def _try(self, point: GridPoint) -> list[Candidate]:
+        setting = {key: GRID[key][0][n] for key, n in zip(self._keys, point.indices, strict=True)}
+        times, found = self._times(point), list[Candidate]()
         if "time_per_update" in self.keys:
-            setting["time_per_update"] = place.time_per_update or times[-1]
+            setting["time_per_update"] = point.time_per_update or times[-1]
         p = self.parameters_for(setting)
         for time, score in zip(times, self.trials.over_time(p, times), strict=True):
             self.report(min(self._work / _BUDGET, 1))
             until = replace(p, time=time)
-            found.append(Found(setting, time, expected_rounds(until), voxel_seconds(until), score))
+            found.append(
+                Candidate(setting, time, expected_rounds(until), voxel_seconds(until), score)
+            )
             if len(found) > 1 and _has_levelled_off(*found[-2:]):
                 break
         self._work += found[-1].seconds * self.trials.voxels
         return found
 
-    def _times(self, place: Place) -> Sequence[float]:
-        """A last round that is much shorter than the others would not be worth its build."""
-        if place.time_per_update is None:
+    def _times(self, point: GridPoint) -> Sequence[float]:
+        """The times to try for a point. A very short last round would not be worth its build."""
+        if point.time_per_update is None:
             return self.times
-        times = [count * place.time_per_update for count in _TIMES_IN_ROUNDS]
+        times = [count * point.time_per_update for count in _TIMES_IN_ROUNDS]
         return [time for time in times if self.times[0] <= time <= self.times[-1]] or self.times
 
 
 def _rounded_up(value: float) -> float:
-    """To three digits."""
+    """The value, rounded up to three digits."""
     return float(Context(3, ROUND_CEILING).create_decimal(f"{value:.9g}"))
 
 
-def least_time(trials: Trials, p: Parameters, report: Callable[[float], None]) -> float:
-    """The vertex of a parabola in log time, so that the choice does not jump with the data."""
+def best_time(trials: Trials, p: Parameters, report: Callable[[float], None]) -> float:
+    """The best time: a parabola's vertex in log time, so that it does not jump with the data."""
     errors: list[float] = []
     for score in trials.over_time(p, TIMES):
         report(len(errors) / len(TIMES))
@@ -207,7 +194,7 @@ def exceeds(score: Score, other: Score, decibels: float) -> bool:
     return score.error - other.error > (10 ** (decibels / 10) - 1) * other.cautious_error
 
 
-def _has_levelled_off(before: Found, now: Found) -> bool:
+def _has_levelled_off(before: Candidate, now: Candidate) -> bool:
     if now.time <= _SHORT_TIME:
         return now.score.error > before.score.error
     return not exceeds(before.score, now.score, _WORTHWHILE_DECIBELS)

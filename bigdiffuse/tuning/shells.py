@@ -25,7 +25,7 @@ class Shells(NamedTuple):
 def shell_correlation(
     pairs: Iterable[tuple[np.ndarray, np.ndarray]], spacing: Sequence[float], side: int
 ) -> Shells:
-    """Of values[channel, z, y, x] in boxes of about this side, with NaN at the same voxels."""
+    """The FSC of values[channel, z, y, x] in boxes of about this side, with the same gaps."""
     count = min(_MOST_SHELLS, max(2, side // 2))
     sums = np.zeros((3, count))
     for pair in pairs:
@@ -39,7 +39,7 @@ def shell_correlation(
 
 
 def _window(valid: np.ndarray) -> np.ndarray:
-    """Faces and masks are the same in both halves, so they would correlate unless they fade."""
+    """A window that fades faces and masks, which both halves share and so would correlate."""
     window = math.prod(np.ix_(*(np.hanning(length + 2)[1:-1] for length in valid.shape)))
     if valid.all():
         return np.asarray(window)

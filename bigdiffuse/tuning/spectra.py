@@ -20,7 +20,7 @@ Axes = tuple[int, ...]
 _SPACE = (-3, -2, -1)
 # Covariances are kept up to these lags.
 _LAGS_ALONG, _LAGS_ACROSS = 5, 10
-# Of a factor's mean. Below it, the estimate is mostly chance.
+# A share of a factor's mean. Below it, the estimate is mostly chance.
 _FLOOR = 1e-3
 _FEWEST_VOXELS = 1000
 _SHORTEST_AXIS = 12
@@ -36,7 +36,7 @@ _BLURRED = 0.25
 
 @dataclass(frozen=True)
 class Spectrum:
-    """Of noise with variance 1. Each factor is a covariance[z, y, x] with lag 0 at its centre."""
+    """The spectrum of noise with variance 1. A factor is a covariance[z, y, x] around lag 0."""
 
     factors: tuple[np.ndarray, ...] = ()
     # The axes of the plane, and whether it was measured below the highest frequencies.
@@ -44,7 +44,7 @@ class Spectrum:
     blurred: bool = False
 
     def power(self, shape: Sequence[int]) -> np.ndarray:
-        """At the frequencies of a real Fourier transform of this shape."""
+        """The power at the frequencies of a real Fourier transform of this shape."""
         power = np.ones((*shape[:-1], shape[-1] // 2 + 1), np.float32)
         for covariance in self.factors:
             wrapped = np.zeros(np.where(np.greater(covariance.shape, 1), shape, 1))
@@ -54,7 +54,7 @@ class Spectrum:
         return power
 
     def neighbour_correlations(self) -> np.ndarray:
-        """Along z, y and x."""
+        """The correlation of neighbours along z, y and x."""
         covariance = fft.irfftn(self.power((32, 32, 32)), (32, 32, 32))
         return covariance[tuple(np.eye(3, dtype=int))] / covariance[0, 0, 0]
 
@@ -69,7 +69,7 @@ class Spectrum:
 
 
 def estimate_spectrum(patches: Patches, axes: Sequence[int]) -> Spectrum:
-    """Of the noise along these axes. Each is tried as the one that the plane lies across."""
+    """The noise's spectrum along these axes. Each is tried as the one across the plane."""
     axes = [axis for axis in axes if min(p.shape[axis] for p in patches) >= _SHORTEST_AXIS]
     if len(axes) < 2:
         return Spectrum()
@@ -132,7 +132,7 @@ def _product(
 
 
 def _misfit(spectrum: Spectrum, measured: np.ndarray, axes: Sequence[int]) -> float:
-    """Against the covariance of the finest part along all axes."""
+    """How far a spectrum is from the measured covariance of the finest part along all axes."""
     shape = [16 if axis in axes else 1 for axis in _SPACE]
     frequencies = np.ix_(*map(fft.fftfreq, shape[:2]), fft.rfftfreq(shape[2]))
     gain = sum(2 - 2 * np.cos(2 * np.pi * each) for each in frequencies) ** 4
@@ -149,14 +149,14 @@ def _calm_covariance(
     axes: Sequence[int],
     most_lags: int,
 ) -> np.ndarray | None:
-    """Along `axes`, of the finest part along `passed`. None if too few voxels are calm."""
+    """The covariance along `axes` of the finest part along `passed`. None if little is calm."""
     pairs = zip(patches, calm, strict=True)
     fine = [np.where(keep, finest_part(patch, passed, blurred), np.nan) for patch, keep in pairs]
     return _covariance(fine, tuple(axes), most_lags)
 
 
 def _covariance(patches: Patches, axes: Axes, most_lags: int) -> np.ndarray | None:
-    """Over the pairs of voxels that are both there, as a share of the variance."""
+    """The covariance over the pairs of voxels that are both there, as a share of the variance."""
     reach = [
         min(most_lags, min(p.shape[a] for p in patches) // 3) if a in axes else 0 for a in _SPACE
     ]

@@ -22,18 +22,18 @@ _TO_KEEP, _MOST_LACKING = 0.72, 0.3
 
 
 class Spots:
-    """Those of values[channel, z, y, x]. The probe is distributed like their noise."""
+    """The spots in values[channel, z, y, x]. The probe is distributed like the values' noise."""
 
-    def __init__(self, values: np.ndarray, probe: np.ndarray, judged: np.ndarray) -> None:
+    def __init__(self, values: np.ndarray, probe: np.ndarray, scored: np.ndarray) -> None:
         axes = long_axes(values.shape, 2 * _RADIUS + 1)
         self._weights = _centre_less_surroundings(axes)
         response, noise = (np.abs(_responses(each, axes)) for each in (values, probe))
         power = np.nan_to_num(np.square(noise))
         # Photon noise is larger at a spot, and a local mean alone is often too small by chance.
         power = np.maximum(ndimage.uniform_filter(power, 7, axes=axes), _median_power(noise))
-        # In which one could have been found.
-        self.voxels = int(np.count_nonzero(judged & ~np.isnan(response)))
-        response = np.where(judged, np.nan_to_num(response), 0)
+        # The voxels in which a spot could have been found.
+        self.voxels = int(np.count_nonzero(scored & ~np.isnan(response)))
+        response = np.where(scored, np.nan_to_num(response), 0)
         is_peak = response == ndimage.maximum_filter(response, 2 * _RADIUS + 1, axes=axes)
         places = np.flatnonzero(is_peak & (np.square(response) > _PLAIN**2 * power))
         places = places if axes else places[:0]
@@ -44,7 +44,7 @@ class Spots:
         self._heights = self._heights_in(values)
 
     def loss(self, result: np.ndarray) -> float:
-        """The sum of squares of what each lacks of the height that it should keep."""
+        """The sum of squares of what each spot lacks of the height that it should keep."""
         kept = self._heights_in(result) / self._heights
         return float(np.square(np.clip(_TO_KEEP - kept, 0, _MOST_LACKING)).sum())
 
@@ -67,7 +67,7 @@ def _centre_less_surroundings(axes: list[int]) -> np.ndarray:
 
 
 def _responses(values: np.ndarray, axes: list[int]) -> np.ndarray:
-    """To `_centre_less_surroundings`. NaN where that would need a missing voxel."""
+    """The values filtered with `_centre_less_surroundings`. NaN where that lacks a voxel."""
 
     def blurred(width: float) -> np.ndarray:
         result = values

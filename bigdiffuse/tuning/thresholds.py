@@ -40,7 +40,7 @@ _USUAL_TIME, _LONG_TIME = 2.0, 32.0
 
 
 def choose_threshold(patches: Sequence[np.ndarray], noise: Noise | None, p: Parameters) -> float:
-    """For the sample's values, with lengths in voxels."""
+    """The rule's threshold for the sample's values, with lengths in voxels."""
     rule = _RULES[str(p.method)]
     of_noise = _mean_largest(noise.imitations, p) if noise else 0
     if of_noise == 0:

@@ -25,11 +25,12 @@ from bigdiffuse.tuning.runs import results_over_time
 from bigdiffuse.tuning.sample import inner
 from bigdiffuse.tuning.spots import Spots
 
-# A smaller one makes the estimate jumpy where the filter switches, and a larger one biases it.
-_NUDGE = 0.25
+# The e of SURE. A smaller one makes the estimate jumpy where the filter switches, and a larger one
+# biases it.
+_PERTURBATION = 0.25
 # Shorter steps would only make the trial slow.
 _LEAST_CFL_RATIO = 0.3
-# Of a patch's usual deviation. Where the noise is larger, errors count relative to it.
+# In a patch's usual deviations. Where the noise is larger, errors count relative to it.
 _MOST_NOISE = 1.4
 # The error grows by this many times the spots' loss, in the worst third of the levels.
 _PENALTY, _LEVEL_GROUPS = 30_000, 3
@@ -50,7 +51,7 @@ class Score(NamedTuple):
 
     @property
     def gain(self) -> float:
-        """In dB."""
+        """The predicted gain, in dB."""
         return -10 * math.log10(max(self.cautious_error, 1e-6))
 
 
@@ -61,7 +62,7 @@ class Trials:
     probes: Sequence[np.ndarray]
     pool: Executor
     # For each patch: the voxels[z, y, x] that count, and the noise level that its error counts by.
-    judged: Sequence[np.ndarray]
+    scored: Sequence[np.ndarray]
     levels: Sequence[float]
     # The noise is taken to be this many times the probes.
     strength: float = 1.0
@@ -70,9 +71,9 @@ class Trials:
     def voxels(self) -> int:
         return sum(patch[0].size for patch in self.patches)
 
-    def where_judged(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
-        pairs = zip(arrays, self.judged, strict=True)
-        return [np.where(judged, values, np.float32(np.nan)) for values, judged in pairs]
+    def where_scored(self, arrays: Sequence[np.ndarray]) -> list[np.ndarray]:
+        pairs = zip(arrays, self.scored, strict=True)
+        return [np.where(scored, values, np.float32(np.nan)) for values, scored in pairs]
 
     def over_time(self, p: Parameters, times: Sequence[float]) -> Iterator[Score]:
         """The score at each of the ascending times. Work is done only as far as it is asked for."""
@@ -86,33 +87,35 @@ class Trials:
 
     @cached_property
     def _inputs(self) -> list[np.ndarray]:
-        """Each patch, and after it the same with a nudge."""
+        """Each patch, and after it the same perturbed by its probe."""
         pairs = zip(self.patches, self.probes, strict=True)
-        nudged = ((patch, patch + _NUDGE * np.nan_to_num(probe)) for patch, probe in pairs)
-        return list(itertools.chain(*nudged))
+        perturbed = (
+            (patch, patch + _PERTURBATION * np.nan_to_num(probe)) for patch, probe in pairs
+        )
+        return list(itertools.chain(*perturbed))
 
     @cached_property
     def _spaces(self) -> list[Workspace]:
         return [Workspace() for _ in self._inputs]
 
     @cached_property
-    def _judges(self) -> list[_Judge]:
-        return list(map(_Judge, self.patches, self.probes, self.judged))
+    def _sure_sums(self) -> list[_SureSums]:
+        return list(map(_SureSums, self.patches, self.probes, self.scored))
 
     @cached_property
     def _spots(self) -> list[Spots]:
-        def of(patch: np.ndarray, probe: np.ndarray, judged: np.ndarray) -> Spots:
+        def of(patch: np.ndarray, probe: np.ndarray, scored: np.ndarray) -> Spots:
             part = inner(patch.shape)
-            return Spots(patch[part], self.strength * probe[part], judged[part])
+            return Spots(patch[part], self.strength * probe[part], scored[part])
 
-        return list(self.pool.map(of, self.patches, self.probes, self.judged))
+        return list(self.pool.map(of, self.patches, self.probes, self.scored))
 
     def _score(self, results: Iterator[np.ndarray]) -> Score:
-        """From the inner part of each input's result."""
+        """The score of a filter, from the inner part of each input's result."""
         sums, losses = np.zeros(4), []
-        for judge, spots, level in zip(self._judges, self._spots, self.levels, strict=True):
-            plain, nudged = next(results), next(results)
-            sums += np.divide(judge.sums(plain, nudged), level**2)
+        for sure, spots, level in zip(self._sure_sums, self._spots, self.levels, strict=True):
+            plain, perturbed = next(results), next(results)
+            sums += np.divide(sure.sums(plain, perturbed), level**2)
             losses.append((spots.loss(plain), spots.voxels))
         noise, change, trace, passed = sums / (sums[0] or 1)
         error = change / self.strength**2 + 2 * trace - noise
@@ -144,12 +147,12 @@ def _weights(probe: np.ndarray) -> np.ndarray:
     )
 
 
-class _Judge:
-    """The sums of SURE over the judged voxels in the inner part of one patch."""
+class _SureSums:
+    """The sums of SURE over the scored voxels in the inner part of one patch."""
 
-    def __init__(self, patch: np.ndarray, probe: np.ndarray, judged: np.ndarray) -> None:
+    def __init__(self, patch: np.ndarray, probe: np.ndarray, scored: np.ndarray) -> None:
         part = inner(patch.shape)
-        valid = np.broadcast_to(judged, patch.shape)[part].ravel()
+        valid = np.broadcast_to(scored, patch.shape)[part].ravel()
         self._valid = slice(None) if valid.all() else np.flatnonzero(valid)
         self._weights = self._picked(np.broadcast_to(_weights(probe), patch.shape)[part])
         self._patch, self._probe = (
@@ -158,10 +161,10 @@ class _Judge:
         )
         self._noise = _dot(self._probe, self._probe)
 
-    def sums(self, plain: np.ndarray, nudged: np.ndarray) -> list[float]:
-        plain, nudged = self._picked(plain), self._picked(nudged)
+    def sums(self, plain: np.ndarray, perturbed: np.ndarray) -> list[float]:
+        plain, perturbed = self._picked(plain), self._picked(perturbed)
         change = (plain - self._patch) * self._weights
-        response = (nudged - plain) * (self._weights / _NUDGE)
+        response = (perturbed - plain) * (self._weights / _PERTURBATION)
         pairs = (change, change), (self._probe, response), (response, response)
         return [self._noise, *(_dot(a, b) for a, b in pairs)]
 

@@ -38,7 +38,7 @@ class NumberControl(QWidget):
         return self._value
 
     def display(self, value: float, low: float, high: float) -> None:
-        """It signals nothing, and leaves alone what the user is typing or dragging."""
+        """Show a value without a signal, and leave alone what the user is typing or dragging."""
         if (value, low, high) == (self._value, self._low, self._high) and self.field.text():
             return
         self._low, self._high = low, high
@@ -75,7 +75,7 @@ class NumberControl(QWidget):
 
 
 class Message(QLabel):
-    """Names from files stay text in it, and long paths do not widen the panel."""
+    """A label in which names from files stay plain text, and long paths do not widen it."""
 
     def __init__(self) -> None:
         super().__init__()

@@ -73,7 +73,7 @@ class FilterPanel(QGroupBox):
         return np.dtype(np.float32) if self.dtype.currentIndex() else own
 
     def wait(self, message: str = "") -> None:
-        """There are no settings to show yet."""
+        """Blank the controls, while there are no settings to show."""
         self._shown = None
         for control in self.numbers.values():
             control.setEnabled(False)

@@ -25,7 +25,7 @@ class Aim(NamedTuple):
 
 
 class Settings:
-    """Those of one subject and method. Thresholds mean different things to different methods."""
+    """The settings for one volume and method. A threshold's meaning depends on the method."""
 
     def __init__(self, method: str, aim: Aim) -> None:
         self.method, self.aim = method, aim
@@ -34,7 +34,7 @@ class Settings:
         self._changed: dict[int, Parameters] = {}
 
     def tune(self, subject: Subject, group: int, report: Callable[[float], None]) -> None:
-        """Make the choice that a run would make. It is for the background."""
+        """Make the choice that a run would make. Call it in the background."""
         if group not in self.tuned:
             job, series = subject.job(self.method), subject.series(self.method)
             self.tuned[group] = chooser_for(job, series, group, report).aimed(*self.aim).choose()
@@ -43,7 +43,7 @@ class Settings:
         return self._changed.get(group) or self.tuned[group].parameters
 
     def change(self, group: int, name: str, value: float | None) -> None:
-        """Another time keeps the tuned number of rounds, so that a long one stays quick."""
+        """Set a value. A new time keeps the tuned number of rounds, so a long one stays quick."""
         changes = {name: value}
         if name == "time" and value:
             rounds = min(max(expected_rounds(self.tuned[group].parameters), 1), _MOST_ROUNDS)
@@ -54,7 +54,7 @@ class Settings:
         self._changed.pop(group, None)
 
     def copy(self) -> Settings:
-        """One that later changes do not reach. What either tunes serves both."""
+        """A copy that later changes do not reach. What either tunes serves both."""
         other = Settings(self.method, self.aim)
         other.tuned, other._changed = self.tuned, dict(self._changed)
         return other

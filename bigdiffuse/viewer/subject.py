@@ -17,8 +17,8 @@ from bigdiffuse.formats.common.wrapping import wrap_array
 from bigdiffuse.jobs.plan.series import Series, in_file_order
 from bigdiffuse.scheme.request import checked_request, usual_stepping
 from bigdiffuse.storage import Location
-from bigdiffuse.tuning.allowance import centred
 from bigdiffuse.tuning.places import Place
+from bigdiffuse.tuning.read_budget import centred
 from bigdiffuse.viewer.lazy_array import LazyArray
 from bigdiffuse.viewer.opening import OpenedVolume
 from bigdiffuse.viewer.placement import Layer, finest, unit_ratio, voxel_sides

@@ -7,7 +7,7 @@ from bigdiffuse.boxes import Box, Grid
 from bigdiffuse.jobs.reporting import write_report
 from bigdiffuse.sizes import MIB
 from bigdiffuse.storage import Location, tally
-from bigdiffuse.tuning.allowance import Allowance
+from bigdiffuse.tuning.read_budget import ReadBudget
 from tests.marks import slow
 from tests.reports.support import report, run
 from tests.reports.terabyte import SHAPE, sparse_pair
@@ -30,12 +30,12 @@ def test_costly_chunks_get_fewer_and_thinner_boxes(chunk):
     def cost(box):
         return Grid(SHAPE, chunk).span(box).size * int(np.prod(chunk))
 
-    allowance = Allowance(cost, 8192 * MIB if chunk[:2] == (1, 8192) else 1024 * MIB)
-    boxes = [box for places in allowance.passes(SHAPE, (32, 32, 32)) for _, box in places]
+    budget = ReadBudget(cost, 8192 * MIB if chunk[:2] == (1, 8192) else 1024 * MIB)
+    boxes = [box for places in budget.passes(SHAPE, (32, 32, 32)) for _, box in places]
     assert len(boxes) >= 4
-    assert sum(map(cost, boxes)) < 1.3 * allowance.most
-    plane = allowance.part(1 / 3).box_around((4096,) * 3, (512, 1, 512), SHAPE)
-    assert cost(plane) <= allowance.most / 3
+    assert sum(map(cost, boxes)) < 1.3 * budget.most
+    plane = budget.part(1 / 3).box_around((4096,) * 3, (512, 1, 512), SHAPE)
+    assert cost(plane) <= budget.most / 3
     assert plane & Box((4096,) * 3, (4097,) * 3) == Box((4096,) * 3, (4097,) * 3)
 
 

@@ -10,7 +10,7 @@ from benchmarks.quality_rivals import psnr
 from bigdiffuse import InputError, diffuse, tune
 from bigdiffuse.boxes import Box
 from bigdiffuse.scheme.parameters import checked_parameters
-from bigdiffuse.tuning.search import LADDERS, TIMES, Search
+from bigdiffuse.tuning.search import GRID, TIMES, Search
 from bigdiffuse.tuning.trials import Score, Trials
 from tests.tuning.support import Terabyte, image_of, noisy_balls, rms, tuner_for
 
@@ -100,7 +100,7 @@ def test_among_equally_good_settings_the_cheapest_is_taken():
     def parameters_for(setting):
         return checked_parameters(3, time_step="fixed", **setting)
 
-    found = Search(Bowl(), parameters_for, LADDERS, TIMES, lambda _: None).best()
+    found = Search(Bowl(), parameters_for, GRID, TIMES, lambda _: None).best()
     assert (found.setting["threshold"], found.setting["feature_scale"]) == (4, 2.2)
     # The error at time 2.3 is within 0.1 dB of that at 4.6, where it levels off.
     assert found.time == 2.3

@@ -21,12 +21,12 @@ _UNSEEN = "changes can go unseen"
 
 
 def job_identity(job: Job, series: Series) -> Json:
-    """The keys are the user's. Defaults are left out, so that a new key changes no identity."""
+    """The identity, under the user's keys. It leaves out defaults, so a new key changes none."""
     identity = _volume_identity("input", job.input, series.volume)
     identity["input.spacing"] = in_file_order(series.volume.geometry.spacing, series.volume)
     identity["input.share_tensor"] = series.channels > 1
-    for section, given in zip(_VOLUMES[1:], (job.input.mask, job.input.other_half), strict=True):
-        identity |= _volume_identity(section, given, series.volumes[section]) if given else {}
+    for section, given in list(job.input.volumes.items())[1:]:
+        identity |= _volume_identity(section, given, series.volumes[section])
     identity |= _given_keys("output", job.output)
     if series.maps:
         identity |= section_identity("orientation", orientation_section(series))

@@ -110,7 +110,7 @@ def outcome_of(report: Report, inspection: Json | None, seam_error: float | None
 
 
 def shown_time_points(images: list[Json]) -> list[int]:
-    """Those whose details a record keeps for its report, the most telling first."""
+    """The time points whose details a record keeps for its report, the most telling first."""
     last, worst = images[-1]["time_point"], max(images, key=flagged_share)
     ends = [worst["time_point"], 0, last] if flagged_share(worst) else [0, last]
     return list(dict.fromkeys([*ends, round(last / 2)]))[:3]

@@ -9,9 +9,9 @@ import numpy as np
 
 from bigdiffuse.pictures.pages import Figures, IndexEntry, ReportSection
 
-# Of what was removed, over the noise. It leaves room for an error in the noise's estimate.
+# What was removed, over the noise. It leaves room for an error in the noise's estimate.
 _TOO_MUCH = 1.3
-# Of the mean, over the standard deviation. Diffusion itself keeps the mean.
+# The shift of the mean, over the standard deviation. Diffusion itself keeps the mean.
 _SHIFTED = 0.1
 _FEWEST_PEERS = 3
 # An outlier differs from the median by this factor, and by so many robust deviations.
@@ -54,7 +54,7 @@ def _concerns(figures: Figures) -> Iterator[str]:
 
 
 def outlier_reasons(entries: Sequence[IndexEntry]) -> list[list[str]]:
-    """For each entry. Channels are compared by number, and snapshots not at all."""
+    """Why each entry stands out. Channels are compared by number, and snapshots not at all."""
     peers: dict[tuple[int, str], dict[int, float]] = defaultdict(dict)
     for number, entry in enumerate(entries):
         for channel, figures in () if entry.is_snapshot else entry.figures.items():

@@ -9,7 +9,7 @@ from bigdiffuse.engine.report import about_stepping
 from bigdiffuse.jobs.durable.chronicle import summary_text
 from bigdiffuse.jobs.durable.older_versions import ALWAYS_STATED, time_step_of
 from bigdiffuse.jobs.durable.records import Json
-from bigdiffuse.jobs.reporting.finished import Finished
+from bigdiffuse.jobs.reporting.finished import FinishedRun
 from bigdiffuse.jobs.reporting.recorded import filtered_lengths, is_chosen_anew, main_output
 from bigdiffuse.pictures.rulers import BY, Ruler
 from bigdiffuse.scheme.parameters import DECLARED
@@ -30,13 +30,13 @@ _IN_PARAGRAPH = {*ALWAYS_STATED["diffusion"], "method", "rescale_trace", "noise_
 _IN_PARAGRAPH |= {"saturation", "hot_voxels"}
 
 
-def headline(run: Finished) -> str:
+def headline(run: FinishedRun) -> str:
     snapshot = run.record.get("snapshot")
     time = _shown(run.record, "time") if snapshot is None else f"{snapshot:g} (a snapshot)"
     return f"{run.record['diffusion']['method']}, time {time} · {_size(run)}"
 
 
-def run_facts(run: Finished) -> dict[str, str]:
+def run_facts(run: FinishedRun) -> dict[str, str]:
     record, identity = run.record, run.identity
     rounds = [len(image["rounds"]) for image in record["images"]]
     least, most = min(rounds), max(rounds)
@@ -76,7 +76,7 @@ def run_concerns(record: Json) -> list[str]:
     return [*seams[-1:], *about_stepping(record["images"])]
 
 
-def _size(run: Finished) -> str:
+def _size(run: FinishedRun) -> str:
     lengths = filtered_lengths(run.identity)
     space = [axis for axis in "zyx" if axis in lengths]
     parts = [f"{BY.join(str(lengths[a]) for a in space)} voxels ({', '.join(space)})"]
@@ -109,7 +109,7 @@ def _limiting(record: Json) -> str | None:
     return f"The fixed time step limited diffusion at up to {100 * max(shares):.2g}% of the voxels."
 
 
-def methods_paragraph(run: Finished) -> str:
+def methods_paragraph(run: FinishedRun) -> str:
     record, section = run.record, run.record["diffusion"]
     what = "The mean of two independent halves was" if _has(run, "other_half") else "Images were"
     function = section["method"].split("/")[-1]
@@ -127,11 +127,11 @@ def methods_paragraph(run: Finished) -> str:
     return " ".join(filter(None, sentences))
 
 
-def _has(run: Finished, partner: str) -> bool:
-    return f"input.{partner}.path" in run.identity
+def _has(run: FinishedRun, companion: str) -> bool:
+    return f"input.{companion}.path" in run.identity
 
 
-def _parameters(run: Finished) -> str:
+def _parameters(run: FinishedRun) -> str:
     record, section = run.record, run.record["diffusion"]
     time = f"{record['snapshot']:g}" if "snapshot" in record else _shown(record, "time")
     parts = [f"The diffusion time was {time}"]
@@ -154,14 +154,14 @@ def _rounds(record: Json) -> str:
     return f"every {section['steps_per_update']} steps, with a {rule} time step"
 
 
-def _units(run: Finished) -> str:
+def _units(run: FinishedRun) -> str:
     ruler = Ruler.of(*run.scale)
     own = ruler.symbol or "the unit of the voxel size"
     unit = "the finest voxel side" if run.record["diffusion"]["adimensionize"] else own
     return f"Lengths count in {unit}, and times in its square."
 
 
-def _choices(run: Finished) -> str | None:
+def _choices(run: FinishedRun) -> str | None:
     tuned = re.findall(r"\w+", str(run.identity.get("what is tuned", "")))
     chosen = [
         key.replace("_", " ")
@@ -183,7 +183,7 @@ def _choices(run: Finished) -> str | None:
     )
 
 
-def _left_alone(run: Finished) -> str | None:
+def _left_alone(run: FinishedRun) -> str | None:
     parameters = [image["parameters"] for image in run.record["images"]]
     paddings = {each.get("padding") for each in parameters} - {None}
     kinds = ["voxels outside a mask"] if _has(run, "mask") else []

@@ -13,22 +13,22 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import AXES, ReadOptions, Volume, by_ending, open_volume
 from bigdiffuse.jobs.durable.records import RECORD_FORMAT, Json, stored_record
 from bigdiffuse.jobs.durable.status import status_of, status_text
-from bigdiffuse.jobs.reporting.originals import Original, reopen_input
+from bigdiffuse.jobs.reporting.originals import OriginalInput, reopen_input
 from bigdiffuse.jobs.reporting.recorded import filtered_lengths
 from bigdiffuse.storage import Location
 
-# These keep the input's order of axes, and do not state it.
-_NAMELESS = ("raw", "npy")
-# These state a unit only if the input had one.
+# These formats keep the input's order of axes, and do not state it.
+_WITHOUT_AXIS_NAMES = ("raw", "npy")
+# These formats state a unit only if the input had one.
 _TRUE_UNITS = ("zarr", "ome-zarr", "tiff", "ome-tiff", "slices", "hdf5", "nrrd")
 
 
 @dataclass(frozen=True)
-class Finished:
+class FinishedRun:
     output: Location
     record: Json
     result: Volume
-    original: Original
+    original: OriginalInput
     # The job, if the report was asked for by its configuration.
     given: Job | None
 
@@ -47,7 +47,7 @@ class Finished:
 
     @cached_property
     def scale(self) -> tuple[tuple[float, ...], str | None]:
-        """The voxel size with which it was filtered, along (z,) y and x, and its unit."""
+        """The voxel size with which the run filtered, along (z,) y and x, and its unit."""
         if series := self.original.series:
             return series.volume.geometry.spacing, series.volume.geometry.unit
         axes = [axis for axis in self.identity["input.axes"] if axis in "zyx"]
@@ -62,7 +62,7 @@ class Finished:
         return self.result.length("c") if self.identity["input.share_tensor"] else 1
 
     def index_of(self, time_point: int, channel: int) -> int:
-        """Among the record's images."""
+        """The index of a channel's image among those of the record."""
         return (time_point * self.result.length("c") + channel) // self.channels_per_image
 
 
@@ -83,10 +83,10 @@ def finished_record(output: Location) -> Json:
     return record
 
 
-def open_finished(output: Location, given: Job | None) -> Finished:
+def open_finished(output: Location, given: Job | None) -> FinishedRun:
     record = finished_record(output)
     result = _open_result(output, record["job"])
-    return Finished(output, record, result, reopen_input(record["job"], output, given), given)
+    return FinishedRun(output, record, result, reopen_input(record["job"], output, given), given)
 
 
 def _open_result(output: Location, identity: Json) -> Volume:
@@ -110,7 +110,9 @@ def _options(output: Location, identity: Json) -> ReadOptions:
         identity.get("output.format") or by_ending(output.name),
         filtered_lengths(identity),
     )
-    options = ReadOptions(format=name, axes="".join(lengths) if name in _NAMELESS else None)
+    options = ReadOptions(
+        format=name, axes="".join(lengths) if name in _WITHOUT_AXIS_NAMES else None
+    )
     if name != "raw":
         return options
     dtype = np.dtype(identity.get("output.dtype", identity["the input's dtype"]))

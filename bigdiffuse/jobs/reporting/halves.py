@@ -16,14 +16,14 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.plan.methods import load_method, method_digest
 from bigdiffuse.jobs.plan.series import Series, in_zyx_order
-from bigdiffuse.jobs.reporting.views import View
+from bigdiffuse.jobs.reporting.views import ImageView
 from bigdiffuse.pictures.charts import Correlation
 from bigdiffuse.pictures.regions import with_margin
 from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.parameters import Parameters, checked_parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
-from bigdiffuse.tuning.allowance import Allowance, centred, middle_of
+from bigdiffuse.tuning.read_budget import ReadBudget, centred, middle_of
 from bigdiffuse.tuning.sample import Sample, long_axes
 from bigdiffuse.tuning.shells import shell_correlation
 
@@ -55,18 +55,18 @@ class _AsRecorded(MemoryState):
 
 
 def correlate_halves(
-    view: View, sample: Sample, allowance: Allowance, share: float
+    view: ImageView, sample: Sample, budget: ReadBudget, share: float
 ) -> Correlation | None:
-    """`share` is this view's, of the page's work."""
+    """The FSC before and after the filter. `share` is this view's part of the page's work."""
     series = view.run.original.series
     if not (series and series.other_half and sample.boxes):
         return None
     spacing = in_3d(tuple(h / min(view.run.scale[0]) for h in view.run.scale[0]), 1.0)
-    boxes = _boxes(sample, view, allowance.part(1 / _MOST_BOXES))
+    boxes = _boxes(sample, view, budget.part(1 / _MOST_BOXES))
     try:
         p = _parameters(view, series)
         widened = {box: with_margin(box, series.shape, p, float(p.time)) for box in boxes}
-        boxes = _within_work(widened, len(view.entry["rounds"]), share, allowance)
+        boxes = _within_work(widened, len(view.entry["rounds"]), share, budget)
         read = {box: _halves(view, series, widened[box]) for box in boxes}
         before = [_cropped(read[box], widened[box], box) for box in boxes]
         after = [_cropped(_filtered(read[box], p, view), widened[box], box) for box in boxes]
@@ -80,12 +80,12 @@ def correlate_halves(
     return Correlation(curves[0], curves[1] if after else None, tuple(boxes), obstacle)
 
 
-def _boxes(sample: Sample, view: View, allowance: Allowance) -> list[Box]:
-    """Around the fullest patches, and apart from each other."""
+def _boxes(sample: Sample, view: ImageView, budget: ReadBudget) -> list[Box]:
+    """The boxes to correlate: around the fullest patches, and apart from each other."""
     shape = view.run.shape
     side = _SIDE_3D if len(long_axes(shape, 17)) == 3 else _SIDE_2D
     middle = middle_of(shape)
-    sides = allowance.box_around(middle, (side,) * 3, shape).shape
+    sides = budget.box_around(middle, (side,) * 3, shape).shape
 
     def rank(each: tuple[np.ndarray, Box]) -> tuple[float, float]:
         distance = np.abs(np.add(each[1].start, each[1].stop) / 2 - middle).sum()
@@ -101,17 +101,15 @@ def _boxes(sample: Sample, view: View, allowance: Allowance) -> list[Box]:
 
 
 def _within_work(
-    widened: dict[Box, Box], rounds: int, share: float, allowance: Allowance
+    widened: dict[Box, Box], rounds: int, share: float, budget: ReadBudget
 ) -> list[Box]:
     work = itertools.accumulate(2 * each.size * rounds for each in widened.values())
-    costs = itertools.accumulate(map(allowance.cost, widened.values()))
-    fits = (
-        w <= _MOST_WORK * share and c <= allowance.most for w, c in zip(work, costs, strict=True)
-    )
+    costs = itertools.accumulate(map(budget.cost, widened.values()))
+    fits = (w <= _MOST_WORK * share and c <= budget.most for w, c in zip(work, costs, strict=True))
     return list(widened)[: max(1, sum(fits))]
 
 
-def _parameters(view: View, series: Series) -> Parameters:
+def _parameters(view: ImageView, series: Series) -> Parameters:
     keys, volume = dict(view.entry["parameters"]), series.volume
     keys |= {k: in_zyx_order(tuple(v), volume) for k, v in keys.items() if isinstance(v, list)}
     keys["time"] = view.run.record.get("snapshot", keys["time"]) if view.entry["rounds"] else 0
@@ -124,7 +122,7 @@ def _parameters(view: View, series: Series) -> Parameters:
     return checked_parameters(dimension, spacing=volume.geometry.spacing, **keys)
 
 
-def _halves(view: View, series: Series, box: Box) -> Pair:
+def _halves(view: ImageView, series: Series, box: Box) -> Pair:
     assert series.other_half
     first, second = (
         view.as_filtered(replace(series, volume=half, other_half=None)).read(box)
@@ -134,7 +132,7 @@ def _halves(view: View, series: Series, box: Box) -> Pair:
     return first + gaps, second + gaps
 
 
-def _filtered(pair: Pair, p: Parameters, view: View) -> Pair:
+def _filtered(pair: Pair, p: Parameters, view: ImageView) -> Pair:
     def one(values: np.ndarray) -> np.ndarray:
         with _AsRecorded(values.copy(), p, view.entry["rounds"]) as state:
             run_rounds(state)
@@ -147,7 +145,7 @@ def _cropped(pair: Pair, box: Box, inner: Box) -> Pair:
     return Patch(pair[0], box)[inner], Patch(pair[1], box)[inner]
 
 
-def _normalised(pairs: list[Pair], view: View, sample: Sample) -> list[Pair]:
+def _normalised(pairs: list[Pair], view: ImageView, sample: Sample) -> list[Pair]:
     def one(values: np.ndarray) -> np.ndarray:
         return (values[view.own_channels] - sample.centre) / sample.unit
 

@@ -11,10 +11,10 @@ from bigdiffuse.jobs.durable.older_versions import saw_no_files
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.jobs.reporting.recorded import PARTNERS, input_section
+from bigdiffuse.jobs.reporting.recorded import COMPANION_VOLUMES, input_section
 from bigdiffuse.storage import Location
 
-_FINGERPRINTS = ("the input's", *(f"the input.{name}'s" for name in PARTNERS))
+_FINGERPRINTS = ("the input's", *(f"the input.{name}'s" for name in COMPANION_VOLUMES))
 _UNSEEN = (
     "The input lies on a web server whose files could not all be compared with the record, so a "
     "change since the run can have gone unseen."
@@ -22,7 +22,7 @@ _UNSEEN = (
 
 
 @dataclass(frozen=True)
-class Original:
+class OriginalInput:
     # The `input` section that opens it.
     section: Json
     series: Series | None = None
@@ -31,8 +31,8 @@ class Original:
     doubt: str | None = None
 
 
-def reopen_input(identity: Json, output: Location, given: Job | None) -> Original:
-    """A configuration adds only its credentials. The record says what was read, and how."""
+def reopen_input(identity: Json, output: Location, given: Job | None) -> OriginalInput:
+    """The input as the record says that it was read. A configuration adds only credentials."""
     section = input_section(identity)
     try:
         with explained():
@@ -40,18 +40,18 @@ def reopen_input(identity: Json, output: Location, given: Job | None) -> Origina
             now = job_identity(job, series)
             changes = job_differences(_fingerprint(identity), _fingerprint(now), job, series)
     except (InputError, RunError) as error:
-        return Original(section, problem=f"The input is gone or cannot be read: {error}")
+        return OriginalInput(section, problem=f"The input is gone or cannot be read: {error}")
     if changes:
         # The stamps' digests tell a reader nothing.
         told = [each for each in changes if "file stamps was" not in each]
         details = "; ".join(told) or "a file's size or time of modification differs"
-        return Original(section, problem=f"The input has changed since the run: {details}.")
+        return OriginalInput(section, problem=f"The input has changed since the run: {details}.")
     doubt = _UNSEEN if saw_no_files(identity, "input") or undetectable_changes(now) else None
-    return Original(section, series, doubt=doubt)
+    return OriginalInput(section, series, doubt=doubt)
 
 
 def _opened(section: Json, output: Location, given: Job | None) -> tuple[Json, Job, Series]:
-    """A spacing is given only if it is not the file's, since giving one can bring in a unit."""
+    """The input and what opens it. The file's own spacing is not given: it can bring in a unit."""
     plain = {key: value for key, value in section.items() if key != "spacing"}
     try:
         series = Series.open(job := _job(plain, output, given))
@@ -63,16 +63,16 @@ def _opened(section: Json, output: Location, given: Job | None) -> tuple[Json, J
 
 
 def _job(section: Json, output: Location, given: Job | None) -> Job:
-    sources = (given.input, given.input.mask, given.input.other_half) if given else ()
-    with_credentials = {str(each.path): each.path for each in sources if each}
+    sources = given.input.volumes.values() if given else ()
+    with_credentials = {str(each.path): each.path for each in sources}
 
     def located(keys: Json) -> Json:
         return keys | {"path": with_credentials.get(keys["path"]) or Location(keys["path"])}
 
-    partners = {name: located(section[name]) for name in PARTNERS if name in section}
+    companions = {name: located(section[name]) for name in COMPANION_VOLUMES if name in section}
     # Not the run's method: that can name a Python file, which opening a report must never run.
     nothing = Diffusion.model_validate({"method": "isotropic", "time": 0, "threshold": 1})
-    source = Input.model_validate(located(section) | partners)
+    source = Input.model_validate(located(section) | companions)
     return Job(input=source, output=Output(path=output), diffusion=nothing)
 
 

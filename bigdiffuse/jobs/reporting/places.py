@@ -26,7 +26,7 @@ def page_of(output: Location) -> Location:
 
 
 def index_of(outputs: Sequence[Location]) -> Location:
-    """In the innermost folder that holds them all, or else beside the first."""
+    """The index's place: the innermost folder that holds all outputs, or else the first's."""
     folder = outputs[0].parent
     while not all(map(folder.holds, outputs)):
         if "/" not in str(folder).split("://")[-1].strip("/"):
@@ -51,7 +51,7 @@ def outputs_in(folder: Location, depth: int = _DEEPEST) -> list[Location]:
 
 
 def _may_hold_outputs(name: str) -> bool:
-    """By its name alone, since asking about each of a stack's slices takes long."""
+    """Whether a name may be a folder of outputs. Asking about each slice of a stack takes long."""
     is_other = name.startswith(".") or _BESIDE_OUTPUT.fullmatch(name) or name.endswith(".html")
     return not is_other and by_ending(name, INPUT_FORMATS) in (None, "zarr", "ome-zarr")
 
@@ -79,7 +79,7 @@ def _start_of(file: Location) -> bytes:
 
 
 def link(index: Location, page: Location) -> str | None:
-    """A relative one, so that the folder can be sent as a whole. None between two stores."""
+    """A relative link, so that the folder can be sent as a whole. None between two stores."""
     stores = {str(each).split("/")[2] if not each.is_local else "" for each in (index, page)}
     if len(stores) > 1:
         return None

@@ -2,22 +2,20 @@
 
 from __future__ import annotations
 
-import io
 import re
 
-from ruamel.yaml import YAML
-
 from bigdiffuse.config import snapshot_location
+from bigdiffuse.config.writing import as_yaml
 from bigdiffuse.jobs.durable.older_versions import time_step_of
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.scheme.parameters import OPTIONAL
 from bigdiffuse.storage import Location
 
-PARTNERS = ("mask", "other_half")
+COMPANION_VOLUMES = ("mask", "other_half")
 
 
 def section_of(identity: Json, name: str) -> Json:
-    """Such as "input.mask", with its path first."""
+    """The section of this name, such as "input.mask", with its path first."""
     own = re.compile(rf"{re.escape(name)}\.(\w+)")
     keys = {match[1]: value for key, value in identity.items() if (match := own.fullmatch(key))}
     # An offset of 0 was seldom typed, and the other half would not take the input's with it.
@@ -29,12 +27,12 @@ def section_of(identity: Json, name: str) -> Json:
 
 
 def input_section(identity: Json) -> Json:
-    partners = {name: section_of(identity, f"input.{name}") for name in PARTNERS}
-    return section_of(identity, "input") | {name: keys for name, keys in partners.items() if keys}
+    companions = {name: section_of(identity, f"input.{name}") for name in COMPANION_VOLUMES}
+    return section_of(identity, "input") | {name: keys for name, keys in companions.items() if keys}
 
 
 def input_paths(identity: Json) -> list[str]:
-    keys = ("input.path", *(f"input.{name}.path" for name in PARTNERS))
+    keys = ("input.path", *(f"input.{name}.path" for name in COMPANION_VOLUMES))
     return [identity[key] for key in keys if key in identity]
 
 
@@ -65,7 +63,7 @@ def is_chosen_anew(record: Json) -> bool:
 
 
 def repeating_configuration(output: Location, record: Json, source: Json) -> str:
-    """`source` is the `input` section. The output gets a new name, since its own is taken."""
+    """The YAML that repeats a run, into a new output. `source` is its `input` section."""
     main = main_output(output, record)
     path = str(main.parent / f"repeated-{main.name}")
     sections = {
@@ -74,14 +72,7 @@ def repeating_configuration(output: Location, record: Json, source: Json) -> str
         "diffusion": _diffusion(record),
         "compute": record["compute"],
     }
-    text, yaml = io.StringIO(), YAML(typ="safe", pure=True)
-    yaml.width, yaml.default_flow_style = 1000, False
-    yaml.representer.sort_base_mapping_type_on_output = False
-    yaml.representer.add_representer(
-        list, lambda dumper, items: dumper.represent_sequence("tag:yaml.org,2002:seq", items, True)
-    )
-    yaml.dump(sections, text)
-    return text.getvalue()
+    return as_yaml(sections, lists_in_a_line=True)
 
 
 def _diffusion(record: Json) -> Json:

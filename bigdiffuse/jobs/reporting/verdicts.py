@@ -4,18 +4,18 @@ from __future__ import annotations
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.verdict import NOISE_LEFT, about_places
-from bigdiffuse.jobs.reporting.finished import Finished
-from bigdiffuse.jobs.reporting.views import View
+from bigdiffuse.jobs.reporting.finished import FinishedRun
+from bigdiffuse.jobs.reporting.views import ImageView
 from bigdiffuse.pictures.overviews import overview_charts
 from bigdiffuse.pictures.pages import Verdict
 from bigdiffuse.pictures.planes import CloseUp, draw_close_up
 from bigdiffuse.pictures.rulers import Ruler
-from bigdiffuse.tuning.allowance import Allowance
+from bigdiffuse.tuning.read_budget import ReadBudget
 
 _CLOSE_UP_SHARE = 0.1
 
 
-def verdict_of(run: Finished) -> Verdict:
+def verdict_of(run: FinishedRun) -> Verdict:
     images = run.record["images"]
     if "snapshot" in run.record:
         return Verdict("Not inspected: a run inspects its final result, and this is a snapshot.")
@@ -28,8 +28,8 @@ def verdict_of(run: Finished) -> Verdict:
     return Verdict(text, is_good=True)
 
 
-def charts_for(view: View, is_first: bool) -> dict[str, bytes]:
-    """The profile over time is drawn for a channel's first view alone."""
+def charts_for(view: ImageView, is_first: bool) -> dict[str, bytes]:
+    """The inspection's charts. That over time is drawn for a channel's first view alone."""
     if "snapshot" in view.run.record:
         return {}
     group, images = view.entry["channel_group"], view.run.record["images"]
@@ -38,10 +38,10 @@ def charts_for(view: View, is_first: bool) -> dict[str, bytes]:
     return overview_charts(view.entry.get("inspection", {}), view.run.shape, over_time)
 
 
-def close_ups_for(view: View, ruler: Ruler, allowance: Allowance, share: float) -> list[CloseUp]:
+def close_ups_for(view: ImageView, ruler: Ruler, budget: ReadBudget, share: float) -> list[CloseUp]:
     if "snapshot" in view.run.record or (before := view.before) is None:
         return []
-    inspection, part = view.entry.get("inspection", {}), allowance.part(_CLOSE_UP_SHARE)
+    inspection, part = view.entry.get("inspection", {}), budget.part(_CLOSE_UP_SHARE)
     titles = {NOISE_LEFT: "Where the most noise was left"}
     return [
         draw_close_up(

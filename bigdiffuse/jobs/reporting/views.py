@@ -12,7 +12,7 @@ from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.formats import Voxels
 from bigdiffuse.jobs.durable.records import Json, shown_time_points
 from bigdiffuse.jobs.plan.series import ImageSource, Series
-from bigdiffuse.jobs.reporting.finished import Finished
+from bigdiffuse.jobs.reporting.finished import FinishedRun
 from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Image
 
@@ -20,7 +20,7 @@ _MOST_VIEWS = 8
 
 
 @dataclass(frozen=True)
-class _Picked:
+class _ChannelSubset:
     """Some channels of an image, in a type in which differences do not wrap."""
 
     image: Image
@@ -35,16 +35,16 @@ class _Picked:
 
 
 @dataclass(frozen=True)
-class View:
+class ImageView:
     """One channel, or the colours of RGB, at one time point."""
 
-    run: Finished
+    run: FinishedRun
     time_point: int
     channels: range
 
     @property
     def entry(self) -> Json:
-        """What the record says of its image."""
+        """What the record says of the view's image."""
         return self.run.record["images"][self._index]
 
     @property
@@ -58,14 +58,14 @@ class View:
 
     @property
     def own_channels(self) -> slice:
-        """Among those that share its tensor."""
+        """The view's channels, among those that share its tensor."""
         first = self.channels[0] % self.run.channels_per_image
         return slice(first, first + len(self.channels))
 
     @property
     def before(self) -> Image | None:
         series = self.run.original.series
-        return _Picked(self.as_filtered(series), self.own_channels) if series else None
+        return _ChannelSubset(self.as_filtered(series), self.own_channels) if series else None
 
     @property
     def after(self) -> Image:
@@ -75,14 +75,16 @@ class View:
         # The input tells which voxels were left alone. Without it, their values have to.
         markers = self.run.identity.get("input.no_data"), self._artefacts
         no_data, artefacts = (None, Artefacts()) if self.run.original.series else markers
-        return _Picked(MarkedImage(self.run.shape, source, None, no_data, artefacts), slice(None))
+        return _ChannelSubset(
+            MarkedImage(self.run.shape, source, None, no_data, artefacts), slice(None)
+        )
 
     @property
     def difference(self) -> Image | None:
         series = self.run.original.series
         if not (series and series.other_half):
             return None
-        return _Picked(series.difference(self._index), self.own_channels)
+        return _ChannelSubset(series.difference(self._index), self.own_channels)
 
     def as_filtered(self, series: Series) -> Image:
         """All the channels that share its tensor, with NaN at the voxels that were left alone."""
@@ -110,18 +112,18 @@ def _decoded(voxels: Voxels, box: Box, channels: int) -> int:
     return chunks * math.prod(voxels.chunks) * voxels.dtype.itemsize
 
 
-def views_of(run: Finished) -> list[View]:
-    """The channels, as far as there is room, at the time points that tell most."""
+def views_of(run: FinishedRun) -> list[ImageView]:
+    """A view of each channel, as far as there is room, at the time points that tell most."""
     count = run.result.length("c")
     if run.described.vector_pixels and run.channels_per_image in (3, 4):
         channels = [range(3), *(range(c, c + 1) for c in range(3, count))]
     else:
         channels = [range(c, c + 1) for c in range(min(count, _MOST_VIEWS))]
     time_points = sorted(shown_time_points(run.record["images"])[: _MOST_VIEWS // len(channels)])
-    return [View(run, t, each) for t in time_points for each in channels]
+    return [ImageView(run, t, each) for t in time_points for each in channels]
 
 
-def about_omissions(run: Finished, views: list[View]) -> str | None:
+def about_omissions(run: FinishedRun, views: list[ImageView]) -> str | None:
     channels = len({channel for view in views for channel in view.channels})
     times = sorted({view.time_point for view in views})
     parts = []

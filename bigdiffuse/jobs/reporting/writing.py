@@ -16,7 +16,7 @@ from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.jobs.reporting import facts, places, recorded
 from bigdiffuse.jobs.reporting.concerns import outlier_reasons, section_concerns
-from bigdiffuse.jobs.reporting.finished import Finished, open_finished
+from bigdiffuse.jobs.reporting.finished import FinishedRun, open_finished
 from bigdiffuse.jobs.reporting.sections import section_of
 from bigdiffuse.jobs.reporting.verdicts import verdict_of
 from bigdiffuse.jobs.reporting.views import about_omissions, views_of
@@ -61,7 +61,7 @@ def _write_one(output: Location, job: Job | None, page: str | None) -> Location:
     return place
 
 
-def _write_page(run: Finished, place: Location) -> Page:
+def _write_page(run: FinishedRun, place: Location) -> Page:
     series = run.original.series
     read = (*run.result.sources, *(series.sources if series else ()))
     places.refuse_harm(place, [*_volumes_of(run.output, run.given), *read])
@@ -74,16 +74,15 @@ def _write_page(run: Finished, place: Location) -> Page:
 
 
 def _volumes_of(output: Location, job: Job | None) -> list[Location]:
-    """All that its run read or wrote, whether or not they still open."""
+    """All that an output's run read or wrote, whether or not they still open."""
     found = [output, run_folder_of(output)]
     if record := stored_record(output):
         found += recorded.all_outputs(output, record)
         found += map(Location, recorded.input_paths(record["job"]))
-    sources = (job.input, job.input.mask, job.input.other_half) if job else ()
-    return found + [each.path for each in sources if each]
+    return found + ([each.path for each in job.input.volumes.values()] if job else [])
 
 
-def _page(run: Finished) -> Page:
+def _page(run: FinishedRun) -> Page:
     views, original = views_of(run), run.original
     sections = [section_of(v, 1 / len(views), v.time_point == views[0].time_point) for v in views]
     concerns = [original.problem, original.doubt, _about_other_job(run)]
@@ -106,8 +105,8 @@ def _page(run: Finished) -> Page:
     )
 
 
-def _about_other_job(run: Finished) -> str | None:
-    """A configuration that was edited after its run no longer describes the output."""
+def _about_other_job(run: FinishedRun) -> str | None:
+    """A concern if the configuration was edited after its run, and so describes another job."""
     if not (run.given and run.original.series):
         return None
     try:
@@ -152,7 +151,7 @@ def _entry(output: Location, job: Job | None, index: Location) -> IndexEntry:
 
 
 def _failure(output: Location, job: Job | None) -> tuple[str, str] | None:
-    """A word and the reason, unless the job is finished."""
+    """The job's status in a word and its reason, or None if the job is finished."""
     status = status_of(output, may_be_missing=not output.exists())
     if status["status"] == "finished":
         return None

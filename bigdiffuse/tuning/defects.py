@@ -1,4 +1,4 @@
-"""What in a sample is neither noise nor the structure to tune for."""
+"""Defects of a scan that would mislead tuning: clipping, metal, fixed patterns and flicker."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from bigdiffuse.tuning.spectra import Patches, calm_halves
 
 # Where more than this share of the voxels around has the least value, the noise is cut off.
 _CLIPPED, _AROUND = 0.3, 7
-# Of the sample: what must be clipped for that to matter, and what must be left.
+# Shares of the sample: what must be clipped for that to matter, and what must be left.
 _LEAST_CLIPPED, _LEAST_LEFT = 0.03, 0.15
-# Of the other voxels there, the share with the next value. Photon counts have more.
+# The share of the other voxels there that have the next value. Photon counts have more.
 _SINGLE_COUNTS = 0.25
 # Metal lies this many times the usual range, and this many deviations, from the usual values.
 _RANGES, _DEVIATIONS = 4, 60
@@ -23,9 +23,9 @@ _LEAST_RANGE = 4
 _FEWEST_SLICES = 12
 # In cycles a voxel: a pattern is looked for from the first, and in full from the second.
 _PATTERN_BAND = 0.25, 0.35
-# Between the finest parts of a patch's lower and upper third.
+# The correlation between the finest parts of a patch's lower and upper third.
 _REPEATS = 0.4
-# Of the slices' median second difference: over what chance gives, and over the noise's own.
+# The slices' median second difference, over what chance gives and over the noise's own.
 _FLICKER_OVER_CHANCE, _FLICKER_OVER_NOISE = 4.0, 0.15
 
 
@@ -70,13 +70,13 @@ def near_saturation(patches: Patches, saturation: np.ndarray) -> list[np.ndarray
 
 
 def _surroundings(found: list[np.ndarray]) -> list[np.ndarray] | None:
-    """None unless they are a small part of the sample."""
+    """The voxels found, with a margin. None unless they are a small part of the sample."""
     found = [ndimage.maximum_filter(m, 2 * _MARGIN + 1) if m.any() else m for m in found]
     return found if 0 < np.mean([each.mean() for each in found]) < _MOST_LEFT_OUT else None
 
 
 def without_pattern(patches: Patches) -> list[np.ndarray] | None:
-    """None unless a fine pattern repeats in every slice, as moire and a camera's offsets do."""
+    """The patches less a fine pattern that repeats in every slice, or None if there is none."""
     if min(min(patch.shape[1:]) for patch in patches) < _FEWEST_SLICES:
         return None
     sums = np.zeros(3)
@@ -115,7 +115,7 @@ def flicker_in(patches: Sequence[np.ndarray]) -> float | None:
 
 
 def _flicker(values: np.ndarray) -> float | None:
-    """0 if there is none, and None if the patch cannot tell."""
+    """One patch's flicker: 0 if there is none, and None if the patch cannot tell."""
     bends = np.diff(values, 2, axis=0).reshape(len(values) - 2, -1)
     if (bends := bends[:, ~np.isnan(bends).any(axis=0)]).shape[1] < 100:
         return None

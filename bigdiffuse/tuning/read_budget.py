@@ -11,18 +11,18 @@ from bigdiffuse.tuning.places import Place, passes
 # Thinner boxes show neither shapes nor a spectrum.
 _THINNEST = 12
 _FEWEST_PATCHES = 4
-# Of the allowance: for the first pass, which mostly suffices, and for each of the two others.
+# Shares of the budget: for the first pass, which mostly suffices, and for each of the two others.
 _PASS_SHARES = 0.5, 0.25, 0.25
 
 
 @dataclass(frozen=True)
-class Allowance:
+class ReadBudget:
     # The bytes that are decoded in order to read a box.
     cost: Callable[[Box], int]
     most: float
 
-    def part(self, share: float) -> Allowance:
-        return Allowance(self.cost, self.most * share)
+    def part(self, share: float) -> ReadBudget:
+        return ReadBudget(self.cost, self.most * share)
 
     def box_around(self, centre: Index, sides: Index, shape: Index) -> Box:
         """A box of these sides, cut down along whichever axes make it too costly."""
@@ -37,13 +37,13 @@ class Allowance:
         return box
 
     def affordable(self, boxes: Sequence[Box]) -> list[Box]:
-        """An even selection, of one at least."""
+        """An even selection of the boxes that stays within the budget, but one at least."""
         total = sum(map(self.cost, boxes))
         count = len(boxes) if total <= self.most else max(1, int(len(boxes) * self.most / total))
         return [boxes[(2 * i + 1) * len(boxes) // (2 * count)] for i in range(count)]
 
     def passes(self, shape: Index, cell: Index) -> Iterator[list[Place]]:
-        """Those of `places.passes`, with fewer and if need be thinner boxes."""
+        """The passes of `places.passes`, with fewer and if need be thinner boxes."""
         one = self.part(_PASS_SHARES[0] / _FEWEST_PATCHES).box_around(middle_of(shape), cell, shape)
         for share, places in zip(_PASS_SHARES, passes(shape, one.shape), strict=True):
             yield [(0, box) for box in self.part(share).affordable([box for _, box in places])]
@@ -54,7 +54,7 @@ def middle_of(shape: Index) -> Index:
 
 
 def centred(centre: Index, sides: Index, shape: Index) -> Box:
-    """It is moved and cut so as to lie inside the image."""
+    """A box around the centre, moved and cut so as to lie inside the image."""
     sides = tuple(map(min, sides, shape))
     start = [min(max(c - s // 2, 0), n - s) for c, s, n in zip(centre, sides, shape, strict=True)]
     return Box(tuple(start), tuple(a + side for a, side in zip(start, sides, strict=True)))

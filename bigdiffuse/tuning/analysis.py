@@ -12,18 +12,18 @@ from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.request import ParameterRequest
-from bigdiffuse.tuning import distractions
+from bigdiffuse.tuning import defects
 from bigdiffuse.tuning.halves import noise_of_halves
 from bigdiffuse.tuning.noise import Noise, estimate_noise
 from bigdiffuse.tuning.padding import corner_value, is_rare
 from bigdiffuse.tuning.sample import Sample, draw_sample
 from bigdiffuse.tuning.spectra import Patches
 from bigdiffuse.tuning.trials import Trials
-from bigdiffuse.tuning.unevenness import Levels
+from bigdiffuse.tuning.unevenness import NoiseLevels
 
 
-class Evidence:
-    """`differences` holds, for each image that is the mean of two halves, half their difference."""
+class SampleAnalysis:
+    """The sample of some images, and what it shows. The arguments are those of `Chooser`."""
 
     def __init__(
         self, images: Sequence[Image], request: ParameterRequest, differences: Sequence[Image]
@@ -42,9 +42,9 @@ class Evidence:
 
     @cached_property
     def patches(self) -> Sequence[np.ndarray]:
-        """The sample's, less a pattern that the filter should not try to keep."""
+        """The sample's patches, less a pattern that the filter should not try to keep."""
         patches = self.sample.patches
-        return patches if self.sample.flat else distractions.without_pattern(patches) or patches
+        return patches if self.sample.flat else defects.without_pattern(patches) or patches
 
     @property
     def has_pattern(self) -> bool:
@@ -56,42 +56,42 @@ class Evidence:
             return None
         if self._differences:
             return noise_of_halves(self.sample, self._differences)
-        return estimate_noise(self._unclipped, self._dimension)
+        return estimate_noise(self._unclipped, self._dimension, self.levels)
 
     @cached_property
-    def levels(self) -> Levels:
-        return Levels(self._unclipped, self._dimension)
+    def levels(self) -> NoiseLevels:
+        return NoiseLevels(self._unclipped, self._dimension)
 
     def trials(self, pool: Executor, most_voxels: float) -> Trials:
         assert self.noise
         patches, probes = self.patches, self.noise.imitations
-        judged = [~np.isnan(patch[0]) for patch in self._unclipped]
+        scored = [~np.isnan(patch[0]) for patch in self._unclipped]
         levels = self.levels.of_patches() if self.levels.is_uneven else [1.0] * len(patches)
-        useful = [i for i, each in enumerate(judged) if 16 * each.sum() >= max(map(np.sum, judged))]
+        useful = [i for i, each in enumerate(scored) if 16 * each.sum() >= max(map(np.sum, scored))]
         for near in self._near_extremes(*([of[i] for i in useful] for of in (patches, probes))):
             for index, voxels in zip(useful, near, strict=True):
-                judged[index] &= ~voxels
+                scored[index] &= ~voxels
         share = min(most_voxels / sum(patches[i][0].size for i in useful), 1)
         count = max(1, round(share * len(useful)))
         # Evenly through the noise levels, and within those through the ranks of contrast, since a
         # few patches can hold most of the error.
         order = sorted(useful, key=lambda i: (round(2 * np.log2(levels[i])), np.nanstd(patches[i])))
         picked = [order[int((n + 0.5) * len(order) / count)] for n in range(count)]
-        chosen, own, where = ([of[i] for i in picked] for of in (patches, probes, judged))
+        chosen, own, where = ([of[i] for i in picked] for of in (patches, probes, scored))
         return Trials(chosen, own, pool, where, [levels[i] for i in picked], self._request.strength)
 
     def _near_extremes(self, patches: Patches, probes: Patches) -> Iterator[Patches]:
         sample, given = self.sample, self._request.parameters.saturation
-        if metal := distractions.near_metal(patches, probes):
+        if metal := defects.near_metal(patches, probes):
             yield metal
         if (top := sample.saturation if given is None else given) is not None and (
-            flanks := distractions.near_saturation(patches, (top - sample.centre) / sample.unit)
+            flanks := defects.near_saturation(patches, (top - sample.centre) / sample.unit)
         ):
             yield flanks
 
     @cached_property
     def _unclipped(self) -> Sequence[np.ndarray]:
-        if self.sample.flat or not (clipped := distractions.clipped_voxels(self.sample.patches)):
+        if self.sample.flat or not (clipped := self.sample.clipped):
             return self.patches
         pairs = zip(self.patches, clipped, strict=True)
         return [np.where(gone, np.float32(np.nan), patch) for patch, gone in pairs]
