@@ -9,6 +9,11 @@ from ruamel.yaml import YAML
 from ruamel.yaml.representer import RoundTripRepresenter
 
 from bigdiffuse.config.operations import Model
+from bigdiffuse.config.schema import Compute, Job
+from bigdiffuse.scheme.parameters import DECLARED, TUNED
+
+# Where a job leaves these out, their values follow from tuning or from the other keys.
+_ALWAYS_WRITTEN = (*TUNED, "method", "rescale_trace", "time_step")
 
 
 class _WithListsInALine(RoundTripRepresenter):
@@ -25,7 +30,22 @@ def as_yaml(sections: dict[str, Any], lists_in_a_line: bool = False) -> str:
     return text.getvalue()
 
 
-def given_keys(section: Model) -> dict[str, Any]:
+def job_text(job: Job, diffusion: dict[str, Any], compute: Compute | None = None) -> str:
+    """The job as YAML, with this `diffusion` section in place of its own."""
+    chosen = {
+        key: value
+        for key, value in diffusion.items()
+        if key in _ALWAYS_WRITTEN or not DECLARED[key].is_default(value)
+    }
+    if job.diffusion.channel_axis is not None:
+        chosen["channel_axis"] = job.diffusion.channel_axis
+    sections = {"input": _as_given(job.input), "output": _as_given(job.output), "diffusion": chosen}
+    if compute and (given := _as_given(compute)):
+        sections["compute"] = given
+    return as_yaml(sections).rstrip()
+
+
+def _as_given(section: Model) -> dict[str, Any]:
     """The keys that the user set, without those that can hold credentials."""
     fields = type(section).model_fields
     shown = {key for key in section.model_fields_set if not fields[key].exclude}
@@ -34,7 +54,7 @@ def given_keys(section: Model) -> dict[str, Any]:
 
 def _plain(value: Any) -> Any:
     if isinstance(value, Model):
-        return given_keys(value)
+        return _as_given(value)
     if isinstance(value, tuple):
         return list(value)
     return value if isinstance(value, int | float | str | None) else str(value)

@@ -12,9 +12,10 @@ from typing import NamedTuple
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import size_cluster, usable_cores
 from bigdiffuse.config import Batch
+from bigdiffuse.config.writing import job_text
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.job_text import job_text
+from bigdiffuse.jobs.durable.records import diffusion_section
 from bigdiffuse.jobs.plan.description import core_hours
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.overlaps import input_overlaps
@@ -81,7 +82,7 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     return (
         "# The recommended tile. Save this as job.yaml, and start with: bigdiffuse run job.yaml\n"
         f"# The full run takes roughly {in_core_hours(hours)}.\n"
-        + job_text(job, series.volume, groups, plan.compute)
+        + job_text(job, diffusion_section(groups, series.volume), plan.compute)
     )
 
 

@@ -14,10 +14,11 @@ import numpy as np
 
 from bigdiffuse.boxes import Index
 from bigdiffuse.config import Input, Job, Output
+from bigdiffuse.config.writing import job_text
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import WriteOptions, plan_output
 from bigdiffuse.formats.common.wrapping import is_copy, save_copy
-from bigdiffuse.jobs.job_text import job_text
+from bigdiffuse.jobs.durable.records import diffusion_section
 from bigdiffuse.jobs.plan.outputs import plan_targets
 from bigdiffuse.jobs.plan.overlaps import refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series
@@ -77,7 +78,8 @@ def prepare(request: RunRequest, report: OnStage) -> PreparedJob:
     refuse_overlaps(series, targets, None)
     for group in groups:
         request.settings.tune(subject, group, partial(report, f"Tuning channel {group}"))
-    text = job_text(job, series.volume, [request.settings[group] for group in groups])
+    chosen = [request.settings[group] for group in groups]
+    text = job_text(job, diffusion_section(chosen, series.volume))
     shape = tuple(series.volume.voxels.shape)
     return PreparedJob(f"{_HEADER}{text}\n", request.output, targets[-1].plan.axes, shape)
 

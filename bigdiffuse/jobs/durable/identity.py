@@ -22,11 +22,11 @@ _UNSEEN = "changes can go unseen"
 
 def job_identity(job: Job, series: Series) -> Json:
     """The identity, under the user's keys. It leaves out defaults, so a new key changes none."""
-    identity = _volume_identity("input", job.input, series.volume)
+    identity: Json = {}
+    for section, given in job.input.volumes.items():
+        identity |= _volume_identity(section, given, series.volumes[section])
     identity["input.spacing"] = in_file_order(series.volume.geometry.spacing, series.volume)
     identity["input.share_tensor"] = series.channels > 1
-    for section, given in list(job.input.volumes.items())[1:]:
-        identity |= _volume_identity(section, given, series.volumes[section])
     identity |= _given_keys("output", job.output)
     if series.maps:
         identity |= section_identity("orientation", orientation_section(series))

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 from bigdiffuse.config import Job
-from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.parameters import SCALES
 from bigdiffuse.scheme.request import ParameterRequest
 from bigdiffuse.storage.web import WEB_PROTOCOLS
 
-# Stored identities have these keys even at their defaults, and list those that are tuned in one
-# entry. A new key joins neither.
+if TYPE_CHECKING:
+    from bigdiffuse.jobs.durable.records import Json
+
+# Stored identities list these keys in one entry if they are tuned, and state the next ones even at
+# their defaults. A new key joins neither.
 LISTED_AS_TUNED = frozenset({"time", "threshold", *SCALES, "time_per_update", "padding"})
 _STEPPING = ("steps_per_update", "cfl_ratio", "time_step", "per_time_point")
 ALWAYS_STATED = {

@@ -10,6 +10,7 @@ from typing import Any
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.verdict import compare_time_points, flagged_share, without_details
 from bigdiffuse.formats import Volume, read_record
+from bigdiffuse.jobs.durable.older_versions import time_step_of
 from bigdiffuse.jobs.plan.methods import method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
 from bigdiffuse.scheme.parameters import DECLARED, SCALES, Parameters
@@ -44,8 +45,7 @@ def size_of(file: Location) -> int | None:
 
 def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     """The parameters of the channel groups, as the `diffusion` section that repeats them."""
-    section: Json = dict(vars(groups[0]))
-    del section["spacing"]
+    section: Json = dict.fromkeys(key for key in DECLARED if key != "spacing")
     if not groups[0].is_chebyshev:
         del section["time_per_update"]
     for key in section:
@@ -89,7 +89,7 @@ def filter_text(section: Json) -> str:
     kind = "relative to the strongest edge" if section["rescale_trace"] else "absolute"
     text = "{method}, time {time}, threshold {threshold} ({kind}), {time_step} time step"
     text += ", time per update {time_per_update}" * ("time_per_update" in section)
-    return text.format(**{"time_step": "measured"} | section, kind=kind)
+    return text.format(**section | {"time_step": time_step_of(section)}, kind=kind)
 
 
 def outcome_of(report: Report, inspection: Json | None, seam_error: float | None = None) -> Json:
