@@ -28,7 +28,7 @@ from bigdiffuse.clusters import size_cluster
 from bigdiffuse.config import load
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.engine.stored.tasks import TaskPool, key_name
-from bigdiffuse.engine.stored.usage import Used
+from bigdiffuse.engine.stored.usage import ProcessUsage
 from bigdiffuse.jobs.batch import run_batch
 from bigdiffuse.jobs.plan.description import describe
 from bigdiffuse.jobs.plan.planning import make_plan
@@ -61,7 +61,7 @@ def _run(job: dict[str, Any], stop_early: bool) -> int:
         suppress(bigdiffuse.Stopped),
     ):
         run_batch(load(job), False, False, listener)
-    return Used.here().peak_memory
+    return ProcessUsage.here().peak_memory
 
 
 def _in_new_process(job: dict[str, Any], stop_early: bool) -> int:

@@ -10,9 +10,9 @@ import numpy as np
 
 from benchmarks import volumes
 from bigdiffuse.engine.in_memory import filter_in_memory
-from bigdiffuse.scheme.moves import next_leg
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.round_plans import plan_sweep
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.sweeps import AdvanceSweep, Tiling
 from bigdiffuse.scheme.workspace import Workspace
@@ -49,9 +49,9 @@ def images():
 def errors(values, widenings, **options):
     p = checked_parameters(3, rescale_trace=False, **{"time_step": "fixed"} | options)
     setup, whole = Setup.of(values[None], p), filter_in_memory(values[None], p)[0]
-    core, leg = setup.image.with_range(1, 0, CORE), next_leg(p, [], most_rounds=1000)
+    core, plan = setup.image.with_range(1, 0, CORE), plan_sweep(p, [], most_rounds=1000)
     for widening in widenings:
-        sweep = AdvanceSweep(Tiling(setup, 2**24), leg, 1e-6, widening)
+        sweep = AdvanceSweep(Tiling(setup, 2**24), plan, 1e-6, widening)
         found = sweep(Patch.whole(values[None]), core, Workspace()).values
         yield sweep.reach[1], np.abs(found - whole[:, :, :CORE]).max() / np.ptp(values)
 

@@ -6,7 +6,8 @@ python -m benchmarks.projection CORE_NANOSECONDS_A_VOXEL TASKS_PER_SECOND
 import math
 import sys
 
-from bigdiffuse.engine.plan.blocks import Ends, Layout, Workers
+from bigdiffuse.engine.plan.blocks import IoSizes, Workers
+from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
 from bigdiffuse.scheme.parameters import checked_parameters
 
 SHAPE, CHUNK = (8192,) * 3, 64
@@ -21,21 +22,23 @@ TUNED |= {"time_step": "chebyshev", "cfl_ratio": 0.9, "noise_level": 1}
 def row(cores: int, gibibytes: int, core_nanoseconds: float, task_rate: float) -> str:
     parameters = checked_parameters(3, threshold=1, rescale_trace=False, **TUNED)
     workers = Workers(cores, gibibytes * 2**30, threads=2, slots=1)
-    ends = Ends((CHUNK,) * 3, 40 * CHUNK**3, result_itemsize=2)
-    layout = Layout(parameters, SHAPE, 1, 4, workers, 1e-6, (1, 1, 1), ends).fastest((CHUNK,) * 3)
-    assert layout.is_one_pass
-    window = layout.fit(layout.expected_reach()).window
+    io = IoSizes((CHUNK,) * 3, 40 * CHUNK**3, read_itemsize=2, result_itemsize=2)
+    block_plan = DiffusionBlockPlan(
+        3, SHAPE, 1, 4, workers, 1e-6, (1, 1, 1), io, parameters=parameters
+    ).fastest((CHUNK,) * 3)
+    assert block_plan.is_one_pass
+    window = block_plan.memory_plan(block_plan.expected_reach()).window
     # A halo is read in whole chunks.
-    read = math.prod(1 + 2 * CHUNK / (n * b) for n, b in zip(window, layout.block, strict=True))
+    read = math.prod(1 + 2 * CHUNK / (n * b) for n, b in zip(window, block_plan.block, strict=True))
     moved = 2 * VOXELS * (read + WRITTEN)
     seconds = VOXELS * core_nanoseconds * 1e-9 / cores
     cells = (
         f"{cores:,}",
         f"{gibibytes} GiB",
-        layout.shown(layout.block),
+        block_plan.shown(block_plan.block),
         math.prod(window),
         f"{seconds / 60:.0f} min",
-        f"{len(layout.grid) / math.prod(window) / task_rate / 60:.0f} min",
+        f"{len(block_plan.grid) / math.prod(window) / task_rate / 60:.0f} min",
         f"{moved / 1e12:.1f} TB",
         f"{moved / seconds / 1e9:.1f} GB/s",
     )

@@ -82,5 +82,5 @@ if __name__ == "__main__":
     from bigdiffuse.cli.main import main
     from bigdiffuse.jobs.work import workers
 
-    workers._PRELOAD += ("benchmarks.timers",)
+    workers._ON_WORKERS += ("benchmarks.timers",)
     sys.exit(main())

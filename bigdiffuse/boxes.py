@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 import operator
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
 Index = tuple[int, ...]
+# For each axis, the places where blocks begin, and where the last one ends.
+Cuts = tuple[Index, ...]
 
 
 @dataclass(frozen=True)
@@ -96,9 +98,35 @@ class Grid:
         """The box that the cells with these indices fill."""
         return Box(self.box(cells.start).start, self.box(tuple(i - 1 for i in cells.stop)).stop)
 
+    def cuts(self, start: Index = (0, 0, 0)) -> Cuts:
+        """Where the cells meet, if the array begins at `start`."""
+        axes = zip(start, self.shape, self.cell, strict=True)
+        return tuple((*range(at, at + length, side), at + length) for at, length, side in axes)
+
+    def around(self, indices: Iterable[Index], margin: Index) -> list[Box]:
+        """The boxes of these cells, each with a margin."""
+        return [self.box(index).grown(margin) for index in indices]
+
     def touching(self, box: Box) -> Iterator[Index]:
         span = self.span(box)
         return itertools.product(*map(range, span.start, span.stop))
+
+
+def cuts_of(lengths: Sequence[Index], start: Index) -> Cuts:
+    """The cuts between chunks of these lengths, the first of which begins at `start`."""
+    axes = zip(lengths, start, strict=True)
+    return tuple(tuple(itertools.accumulate(axis, initial=at)) for axis, at in axes)
+
+
+def lengths_of(cuts: Cuts, stride: Index = (1, 1, 1)) -> tuple[Index, ...]:
+    """The lengths of the chunks between the cuts, if only every so many voxels are kept."""
+    thinned = ([-(-cut // step) for cut in axis] for axis, step in zip(cuts, stride, strict=True))
+    return tuple(tuple(b - a for a, b in itertools.pairwise(axis)) for axis in thinned)
+
+
+def box_between(cuts: Sequence[Index]) -> Box:
+    """The box from the first cut of each axis to the last."""
+    return Box(tuple(axis[0] for axis in cuts), tuple(axis[-1] for axis in cuts))
 
 
 def nested_count(counts: Index) -> int:

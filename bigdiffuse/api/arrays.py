@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import operator
 import sys
-from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from bigdiffuse.boxes import Box, Index
+from bigdiffuse.boxes import Box, Cuts, Index, box_between, cuts_of, lengths_of
 from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import report_on
@@ -40,7 +39,7 @@ def is_labelled(array: Any) -> bool:
 
 def as_array(name: str, array: Any) -> AnyArray:
     array = array.data if is_labelled(array) else array
-    if isinstance(array._meta if is_dask(array) else array, np.ma.MaskedArray):
+    if issubclass(_chunk_type(array), np.ma.MaskedArray):
         raise InputError(f"{name} is a masked array. Pass its data, and mask=~array.mask.")
     try:
         array = array if is_dask(array) else np.asarray(array)
@@ -51,6 +50,14 @@ def as_array(name: str, array: Any) -> AnyArray:
     if np.isnan(array.size):
         raise InputError(f"{name} has unknown chunk sizes. Call compute_chunk_sizes() first.")
     return array
+
+
+def _chunk_type(array: Any) -> type:
+    if not is_dask(array):
+        return type(array)
+    from bigdiffuse.engine.on_dask.internals import chunk_type
+
+    return chunk_type(array)
 
 
 def result_dtype(dtype: np.dtype) -> np.dtype:
@@ -71,7 +78,7 @@ class ArrayImage:
         self._given = image = as_array("image", image)
         self._channel_axis = _checked_axis(channel_axis, image.ndim)
         axis = self._channel_axis
-        values = _with_axis(image, 0) if axis is None else np.moveaxis(image, axis, 0)
+        values = _with_axis(image, 0) if axis is None else moved_axis(image, axis, 0)
         self.spatial_shape: Index = values.shape[1:]
         self.dimension = len(self.spatial_shape)
         if self.dimension not in (2, 3) or image.size == 0:
@@ -93,9 +100,9 @@ class ArrayImage:
 
     def treat(self, artefacts: Artefacts) -> None:
         if self.lazy:
-            from bigdiffuse.engine.lazy import marked_lazily
+            from bigdiffuse.engine.on_dask.lazy import treated
 
-            self._values = marked_lazily(self._original, self._mask, artefacts, self.dtype)
+            self._values = treated(self._original, self._mask, artefacts, self.dtype)
         else:
             mask = None if self._mask is None else Patch.whole(self._mask)
             image = MarkedImage(self.shape, Patch.whole(self._original), mask, None, artefacts)
@@ -123,43 +130,51 @@ class ArrayImage:
     def restored(self, values: AnyArray, value_range: ValueRange) -> AnyArray:
         """A result in the caller's layout, with the invalid voxels as they were."""
         dtype = self.result_dtype
+        if self.lazy:
+            from bigdiffuse.engine.overlap import PlacedArray
+
+            return self._as_given(self._restored_lazily(PlacedArray(values), self._cuts))
         values = values.astype(dtype, copy=False)
         if value_range.masked:
             values = np.where(np.isnan(values), self._original.astype(dtype, copy=False), values)
-        values = self._in_callers_layout(values)
-        if is_dask(self._given):
-            values = values.rechunk(self._given.chunks)
-        return self._as_given(values if self.lazy else np.ascontiguousarray(values))
+        return self._as_given(np.ascontiguousarray(self._in_callers_layout(values)))
 
     def filtered_lazily(self, setup: Setup, tolerance: float) -> tuple[AnyArray, Report]:
         from bigdiffuse.api.slicing import SlicedLazily
-        from bigdiffuse.engine.lazy import LazyImage
+        from bigdiffuse.engine.on_dask.lazy import LazyDiffusion
 
-        image, axis = LazyImage(self._values, self._mask, setup, tolerance), self._channel_axis
+        image, axis = LazyDiffusion(self._values, self._mask, setup, tolerance), self._channel_axis
 
-        def on_box(box: Box, chunks: Sequence[Index]) -> AnyArray:
-            region = Box(in_3d(box.start, 0), in_3d(box.stop, 1))
-            values = image.on(region, in_3d(tuple(chunks), (1,)), self._original, self.result_dtype)
-            return self._in_callers_layout(values.rechunk({0: self._original.chunks[0]}))
+        def between(cuts: Cuts) -> AnyArray:
+            cuts = in_3d(cuts, (0, 1))
+            return self._restored_lazily(image.on(box_between(cuts)), cuts)
 
-        whole = on_box(Box.of_shape(self.spatial_shape), self._original.chunks[-self.dimension :])
-        result = SlicedLazily.of(whole, None if axis is None else axis % whole.ndim, on_box)
-        return self._as_given(result), report_on(setup, image.moves)
+        whole = between(self._cuts)
+        result = SlicedLazily.of(whole, None if axis is None else axis % whole.ndim, between)
+        return self._as_given(result), report_on(setup, image.rounds)
+
+    @property
+    def _cuts(self) -> Cuts:
+        return cuts_of(self._original.chunks[1:], (0, 0, 0))
+
+    def _restored_lazily(self, result: Any, cuts: Cuts) -> AnyArray:
+        from bigdiffuse.engine.on_dask.lazy import restored
+
+        values = restored(result, self._original, cuts, self.result_dtype)
+        return self._in_callers_layout(values.rechunk({0: self._original.chunks[0]}))
 
     @property
     def chunks(self) -> Any:
-        """Those of the blocks."""
-        from bigdiffuse.engine.overlap import thick_enough
+        """The chunks in which the image is worked on."""
+        from bigdiffuse.engine.overlap import thickened
 
-        return -1, *(
-            thick_enough(lengths, _THINNEST_BLOCK) for lengths in self._original.chunks[1:]
-        )
+        return -1, *lengths_of(thickened(self._cuts, (_THINNEST_BLOCK,) * 3))
 
     def _in_callers_layout(self, values: AnyArray) -> AnyArray:
         values = without_axis(values, 1) if self.dimension == 2 else values
         if self._channel_axis is None:
             return without_axis(values, 0)
-        return np.moveaxis(values, 0, self._channel_axis)
+        return moved_axis(values, 0, self._channel_axis)
 
     def _as_given(self, values: AnyArray) -> AnyArray:
         if self._labelled is None:
@@ -180,12 +195,21 @@ class ArrayImage:
         return mask
 
 
+def moved_axis(array: AnyArray, source: int, destination: int) -> AnyArray:
+    """`np.moveaxis`, which Dask's arrays lack when they plan queries."""
+    order = list(range(array.ndim))
+    order.insert(destination % array.ndim, order.pop(source))
+    return array.transpose(order)
+
+
 def _with_axis(array: AnyArray, axis: int) -> AnyArray:
     # Indexing a Dask array would make a task for every chunk at once.
     expand = partial(np.expand_dims, axis=axis)
     if not is_dask(array):
         return expand(array)
-    return array.map_blocks(expand, new_axis=axis, meta=expand(array._meta))
+    return array.map_blocks(
+        expand, new_axis=axis, meta=np.empty((0,) * (array.ndim + 1), array.dtype)
+    )
 
 
 def without_axis(array: AnyArray, axis: int) -> AnyArray:

@@ -77,9 +77,9 @@ def structure_tensor(
     count = len(COMPONENTS[source.dimension])
     components: AnyArray
     if source.lazy:
-        from bigdiffuse.engine.on_dask import swept_values
+        from bigdiffuse.engine.on_dask.state import swept_values
 
-        components = swept_values(StructureSweep(setup), values, setup.tensor_radius, count, "f4")
+        components = swept_values(StructureSweep(setup), values, setup.tensor_radius, count)
     else:
         components = swept_in_memory(StructureSweep(setup), values, setup, count, usable_cores())
     trace = None
@@ -209,7 +209,8 @@ def _unit_components(tensors: AnyArray, source: ArrayImage) -> tuple[AnyArray, f
             f"tensors must have the shape {shape} or {shape[-2:]}, not {tensors.shape}."
         )
     if is_dask(tensors):
-        tensors = tensors.rechunk({-2: -1, -1: -1}).map_blocks(checked_tensors, meta=tensors._meta)
+        meta = np.empty((0,) * tensors.ndim, tensors.dtype)
+        tensors = tensors.rechunk({-2: -1, -1: -1}).map_blocks(checked_tensors, meta=meta)
     else:
         checked_tensors(tensors)
     size = 2.0 ** math.ceil(math.log2(float(tensors.max()) or 1))

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from bigdiffuse.api.arrays import AnyArray, ArrayImage, without_axis
+from bigdiffuse.api.arrays import AnyArray, ArrayImage, moved_axis, without_axis
 from bigdiffuse.api.building_blocks import tensor_dtype
+from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import usable_cores
 from bigdiffuse.engine.in_memory import in_parts
 from bigdiffuse.scheme.checks import step_count
@@ -131,11 +132,31 @@ def _in_memory(source: ArrayImage, orienting: Orienting, threads: int) -> dict[s
 
 
 def _lazily(source: ArrayImage, orienting: Orienting) -> dict[str, AnyArray]:
-    from bigdiffuse.engine.lazy_maps import lazy_maps
+    """All maps are the channels of one array, so that a block's tensors serve them all."""
+    from bigdiffuse.engine.on_dask.lazy import swept
 
-    return lazy_maps(source.marked(), orienting, source.result_dtype)
+    maps, dtype, halo = orienting.maps, source.result_dtype, orienting.setup.tensor_radius
+    block, channels = partial(_block, orienting, dtype), maps.channels(maps.names)
+    together = swept(block, source.marked(), halo, channels, dtype, maps.stride)
+
+    def one_map(name: str) -> AnyArray:
+        # Indexing would make a task for every chunk at once.
+        meta = np.empty((0,) * 4, np.uint8 if name == "colour" else dtype)
+        pick, chunks = partial(_picked, maps, name, meta.dtype), together.chunks[1:]
+        return together.map_blocks(pick, chunks=((maps.channels([name]),), *chunks), meta=meta)
+
+    return {name: one_map(name) for name in maps.names}
+
+
+def _block(orienting: Orienting, dtype: np.dtype, core: Box, values: Patch) -> np.ndarray:
+    return orienting.blocks({"": (orienting.maps.names, dtype)}, values, core, Workspace())[""]
+
+
+def _picked(maps: Maps, name: str, dtype: np.dtype, together: np.ndarray) -> np.ndarray:
+    # A copy, so that a chunk of one map does not keep the others in memory.
+    return maps.split(maps.names, together)[name].astype(dtype)
 
 
 def _for_caller(name: str, values: AnyArray, source: ArrayImage) -> AnyArray:
     values = without_axis(values, 1) if source.dimension == 2 else values
-    return without_axis(values, 0) if name in MEASURES else np.moveaxis(values, 0, -1)
+    return without_axis(values, 0) if name in MEASURES else moved_axis(values, 0, -1)

@@ -22,7 +22,7 @@ from bigdiffuse.storage import Location
 def range_of(values: AnyArray) -> ValueRange:
     if not is_dask(values):
         return ValueRange.of(values)
-    from bigdiffuse.engine.on_dask import value_range
+    from bigdiffuse.engine.on_dask.state import value_range
 
     return value_range(values)
 
@@ -46,7 +46,7 @@ class Runner:
 
     def run(self, values: AnyArray, setup: Setup) -> tuple[AnyArray, Report]:
         if is_dask(values):
-            from bigdiffuse.engine.on_dask import DaskState
+            from bigdiffuse.engine.on_dask.state import DaskState
 
             lazy = DaskState(values, setup, self.halo_tolerance, self.scratch)
             run_rounds(lazy)

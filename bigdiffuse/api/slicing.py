@@ -3,31 +3,32 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import dask.array as da
-from dask.array.slicing import normalize_index
+import numpy as np
 
-from bigdiffuse.boxes import Box, Index
+from bigdiffuse.boxes import Cuts, Index
+from bigdiffuse.engine.on_dask.internals import as_subclass
 
-# Gets a box of the spatial axes and its chunks. Returns the result there, with all channels.
-OnBox = Callable[[Box, Sequence[Index]], da.Array]
+# Gets the cuts of chunks along the spatial axes. Returns the result there, with all channels.
+Between = Callable[[Cuts], da.Array]
 
 
 class SlicedLazily(da.Array):
     """Whatever is made from it is a plain Dask array."""
 
-    __slots__ = "_channel_axis", "_first_name", "_on_box"
+    __slots__ = "_between", "_channel_axis", "_first_name"
     _channel_axis: int | None
     _first_name: str
-    _on_box: OnBox
+    _between: Between
 
     @staticmethod
-    def of(whole: da.Array, channel_axis: int | None, on_box: OnBox) -> da.Array:
-        array = SlicedLazily(whole.dask, whole.name, whole.chunks, meta=whole._meta)
-        array._channel_axis, array._first_name, array._on_box = channel_axis, whole.name, on_box
+    def of(whole: da.Array, channel_axis: int | None, between: Between) -> da.Array:
+        array = as_subclass(SlicedLazily, whole)
+        array._channel_axis, array._first_name, array._between = channel_axis, whole.name, between
         return array
 
     def __getitem__(self, index: Any) -> da.Array:
@@ -36,14 +37,17 @@ class SlicedLazily(da.Array):
         # An assignment changes the array in place, and gives it another name.
         if not is_plain or self.name != self._first_name:
             return super().__getitem__(index)
-        items = normalize_index(items, self.shape)
+        # Raises as Dask would for an index that does not fit.
+        np.broadcast_to(0, self.shape)[items]
+        at = items.index(...) if ... in items else len(items)
+        before, after = items[:at], items[at + 1 :]
+        items = *before, *[slice(None)] * (self.ndim - len(before) - len(after)), *after
         picked = [range(length)[item] for length, item in zip(self.shape, items, strict=True)]
         picked = [range(each, each + 1) if isinstance(each, int) else each for each in picked]
         if not all(picked) or any(each.step != 1 for each in picked):
             return super().__getitem__(index)
         spatial = [axis for axis in range(self.ndim) if axis != self._channel_axis]
-        box = Box(*zip(*((picked[axis].start, picked[axis].stop) for axis in spatial), strict=True))
-        part = self._on_box(box, [_chunks_within(self.chunks[a], picked[a]) for a in spatial])
+        part = self._between(tuple(_cuts_within(self.chunks[a], picked[a]) for a in spatial))
         rest = (
             item if axis == self._channel_axis else 0 if _is_number(item) else slice(None)
             for axis, item in enumerate(items)
@@ -55,6 +59,6 @@ def _is_number(item: Any) -> bool:
     return isinstance(item, Integral) and not isinstance(item, bool)
 
 
-def _chunks_within(lengths: Index, part: range) -> Index:
+def _cuts_within(lengths: Index, part: range) -> Index:
     inside = (cut for cut in itertools.accumulate(lengths) if part.start < cut < part.stop)
-    return tuple(b - a for a, b in itertools.pairwise([part.start, *inside, part.stop]))
+    return part.start, *inside, part.stop

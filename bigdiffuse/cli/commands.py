@@ -18,7 +18,7 @@ from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.durable.status import status_of, status_text
 from bigdiffuse.jobs.plan.description import as_text, describe
 from bigdiffuse.jobs.plan.overlaps import refuse_harm_to_other_jobs
-from bigdiffuse.jobs.plan.planning import make_plan
+from bigdiffuse.jobs.plan.planning import make_plan, resuming
 from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS
 from bigdiffuse.storage import Location
 
@@ -73,7 +73,7 @@ def _plan(arguments: Namespace, _: Display) -> int:
         try:
             plan = make_plan(job, batch.compute, resources)
             if not arguments.restart and (state := RunFolder(plan.output).unfinished()):
-                plan = plan.resuming(state)
+                plan = resuming(plan, state)
             plans.append(describe(plan, overwrite=arguments.overwrite))
         except InputError as error:
             if not batch.is_batch:

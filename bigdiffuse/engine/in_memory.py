@@ -15,9 +15,9 @@ from bigdiffuse.engine.rounds import report_of, run_rounds
 from bigdiffuse.scheme.checks import number
 from bigdiffuse.scheme.evolution import Evolution, Snapshot, split_among
 from bigdiffuse.scheme.halos import Survey
-from bigdiffuse.scheme.moves import Leg, Move, Strain
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.round_plans import CflStats, RoundPlan, SweepPlan
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.scheme.workspace import Workspace
@@ -67,8 +67,8 @@ class MemoryState:
 
     def __init__(self, values: np.ndarray, setup: Setup, threads: int) -> None:
         self.setup = setup
-        self.moves: list[Move] = []
-        self.strain = Strain()
+        self.rounds: list[RoundPlan] = []
+        self.cfl = CflStats()
         self.snapshots: dict[float, np.ndarray] = {}
         self._evolution = Evolution(Patch.whole(values), setup.image, setup, Workspace(), threads)
 
@@ -93,24 +93,26 @@ class MemoryState:
         survey = self._evolution.build(self.setup.image, trace)
         return replace(survey, diagonal=self._evolution.largest_diagonal(self.setup.image))
 
-    def advance(self, leg: Leg) -> None:
-        (move,), evolution, image = leg.moves, self._evolution, self.setup.image
-        if move.survey is None:
-            evolution.build(image, move.trace)
-            self.strain = Strain.union([self.strain, evolution.limit(image, move)])
+    def advance(self, plan: SweepPlan) -> None:
+        (round_plan,), evolution, image = plan.rounds, self._evolution, self.setup.image
+        if round_plan.survey is None:
+            evolution.build(image, round_plan.trace)
+            self.cfl = CflStats.union([self.cfl, evolution.limit(image, round_plan)])
         shorter = {
             each.time: Snapshot(
-                each.move, [image] * (each.move.steps + 1), np.empty_like(self.values, order="C")
+                each.round_plan,
+                [image] * (each.round_plan.steps + 1),
+                np.empty_like(self.values, order="C"),
             )
-            for each in leg.branches
+            for each in plan.snapshots
         }
-        evolution.advance(move, [image] * (move.steps + 1), list(shorter.values()))
+        evolution.advance(round_plan, [image] * (round_plan.steps + 1), list(shorter.values()))
         made = {time: snapshot.values for time, snapshot in shorter.items()}
         self.snapshots |= made
         if self.setup.parameters.is_chebyshev:
-            results = [*made.values(), *[self.values] * move.arrives]
-            self.strain = Strain.union([self.strain, *map(Strain.of_result, results)])
-        self.moves.append(move)
+            results = [*made.values(), *[self.values] * round_plan.is_last]
+            self.cfl = CflStats.union([self.cfl, *map(CflStats.of_result, results)])
+        self.rounds.append(round_plan)
 
     def snapshot(self, time: float) -> None:
         self.snapshots[time] = self.values.copy()

@@ -9,13 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from bigdiffuse.boxes import Box
+from bigdiffuse.engine.halo_policy import UncomparedSweep
 from bigdiffuse.engine.inputs import InputImage
-from bigdiffuse.engine.lazy import unchecked_sweep
 from bigdiffuse.engine.report import about_limiting
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.moves import Strain, next_leg
 from bigdiffuse.scheme.parameters import MOST_STEPS, Parameters
 from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.round_plans import CflStats, plan_sweep
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.sweeps import AdvanceSweep
 from bigdiffuse.scheme.values import working_dtype
@@ -25,7 +25,7 @@ from bigdiffuse.sizes import in_bytes
 # A run's default.
 _TOLERANCE = 1e-6
 _MOST_BYTES = 2**30
-# Of buffers. Much of that is room which is never written, and so takes no memory.
+# The buffers that threads keep. Much of that is never written, and so takes no memory.
 _KEPT_BYTES = 3 * 2**29
 # Read beyond what is needed, so that a longer time or the next plane needs no reading.
 _SPARE = (8, 8, 16)
@@ -73,8 +73,8 @@ class RegionFilter:
         self._setup = Setup(parameters, image.shape, image.values.channels, dtype, None)
         self._sweep: AdvanceSweep | None = None
         if parameters.time:
-            leg = next_leg(parameters, [], most_rounds=MOST_STEPS)
-            self._sweep = unchecked_sweep(self._setup, leg, _TOLERANCE)
+            plan = plan_sweep(parameters, [], most_rounds=MOST_STEPS)
+            self._sweep = UncomparedSweep.of(self._setup, plan, _TOLERANCE)
 
     def needed(self, core: Box) -> Box:
         """The box to read. It raises if that is too much."""
@@ -91,20 +91,20 @@ class RegionFilter:
         reaches = self._sweep.reaches if self._sweep else ()
         return sum((core.grown(reach) & self._setup.image).size for reach in reaches)
 
-    def __call__(self, patch: Patch, core: Box, crew: Crew, check: Check) -> Filtered:
+    def __call__(self, patch: Patch, core: Box, threads: RegionThreads, check: Check) -> Filtered:
         """The patch holds what is `needed`. `check` is called often, and may raise to give up."""
         image = self._image
         if self._sweep is None:
             kept = image.convert(image.values.read(core))
             return Filtered(kept, np.zeros(kept.shape, self._setup.dtype))
-        values, strain = crew.advanced(self._sweep, patch, core, check)
+        values, cfl = threads.advanced(self._sweep, patch, core, check)
         result = image.finished(values, lambda: image.values.read(core))
         before = patch[core]
         removed = np.subtract(before, result, out=np.zeros_like(before), where=~np.isnan(before))
-        return Filtered(result, removed, about_limiting(strain.largest, strain.share))
+        return Filtered(result, removed, about_limiting(cfl.largest, cfl.share))
 
 
-class Crew:
+class RegionThreads:
     """The threads that share a region. They keep their buffers for the next."""
 
     def __init__(self, threads: int) -> None:
@@ -112,19 +112,19 @@ class Crew:
 
     def advanced(
         self, sweep: AdvanceSweep, patch: Patch, core: Box, check: Check
-    ) -> tuple[np.ndarray, Strain]:
+    ) -> tuple[np.ndarray, CflStats]:
         result, count = Patch(np.empty_like(patch[core], order="C"), core), len(self._spaces)
 
-        def fill(part: Box, space: _CheckingWorkspace) -> Strain:
+        def fill(part: Box, space: _CheckingWorkspace) -> CflStats:
             space.check = check
             advanced = sweep(patch, part, space)
             result[part][:] = advanced.values
-            return advanced.strain
+            return advanced.cfl
 
         try:
             with ThreadPoolExecutor(count) as pool:
-                strains = pool.map(fill, _parts(sweep, core, count), self._spaces)
-                return result.values, Strain.union(strains)
+                cfl_stats = pool.map(fill, _parts(sweep, core, count), self._spaces)
+                return result.values, CflStats.union(cfl_stats)
         finally:
             if sum(space.nbytes for space in self._spaces) > _KEPT_BYTES:
                 self._spaces = [_CheckingWorkspace() for _ in range(count)]

@@ -9,15 +9,19 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.boxes import Box
+from bigdiffuse.engine.generations import Generations
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.rounds import FINAL, report_of, result_name, run_rounds
 from bigdiffuse.engine.verdict import summary_of
 from bigdiffuse.scheme.inspection import inspect
-from bigdiffuse.scheme.moves import Move, Strain
 from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.round_plans import CflStats, RoundPlan
 from bigdiffuse.scheme.setup import Setup
+from bigdiffuse.storage.journal import Journal
+
+CHECKPOINT = "checkpoint"
 
 
 class WholeImage:
@@ -28,15 +32,25 @@ class WholeImage:
         self._marked, self._threads = image.marked.marked(self._raw, box), threads
         self.state = MemoryState(self._marked, Setup.of(self._marked, parameters), threads)
 
-    def continue_from(
-        self,
-        moves: list[Move],
-        strain: Strain,
-        values: np.ndarray,
-        snapshots: dict[float, np.ndarray],
-    ) -> None:
-        self.state.values[:] = values
-        self.state.moves, self.state.strain, self.state.snapshots = moves, strain, snapshots
+    def save(self, saved: Generations, journal: Journal) -> None:
+        """Keep the present generation, and then drop the one before."""
+        state, before = self.state, journal.get(CHECKPOINT)
+        saved.of(len(state.rounds)).write_whole(state.values)
+        for time, values in state.snapshots.items():
+            saved.named(f"unrounded-{time!r}").write_whole(values)
+        rounds = [each.as_json() for each in state.rounds]
+        entry = {"moves": rounds, "strain": state.cfl, "snapshots": list(state.snapshots)}
+        journal.put(CHECKPOINT, entry)
+        if before and len(before["moves"]) != len(rounds):
+            saved.of(len(before["moves"])).location.discard()
+
+    def restore(self, saved: Generations, entry: dict[str, Any]) -> None:
+        """Continue from what `save` kept. If that raises `Damaged`, nothing has changed."""
+        state, box = self.state, self.state.setup.image
+        snapshots = {t: saved.named(f"unrounded-{t!r}").read(box) for t in entry["snapshots"]}
+        state.values[:] = saved.of(len(entry["moves"])).read(box)
+        state.rounds = [RoundPlan.from_json(fields) for fields in entry["moves"]]
+        state.cfl, state.snapshots = CflStats(*entry.get("strain", ())), snapshots
 
     def finish(
         self, snapshots: Sequence[float], after_round: Callable[[], None] = lambda: None
@@ -49,16 +63,16 @@ class WholeImage:
         return {name: self._finished(values) for name, values in results.items()}, report_of(state)
 
     def inspection(self) -> dict[str, Any] | None:
-        """Once it is finished."""
+        """The comparison of the finished result with the input."""
         state, setup = self.state, self.state.setup
-        if not state.moves:
+        if not state.rounds:
             return None
         with ThreadPoolExecutor(self._threads) as pool:
             rows = inspect(self._marked, state.values, setup.image, setup.shape, pool.map)
         return summary_of(rows, setup.shape, setup.parameters)
 
     def _finished(self, values: np.ndarray) -> np.ndarray:
-        if not self.state.moves:
+        if not self.state.rounds:
             # Even float64 cannot hold every 64-bit integer.
             return self._image.convert(self._raw)
         masked = self.state.setup.values.masked

@@ -89,7 +89,7 @@ def _run_jobs(
         for number, job in enumerate(batch.jobs):
             with _outcome(batch, job, reports, number):
                 plan = make_plan(job, batch.compute, resources)
-                needs_cluster |= plan.mode != "memory"
+                needs_cluster |= plan.needs_cluster
         if not needs_cluster:
             head_start.close()
 

@@ -10,16 +10,17 @@ from typing import Any
 
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError, Stopped
-from bigdiffuse.jobs.durable.chronicle import Chronicle, summary_text
 from bigdiffuse.jobs.durable.history import History, Permissions
-from bigdiffuse.jobs.durable.identity import job_identity, undetectable_changes
+from bigdiffuse.jobs.durable.identity import undetectable_changes
 from bigdiffuse.jobs.durable.input_watch import InputWatch
+from bigdiffuse.jobs.durable.monitor import RunMonitor, summary_text
 from bigdiffuse.jobs.durable.publishing import extent, publish, remove_obsolete
 from bigdiffuse.jobs.durable.records import Json, stored_record
 from bigdiffuse.jobs.durable.run_folder import Attempt, RunFolder, RunState
 from bigdiffuse.jobs.plan.description import as_text, describe
 from bigdiffuse.jobs.plan.overlaps import obsolete_entries
-from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.jobs.plan.planning import having_chosen
+from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.work.choosing import choose_all
 from bigdiffuse.jobs.work.workers import SharedWorkers
 from bigdiffuse.storage.journal import Journal
@@ -44,7 +45,7 @@ class JobRun:
         self._check_stop = check_stop
         self._folder = RunFolder(plan.output, plan.compute.scratch)
         self._lock = Lock(self._folder.location, plan.output, check_stop)
-        self._identity = job_identity(plan.job, plan.series)
+        self._identity = plan.operation.identity()
         self._history = History(plan, self._identity, self._folder, may)
 
     def run(self) -> Json:
@@ -99,27 +100,27 @@ class JobRun:
             raise
 
     def _filter(self, attempt: Attempt) -> None:
-        plan, in_memory = self._plan, self._plan.mode == "memory"
-        threads = plan.layout.workers.count if in_memory else 0
+        plan = self._plan
+        threads = 0 if plan.needs_cluster else plan.block_plan.workers.count
         with (
-            Chronicle(attempt.journal, self._listener, self._workers.health, threads) as chronicle,
+            RunMonitor(attempt.journal, self._listener, self._workers.health, threads) as monitor,
             self._watching_input(attempt) as check,
         ):
-            chronicle.note_warnings([*undetectable_changes(self._identity), *plan.notices])
-            progress, provisional = Progress(chronicle.listen), self._state.provisional
+            monitor.note_warnings([*undetectable_changes(self._identity), *plan.notices])
+            progress, provisional = Progress(monitor.listen), self._state.provisional
             parameters = choose_all(plan, attempt.journal, check, progress)
-            self._plan = plan = plan.having_chosen(parameters, keep_blocks=not provisional)
+            self._plan = plan = having_chosen(plan, parameters, keep_blocks=not provisional)
             if provisional:
                 self._state = self._history.settled(plan, self._state)
             written = [attempt.root, *([attempt.scratch] if plan.scratch_bytes else [])]
             with self._workers.pool(plan, written, check) as pool:
                 # Only now, so that starting the workers has not had to wait for these imports.
-                from bigdiffuse.jobs.work.filtering import Work
-                from bigdiffuse.jobs.work.making import make_outputs
+                from bigdiffuse.jobs.work.outputs import make_outputs
+                from bigdiffuse.jobs.work.runners import Work
 
-                pool = replace(pool, note=chronicle.usage.add)
+                pool = replace(pool, note=monitor.usage.add)
                 work = Work(plan, parameters, attempt, pool, progress)
-                make_outputs(work, self._state.job, chronicle.summary)
+                make_outputs(work, self._state.job, monitor.summary)
 
     @contextmanager
     def _watching_input(self, attempt: Attempt) -> Iterator[Callable[[], None]]:

@@ -19,7 +19,8 @@ from bigdiffuse.jobs.durable.records import diffusion_section
 from bigdiffuse.jobs.plan.description import core_hours
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.overlaps import input_overlaps
-from bigdiffuse.jobs.plan.planning import Plan, make_plan
+from bigdiffuse.jobs.plan.planning import make_plan
+from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plan.series import Series, in_file_order, in_zyx_order
 from bigdiffuse.jobs.work.choosing import choice_for, chooser_for, reporter
 from bigdiffuse.pictures.previews import preview

@@ -15,9 +15,9 @@ from bigdiffuse.scheme import chebyshev
 from bigdiffuse.scheme.footprint import worst_case_room
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.local_threshold import LocalThreshold
-from bigdiffuse.scheme.moves import Move, Strain
 from bigdiffuse.scheme.operator import Field, Operator
 from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.round_plans import CflStats, RoundPlan
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.tensors import largest_trace
 from bigdiffuse.scheme.workspace import Workspace
@@ -31,9 +31,9 @@ _ROUNDING = 1e-5
 
 
 class Snapshot(NamedTuple):
-    """A shorter move from the start of a round. `values` gets its result on the last box."""
+    """A shorter round beside the full one. `values` gets its result on the last box."""
 
-    move: Move
+    round_plan: RoundPlan
     boxes: Sequence[Box]
     values: np.ndarray
 
@@ -113,52 +113,54 @@ class Evolution:
     def largest_diagonal(self, box: Box) -> float:
         return max(inside for inside, _ in self._diagonals(box, box, None))
 
-    def limit(self, core: Box, move: Move) -> Strain:
-        """Make any fixed step safe, and tell how the core fares with those of this move."""
+    def limit(self, core: Box, round_plan: RoundPlan) -> CflStats:
+        """Make any fixed step safe, and tell how the core fares with this round's steps."""
         inside, anywhere = map(max, zip(*self._diagonals(self._built, core, None), strict=True))
         voxels, limited = core.size, 0
         if self.setup.values.masked:
             voxels -= _count(map(np.isnan, self.field[core][0]))
         p = self.setup.parameters
-        dt = p.fixed_dt if p.is_chebyshev else move.dt
+        dt = p.fixed_dt if p.is_chebyshev else round_plan.dt
         if p.fixed_dt * anywhere > 1 - _ROUNDING:
             self._diagonal = self._new_field("diagonal", 1, np.dtype(np.float32))
             self._diagonal.padded[:] = 0
             self._diagonals(self._built, core, self._diagonal)
             too_large = (1 + _ROUNDING) / dt
             limited = _count(plane > too_large for plane in self._diagonal[core][0])
-        return Strain(dt * inside, limited, voxels)
+        return CflStats(dt * inside, limited, voxels)
 
-    def advance(self, move: Move, boxes: Sequence[Box], snapshots: Sequence[Snapshot] = ()) -> None:
+    def advance(
+        self, round_plan: RoundPlan, boxes: Sequence[Box], snapshots: Sequence[Snapshot] = ()
+    ) -> None:
         """Take a step for each box but the first: on it, along the edges of the box before."""
         if self.setup.parameters.is_chebyshev:
-            self._sum_series(move, boxes, snapshots)
+            self._sum_series(round_plan, boxes, snapshots)
             return
         for shorter, own_boxes, values in snapshots:
-            copy = self._copy("branch")
+            copy = self._copy("copy")
             values[:] = self._steps(copy, shorter.dt, own_boxes)[0][own_boxes[-1]]
         self._surroundings = None
-        self.field, self._spare = self._steps(self.field, move.dt, boxes)
+        self.field, self._spare = self._steps(self.field, round_plan.dt, boxes)
 
-    def series(self, move: Move, boxes: Sequence[Box]) -> Iterator[Field]:
+    def series(self, round_plan: RoundPlan, boxes: Sequence[Box]) -> Iterator[Field]:
         """Advance by a Chebyshev round, and give T[k] u - T[k - 1] u after each step.
 
         Any shorter round is another sum of the same changes: see `weights`.
         """
         self._surroundings, dt = None, self.setup.parameters.fixed_dt
-        wave, change = self._copy("branch"), self._new_values("change")
+        wave, change = self._copy("copy"), self._new_values("change")
         self._each(self.field.box, lambda part, *_: change[part].fill(0))
         other = self._other_than(wave)
-        steps = zip(self.weights(move).tolist(), itertools.pairwise(boxes), strict=True)
+        steps = zip(self.weights(round_plan).tolist(), itertools.pairwise(boxes), strict=True)
         for k, (weight, (owners, targets)) in enumerate(steps):
             term = Term(change.padded, 2 * dt if k else dt, self.field.padded, weight)
             self._step(other, wave, dt, owners & self._built, targets, term)
             wave, other = other, wave
             yield change
 
-    def weights(self, move: Move) -> np.ndarray:
-        z = move.time / self.setup.parameters.fixed_dt
-        return chebyshev.weights(z, move.steps).astype(self.setup.dtype)
+    def weights(self, round_plan: RoundPlan) -> np.ndarray:
+        z = round_plan.time / self.setup.parameters.fixed_dt
+        return chebyshev.weights(z, round_plan.steps).astype(self.setup.dtype)
 
     @property
     def _source(self) -> Patch:
@@ -182,11 +184,13 @@ class Evolution:
         self._spare = self._spare or self._new_values("spare")
         return self._spare
 
-    def _sum_series(self, move: Move, boxes: Sequence[Box], snapshots: Sequence[Snapshot]) -> None:
+    def _sum_series(
+        self, round_plan: RoundPlan, boxes: Sequence[Box], snapshots: Sequence[Snapshot]
+    ) -> None:
         for each in snapshots:
             each.values[:] = self.field[each.boxes[-1]]
-        weights = [self.weights(each.move) for each in snapshots]
-        for k, change in enumerate(self.series(move, boxes)):
+        weights = [self.weights(each.round_plan) for each in snapshots]
+        for k, change in enumerate(self.series(round_plan, boxes)):
             for (_, (*_, box), values), own in zip(snapshots, weights, strict=True):
                 if k < len(own):
                     values += own[k] * change[box]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -15,7 +15,7 @@ from bigdiffuse.scheme.maps import Maps
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.structure import structure_tensors
-from bigdiffuse.scheme.tallies import Tally
+from bigdiffuse.scheme.tallies import SUMS, Tally
 from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.scheme.workspace import Workspace
 
@@ -41,6 +41,22 @@ class Orienting:
     def needed(self, core: Box) -> Box:
         """The core with its halo."""
         return core.grown(self.setup.tensor_radius) & self.setup.image
+
+    def blocks(
+        self,
+        wanted: Mapping[str, tuple[Sequence[str], np.dtype]],
+        patch: Patch,
+        core: Box,
+        space: Workspace,
+        tally: Tally | None = None,
+    ) -> dict[str, np.ndarray]:
+        """The core's values for each result, given the maps that are its channels and its type."""
+        box, made, parts = self.maps.thinned(core), {}, dict[str, np.ndarray]()
+        for result, (names, dtype) in wanted.items():
+            made[result] = np.empty((self.maps.channels(names), *box.shape), dtype)
+            parts |= self.maps.split(names, made[result])
+        self.fill({n: Patch(part, box) for n, part in parts.items()}, patch, core, space, tally)
+        return made
 
     def fill(
         self,
@@ -95,6 +111,19 @@ class Orienting:
                 _in_the_images_units(target, own, setup)
             else:
                 np.copyto(target, own, casting="unsafe")
+
+
+@dataclass(frozen=True)
+class MapSweep:
+    """Gives a block's results, and under `SUMS` the tally of its directions."""
+
+    orienting: Orienting
+    # For each result: the maps that are its channels, and its type.
+    wanted: Mapping[str, tuple[Sequence[str], np.dtype]]
+
+    def __call__(self, patch: Patch, core: Box, space: Workspace) -> dict[str, np.ndarray]:
+        tally = Tally.empty(self.orienting.maps.dimension)
+        return self.orienting.blocks(self.wanted, patch, core, space, tally) | {SUMS: tally.sums}
 
 
 def _in_the_images_units(result: np.ndarray, eigenvalues: np.ndarray, setup: Setup) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,6 +23,12 @@ class Patch:
     @classmethod
     def whole(cls, values: np.ndarray) -> Patch:
         return cls(values, Box.of_shape(values.shape[1:]))
+
+    @classmethod
+    def joined(cls, patches: Sequence[Patch]) -> Patch:
+        """The channels of patches that share a box, one after the other."""
+        first, *others = patches
+        return cls(np.concatenate([p.values for p in patches]), first.box) if others else first
 
     def __getitem__(self, box: Box) -> np.ndarray:
         return self.values[:, *box.relative_to(self.box).slices]

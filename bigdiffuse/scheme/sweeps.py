@@ -22,9 +22,9 @@ from bigdiffuse.scheme.faces import Face, FaceSample
 from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, segment_count
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.inspection import Row, inspect
-from bigdiffuse.scheme.moves import Leg, Move, Strain
 from bigdiffuse.scheme.operator import OutOfRoom
 from bigdiffuse.scheme.patch import Patch, on_segments
+from bigdiffuse.scheme.round_plans import CflStats, RoundPlan, SweepPlan
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.structure import structure_tensors
 from bigdiffuse.scheme.tensors import largest_trace
@@ -130,14 +130,14 @@ class SurveySweep:
 
 @dataclass
 class Advanced:
-    """A core's values after a leg, and what rode along."""
+    """A core's values after an advance, and what rode along."""
 
     values: np.ndarray
     snapshots: dict[float, np.ndarray] = field(default_factory=dict)
     trace: float = 0.0
     # Of the stencils that were met. Its diagonal is measured only on request.
     survey: Survey = field(default_factory=lambda: Survey.union([]))
-    strain: Strain = field(default_factory=Strain)
+    cfl: CflStats = field(default_factory=CflStats)
     # Of the values that went in.
     range: ValueRange | None = None
     faces: dict[Face, np.ndarray] = field(default_factory=dict)
@@ -146,10 +146,10 @@ class Advanced:
 
 @dataclass(eq=False)
 class AdvanceSweep:
-    """Takes a block through the rounds of a leg. The halo shrinks as less is left to do."""
+    """Takes a block through the rounds of a sweep. The halo shrinks as less is left to do."""
 
     tiling: Tiling
-    leg: Leg
+    plan: SweepPlan
     tolerance: float
     # For a fixed step: how often the halo has been found too narrow.
     widening: float = 0
@@ -182,12 +182,12 @@ class AdvanceSweep:
         present = Patch(patch.values[: setup.channels], patch.box)
         if setup.range is None:
             setup = replace(setup, range=ValueRange.of(present[self.needed(core)]))
-        shape, branches = (setup.channels, *core.shape), self.leg.branches
-        snapshots = {branch.time: np.empty(shape, setup.dtype) for branch in branches}
+        shape = (setup.channels, *core.shape)
+        snapshots = {each.time: np.empty(shape, setup.dtype) for each in self.plan.snapshots}
         advanced = Advanced(np.empty(shape, setup.dtype), snapshots, range=setup.values)
         faces = FaceSample(core, setup.image, self.face_side, setup.dtype)
 
-        def advance(tile: Box, evolution: Evolution) -> tuple[Survey, Strain]:
+        def advance(tile: Box, evolution: Evolution) -> tuple[Survey, CflStats]:
             found = self._rounds(tile, evolution, {t: Patch(v, core) for t, v in snapshots.items()})
             Patch(advanced.values, core)[tile][:] = evolution.field[tile][: setup.channels]
             faces.take(evolution.field, tile)
@@ -201,14 +201,14 @@ class AdvanceSweep:
             if setup.values.is_flat:
                 faces.take(present, core)
             valid = np.count_nonzero(~np.isnan(advanced.values[0]))
-            advanced.strain = Strain(voxels=int(valid) * len(self.leg.moves))
+            advanced.cfl = CflStats(voxels=int(valid) * len(self.plan.rounds))
         else:
             tiles = replace(self.tiling, setup=setup).apply(advance, patch, core, self.reach, space)
-            surveys, strains = zip(*tiles, strict=True)
-            advanced.survey, advanced.strain = Survey.union(surveys), Strain.union(strains)
+            surveys, cfl_stats = zip(*tiles, strict=True)
+            advanced.survey, advanced.cfl = Survey.union(surveys), CflStats.union(cfl_stats)
         if setup.parameters.is_chebyshev:
-            results = [*snapshots.values(), *[advanced.values] * self.leg.arrives]
-            advanced.strain = Strain.union([advanced.strain, *map(Strain.of_result, results)])
+            results = [*snapshots.values(), *[advanced.values] * self.plan.is_last]
+            advanced.cfl = CflStats.union([advanced.cfl, *map(CflStats.of_result, results)])
         if self.with_inspection:
             before = patch[core][-setup.channels :]
             advanced.inspection = inspect(before, advanced.values, core, setup.shape)
@@ -217,28 +217,30 @@ class AdvanceSweep:
 
     def _rounds(
         self, tile: Box, evolution: Evolution, snapshots: dict[float, Patch]
-    ) -> tuple[Survey, Strain]:
-        setup, reaches, surveys, strains = evolution.setup, self.reaches, [], []
-        for number, move in enumerate(self.leg.moves):
+    ) -> tuple[Survey, CflStats]:
+        setup, reaches, surveys, cfl_stats = evolution.setup, self.reaches, [], []
+        for number, round_plan in enumerate(self.plan.rounds):
             survey = evolution.build(
-                on_segments(tile.grown(reaches[number]), setup.image), move.trace
+                on_segments(tile.grown(reaches[number]), setup.image), round_plan.trace
             )
             if self.with_survey:
                 survey = replace(survey, diagonal=evolution.largest_diagonal(tile))
-            if move.survey is None:
-                strains.append(evolution.limit(tile, move))
+            if round_plan.survey is None:
+                cfl_stats.append(evolution.limit(tile, round_plan))
             surveys.append(survey)
             boxes = partial(self._boxes, tile, evolution.radius, reaches[number])
             shorter = [
-                Snapshot(each.move, boxes(each.move, (0, 0, 0)), snapshots[each.time][tile])
-                for each in self.leg.branches
+                Snapshot(
+                    each.round_plan, boxes(each.round_plan, (0, 0, 0)), snapshots[each.time][tile]
+                )
+                for each in self.plan.snapshots
                 if each.after == number
             ]
             left = self._margin
             if number + 1 < len(reaches):
                 left = tuple(np.add(reaches[number + 1], setup.tensor_radius).tolist())
-            evolution.advance(move, boxes(move, left), shorter)
-        return Survey.union(surveys), Strain.union(strains)
+            evolution.advance(round_plan, boxes(round_plan, left), shorter)
+        return Survey.union(surveys), CflStats.union(cfl_stats)
 
     @property
     def _margin(self) -> Index:
@@ -248,24 +250,28 @@ class AdvanceSweep:
         return tuple(map(max, beside, setup.tensor_radius if self.with_trace else (0, 0, 0)))
 
     def _reaches(self) -> Sequence[Index]:
-        p, first = self.tiling.setup.parameters, self.leg.moves[0]
+        p, first = self.tiling.setup.parameters, self.plan.rounds[0]
         if first.survey:
             reach = halos.reaches(first.survey, p, first.dt, first.steps, self.tolerance)[-1]
             return [tuple((reach + self._margin).tolist())]
-        rounds = [(move.dt, move.steps) for move in self.leg.moves]
+        steps = [(each.dt, each.steps) for each in self.plan.rounds]
         trace_margin = self._margin if self.with_trace else (0, 0, 0)
-        found = halos.fixed_reaches(p, rounds, self.tolerance, self.widening) + trace_margin
+        found = halos.fixed_reaches(p, steps, self.tolerance, self.widening) + trace_margin
         return [tuple(reach) for reach in found.tolist()]
 
-    def _boxes(self, tile: Box, radius: Index, most: Index, move: Move, left: Index) -> list[Box]:
+    def _boxes(
+        self, tile: Box, radius: Index, most: Index, round_plan: RoundPlan, left: Index
+    ) -> list[Box]:
         """The voxels that still matter before each step, and after the last."""
         p = self.tiling.setup.parameters
-        if move.survey:
-            distances = halos.reaches(move.survey, p, move.dt, move.steps, self.tolerance)
+        if round_plan.survey:
+            distances = halos.reaches(
+                round_plan.survey, p, round_plan.dt, round_plan.steps, self.tolerance
+            )
         else:
-            distances = np.outer(range(move.steps + 1), radius)
+            distances = np.outer(range(round_plan.steps + 1), radius)
         if p.is_chebyshev and self.tolerance:
-            fronts = halos.fronts(p, move.steps, self.tolerance, self.widening)
+            fronts = halos.fronts(p, round_plan.steps, self.tolerance, self.widening)
             distances = np.minimum(distances, fronts)
         return [tile.grown(each) for each in np.minimum(distances[::-1] + left, most).tolist()]
 

@@ -1,4 +1,4 @@
-"""Sums over the directions of many voxels. Those of blocks add up to the image's."""
+"""Sums over the directions of many voxels. The blocks' sums add up to the image's."""
 
 from __future__ import annotations
 
@@ -10,6 +10,8 @@ import numpy as np
 
 from bigdiffuse.kernels.layout import COMPONENTS
 
+# The name of a block's sums among its results.
+SUMS = "tallies"
 # Each voxel that has a direction counts once, and then by its linearity.
 WEIGHTINGS = ("none", "linearity")
 # Bins along the elevation and the azimuth, both of the same width.

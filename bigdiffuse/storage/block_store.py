@@ -113,8 +113,12 @@ class BlockStore:
 
     def write_whole(self, values: np.ndarray) -> None:
         self.create()
-        for index in self.grid:
-            self.write(index, values[:, *self.grid.box(index).slices])
+        self.write_box(Box.of_shape(self.grid.shape), values)
+
+    def write_box(self, box: Box, values: np.ndarray) -> None:
+        """Store the values[channel, z, y, x] of a box that consists of whole blocks."""
+        for index in self.grid.touching(box):
+            self.write(index, values[:, *self.grid.box(index).relative_to(box).slices])
 
     def read(self, box: Box) -> np.ndarray:
         """Return values[channel, z, y, x] of any box, or raise `Damaged`."""

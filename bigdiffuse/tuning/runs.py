@@ -11,9 +11,9 @@ import numpy as np
 from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.rounds import run_rounds
 from bigdiffuse.scheme.evolution import Evolution
-from bigdiffuse.scheme.moves import Move, next_move, series_move
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.round_plans import RoundPlan, plan_chebyshev_round, plan_round
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.workspace import Workspace
 from bigdiffuse.tuning.sample import inner
@@ -53,20 +53,24 @@ def _by_series(
 ) -> Iterator[np.ndarray]:
     """The Chebyshev step's results. A round's changes give its result at all shorter times too."""
     p, image = evolution.setup.parameters, evolution.setup.image
-    part, pending, done = inner(image.shape), list(times), list[Move]()
+    part, pending, done = inner(image.shape), list(times), list[RoundPlan]()
     while pending:
-        whole = series_move(p, times[-1] - math.fsum(move.time for move in done))
+        whole = plan_chebyshev_round(
+            p, times[-1] - math.fsum(round_plan.time for round_plan in done)
+        )
         evolution.build(image, None)
         evolution.limit(image, whole)
         start = evolution.field[image][part].copy()
         changes, known = space.array("changes", (whole.steps, *start.shape)), 0
         series = evolution.series(whole, [image] * (whole.steps + 1))
-        while pending and (move := next_move(p, pending[0], done, None, None)).arrives:
-            steps = min(move.steps, whole.steps)
+        while pending and (round_plan := plan_round(p, pending[0], done, None, None)).is_last:
+            steps = min(round_plan.steps, whole.steps)
             for k in range(known, steps):
                 changes[k] = next(series)[image][part]
             known, _ = steps, pending.pop(0)
-            yield start + np.einsum("k,k...", evolution.weights(move)[:steps], changes[:steps])
+            yield start + np.einsum(
+                "k,k...", evolution.weights(round_plan)[:steps], changes[:steps]
+            )
         for _ in series:
             pass
         done.append(whole)

@@ -19,7 +19,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import WriteOptions, plan_output
 from bigdiffuse.formats.common.wrapping import is_copy, save_copy
 from bigdiffuse.jobs.durable.records import diffusion_section
-from bigdiffuse.jobs.plan.outputs import plan_targets
+from bigdiffuse.jobs.operations import operation_of
 from bigdiffuse.jobs.plan.overlaps import refuse_overlaps
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.storage import Location
@@ -74,7 +74,7 @@ def prepare(request: RunRequest, report: OnStage) -> PreparedJob:
     # With the type named, a format that cannot hold it refuses, and does not take another.
     job = Job(input=given, output=Output(path=request.output, dtype=request.dtype.name))
     series = Series.open(job)
-    targets = plan_targets(job, series)
+    targets = operation_of(job, series).targets()
     refuse_overlaps(series, targets, None)
     for group in groups:
         request.settings.tune(subject, group, partial(report, f"Tuning channel {group}"))

@@ -11,7 +11,7 @@ import numpy as np
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import usable_cores
 from bigdiffuse.engine.inputs import InputImage
-from bigdiffuse.engine.region import Check, Crew, Filtered, RegionFilter, Surroundings
+from bigdiffuse.engine.region import Check, Filtered, RegionFilter, RegionThreads, Surroundings
 from bigdiffuse.formats.common.voxels import arranged
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.parameters import Parameters
@@ -48,7 +48,7 @@ class Previewer:
     """Keeps the input around the last region. One thread at a time may use it."""
 
     def __init__(self) -> None:
-        self._surroundings, self._crew = Surroundings(), Crew(usable_cores())
+        self._surroundings, self._threads = Surroundings(), RegionThreads(usable_cores())
         self._opened: tuple[Hashable, Series] | None = None
 
     def previews(self, request: Request, check: Check = lambda: None) -> Iterator[Preview]:
@@ -93,7 +93,7 @@ class Previewer:
         region_filter = RegionFilter(image, p)
         name = None if subject.is_mutable else (subject.key, index)
         patch = self._surroundings.holding(region_filter.needed(core), image, name)
-        return region_filter(patch, core, self._crew, check)
+        return region_filter(patch, core, self._threads, check)
 
     def _image(self, request: Request, index: int, p: Parameters) -> InputImage:
         subject = request.subject

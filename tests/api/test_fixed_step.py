@@ -84,7 +84,7 @@ def test_an_unknown_rule_is_refused():
 
 @pytest.fixture
 def small_blocks(monkeypatch):
-    monkeypatch.setattr("bigdiffuse.engine.lazy._BLOCK", {2: (1, 70, 70), 3: (70, 70, 70)})
+    monkeypatch.setattr("bigdiffuse.engine.on_dask.lazy._BLOCK", {2: (1, 70, 70), 3: (70, 70, 70)})
 
 
 @pytest.mark.usefixtures("small_blocks")

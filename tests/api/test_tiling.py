@@ -6,10 +6,10 @@ import pytest
 from bigdiffuse import InputError
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.in_memory import MemoryState
-from bigdiffuse.scheme.moves import Leg, Move
 from bigdiffuse.scheme.operator import Operator, OutOfRoom
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
+from bigdiffuse.scheme.round_plans import RoundPlan, SweepPlan
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.sweeps import AdvanceSweep, SurveySweep, Tiling
 from bigdiffuse.scheme.workspace import Workspace
@@ -22,12 +22,12 @@ def check_tiles(values, tile_voxels, dimension=3, **options):
     with MemoryState(values, setup, 1) as state:
         trace = state.largest_trace()
         survey = state.survey(trace)
-        move = Move(trace, survey, 0.7 / survey.diagonal, 2, arrives=False)
-        state.advance(Leg((move,)))
+        round_plan = RoundPlan(trace, survey, 0.7 / survey.diagonal, 2, is_last=False)
+        state.advance(SweepPlan((round_plan,)))
         next_trace = state.largest_trace()
     tiling, patch, space = Tiling(setup, tile_voxels), Patch.whole(values), Workspace()
     assert SurveySweep(tiling, trace, survey.radius)(patch, setup.image, space) == survey
-    sweep = AdvanceSweep(tiling, Leg((move,)), 0, with_trace=True)
+    sweep = AdvanceSweep(tiling, SweepPlan((round_plan,)), 0, with_trace=True)
     advanced = sweep(patch, setup.image, space)
     assert_identical(advanced.values, state.values)
     assert advanced.trace == next_trace

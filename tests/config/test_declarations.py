@@ -13,7 +13,8 @@ import bigdiffuse
 from bigdiffuse.cli.arguments import parse
 from bigdiffuse.cli.options import SWITCH, options_of
 from bigdiffuse.config import load, schema
-from bigdiffuse.jobs.durable.identity import job_identity, section_identity
+from bigdiffuse.jobs.durable.identity import section_identity
+from bigdiffuse.jobs.operations import job_identity
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme import declared_operations
 from bigdiffuse.scheme.declarations import Declaration

@@ -158,7 +158,7 @@ def test_a_seam_is_found_and_its_blocks_alone_are_made_again(scheduler, caplog):
 
 @pytest.mark.usefixtures("too_narrow")
 def test_a_seam_that_stays_is_refused_or_if_slight_recorded(scheduler, caplog, monkeypatch):
-    monkeypatch.setattr("bigdiffuse.engine.stored.state._MOST_WIDENINGS", 0)
+    monkeypatch.setattr("bigdiffuse.engine.halo_policy._MOST_WIDENINGS", 0)
     values = save(noisy((64, 64)))
     with pytest.raises(bigdiffuse.InputError, match="nothing is published"):
         bigdiffuse.run(job(blocks(scheduler, (32, 64)), **FIXED))

@@ -90,7 +90,7 @@ def test_damaged_scratch_is_computed_again(
     scheduler, caplog, monkeypatch, moment, store, damage, masked
 ):
     # The input and the result both pass through scratch.
-    monkeypatch.setattr("bigdiffuse.engine.plan.blocks.Layout.reads_directly", lambda *_: False)
+    monkeypatch.setattr("bigdiffuse.engine.plan.blocks.BlockPlan.reads_directly", lambda *_: False)
     save(noisy(SHAPE))
     save(noisy(SHAPE, seed=1) > -0.3, "mask.zarr")
     mask = {"mask": "mask.zarr"} if masked else {}

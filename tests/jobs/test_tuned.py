@@ -116,7 +116,9 @@ def test_padding_keeps_its_value_and_does_not_bleed(scheduler, caplog, monkeypat
     values, inside = in_circle((noisy((16, 48, 48)) * 1000 + 20_000).astype(np.uint16), 0)
     save(values, chunks=(8, 16, 16))
     if way == "staged":
-        monkeypatch.setattr("bigdiffuse.engine.plan.blocks.Layout.reads_directly", lambda *_: False)
+        monkeypatch.setattr(
+            "bigdiffuse.engine.plan.blocks.BlockPlan.reads_directly", lambda *_: False
+        )
     compute = None if way == "memory" else blocks(scheduler, (8, 24, 32), halo_tolerance=0)
     rule = "measured" if way == "measured" else "chebyshev"
     settings = automatic(compute, output={"dtype": "float32"}, time=1, time_step=rule)
@@ -239,7 +241,7 @@ def test_lists_for_channels_tell_jobs_apart_and_can_be_repeated():
 
 
 def test_extreme_padding_stays_out_of_a_staged_inputs_range(scheduler, monkeypatch):
-    monkeypatch.setattr("bigdiffuse.engine.plan.blocks.Layout.reads_directly", lambda *_: False)
+    monkeypatch.setattr("bigdiffuse.engine.plan.blocks.BlockPlan.reads_directly", lambda *_: False)
     values, inside = in_circle(noisy(SHAPE), -(2.0**100))
     save(values, chunks=(8, 16, 16))
     bigdiffuse.run(job(blocks(scheduler, halo_tolerance=0), padding=-(2.0**100), time=0.5))

@@ -13,7 +13,7 @@ import zarr
 import bigdiffuse
 from bigdiffuse.boxes import Box
 from bigdiffuse.config import load
-from bigdiffuse.jobs.durable.identity import job_identity
+from bigdiffuse.jobs.operations import job_identity
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.tuning.places import passes
 from tests.jobs.support import noisy

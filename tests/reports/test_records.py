@@ -131,10 +131,10 @@ def test_warnings_of_the_plan_of_tuning_and_of_limiting_are_shown():
 
 @pytest.mark.slow
 def test_seams_that_are_too_large_are_pointed_out(monkeypatch):
-    from bigdiffuse.engine.stored.seams import Seams
+    from bigdiffuse.engine.seams import Seams
 
     monkeypatch.setattr(Seams, "of", lambda found, *_: Seams(0.0005, set(found)))
-    monkeypatch.setattr("bigdiffuse.engine.stored.state._MOST_WIDENINGS", 0)
+    monkeypatch.setattr("bigdiffuse.engine.halo_policy._MOST_WIDENINGS", 0)
     run(noisy((16, 64)), "out.zarr", compute={"block": [16, 32], "workers": 1})
     assert "differ at their faces by up to 0.0005" in concerns(report("out.zarr"))
 

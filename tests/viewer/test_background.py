@@ -11,7 +11,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import FORMATS, Geometry, WriteOptions, plan_output, write_volume
 from bigdiffuse.formats.common.wrapping import is_copy, save_copy, wrap_array
 from bigdiffuse.jobs.launching import LaunchedRun
-from bigdiffuse.jobs.plan.outputs import plan_targets
+from bigdiffuse.jobs.operations import operation_of
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer.job_files import PreparedJob, keep_beside_output
@@ -83,7 +83,7 @@ def test_an_output_is_shown_the_right_way_round(tmp_path, name, axes):
     output = Location.parse(tmp_path / f"out{FORMATS[name].endings[0]}")
     job = Job(input=Input(path=source), output=Output(path=output))
     try:
-        (target,) = plan_targets(job, series := Series.open(job))
+        (target,) = operation_of(job, series := Series.open(job)).targets()
     except InputError:
         pytest.skip("the format cannot hold these axes")
     volume = series.volume

@@ -7,7 +7,7 @@ import pytest
 import bigdiffuse
 from bigdiffuse.boxes import Box
 from bigdiffuse.engine.inputs import InputImage
-from bigdiffuse.engine.region import Crew, RegionFilter, Surroundings
+from bigdiffuse.engine.region import RegionFilter, RegionThreads, Surroundings
 from bigdiffuse.formats import Geometry, convert
 from bigdiffuse.formats.common.wrapping import wrap_array
 from bigdiffuse.jobs.plan.series import ImageSource
@@ -18,7 +18,7 @@ from tests.viewer.support import assert_alike, blobs
 LOCAL = {"threshold": 20, "rescale_trace": False, "time_step": "fixed"}
 VALUES = blobs((70, 150, 100))
 # Shared, so that what one region leaves in the buffers would show in the next.
-CREWS = {threads: Crew(threads) for threads in (1, 2, 5)}
+THREADS = {threads: RegionThreads(threads) for threads in (1, 2, 5)}
 
 
 def image_of(values, padding=None):
@@ -32,7 +32,7 @@ def filtered(values, core, threads=2, check=lambda: None, **options):
     p = checked_parameters(3, **LOCAL, **options)
     region_filter = RegionFilter(image := image_of(values, p.padding), p)
     patch = Surroundings().holding(region_filter.needed(core), image, None)
-    return region_filter(patch, core, CREWS[threads], check)
+    return region_filter(patch, core, THREADS[threads], check)
 
 
 @pytest.mark.parametrize(

@@ -6,8 +6,8 @@ import math
 
 from bigdiffuse.kernels.layout import MOST_BUNDLES
 from bigdiffuse.scheme.footprint import operator_bytes_per_voxel
-from bigdiffuse.scheme.moves import ROUND_MARGIN, series_move
 from bigdiffuse.scheme.parameters import Parameters
+from bigdiffuse.scheme.round_plans import ROUND_MARGIN, plan_chebyshev_round
 
 # Real images have few stencils longer than this share of the widest possible radius.
 USUAL_RADIUS_SHARE = 0.5
@@ -21,14 +21,13 @@ MOST_DECODED, FREELY_DECODED = 8, 2**26
 # What decoding an input's value and writing one to scratch cost, in reads of a value.
 DECODING, SCRATCH_WRITE = 0.4, 3
 
-# Of one core, for a voxel: building a round's operator, a step, and a survey's further build.
+# A core's time for each voxel: building a round's operator, a step, and a survey's further build.
 _BUILD_SECONDS = {2: 20e-9, 3: 55e-9}
 _STEP_SECONDS = {2: 3e-9, 3: 10e-9}
 _SURVEY_SECONDS = {2: 15e-9, 3: 45e-9}
-_MAP_SECONDS = {2: 15e-9, 3: 30e-9}
 _MOVING_SECONDS = 12e-9
 # Compressing and storing a byte of an output, in reads of a value.
-_WRITING = 0.25
+WRITING = 0.25
 _BLOCK_SECONDS = 0.02
 COMPILING_SECONDS = 20
 # Tuning measures the noise of a sample on one core, and then filters it in this many rounds.
@@ -37,9 +36,8 @@ _SAMPLED_VOXELS, _SAMPLE_SECONDS, _TUNING_ROUNDS = 330_000, 2.0, 100
 _TASKS_PER_SECOND = 200
 
 
-def block_seconds(voxel_rounds: float, values_read: float, p: Parameters, tasks: int = 1) -> float:
-    operator = voxel_rounds * (round_seconds(p) + _SURVEY_SECONDS[p.dimension] * (not p.is_fixed))
-    return operator + values_read * _MOVING_SECONDS + tasks * _BLOCK_SECONDS
+def block_seconds(arithmetic: float, values_read: float, tasks: int = 1) -> float:
+    return arithmetic + values_read * _MOVING_SECONDS + tasks * _BLOCK_SECONDS
 
 
 def tuning_seconds(voxels: int, dimension: int, cores: int) -> float:
@@ -74,27 +72,29 @@ def expected_rounds(p: Parameters) -> int:
 
 
 def round_seconds(p: Parameters) -> float:
-    """For a voxel, in the average round."""
+    """The time of the average round, for each voxel."""
     steps: float = p.steps_per_update
     if p.is_chebyshev and (rounds := expected_rounds(p)):
         time, whole = (each / p.length_unit**2 for each in (expected_time(p), p.time_per_update))
-        first, last = series_move(p, time), series_move(p, time - (rounds - 1) * whole)
+        first, last = (
+            plan_chebyshev_round(p, time),
+            plan_chebyshev_round(p, time - (rounds - 1) * whole),
+        )
         steps = ((rounds - 1) * first.steps + last.steps) / rounds
     return _BUILD_SECONDS[p.dimension] + steps * _STEP_SECONDS[p.dimension]
 
 
+def swept_round_seconds(p: Parameters) -> float:
+    """Like `round_seconds`, in blocks: a measured step then builds its stencils twice."""
+    return round_seconds(p) + _SURVEY_SECONDS[p.dimension] * (not p.is_fixed)
+
+
 def voxel_seconds(p: Parameters) -> float:
-    """For all rounds."""
+    """The time of all rounds, for each voxel."""
     return expected_rounds(p) * round_seconds(p)
 
 
 def in_memory_bytes(voxels: int, channels: int, itemsize: int, p: Parameters) -> int:
-    """At worst: the operator, the input and its marked copy, the fields, and the result."""
+    """The most for an image: the operator, the input and its marked copy, fields and result."""
     operator = operator_bytes_per_voxel(p.dimension, MOST_BUNDLES[p.dimension])
     return int(voxels * (operator + (7 + p.is_chebyshev) * channels * itemsize))
-
-
-def map_seconds(voxels: float, values_read: float, bytes_written: float, dimension: int) -> float:
-    """For a block of orientation maps, whose Gaussians pass over this many voxels."""
-    moving = (values_read + bytes_written * _WRITING) * _MOVING_SECONDS
-    return voxels * _MAP_SECONDS[dimension] + moving + _BLOCK_SECONDS

@@ -10,8 +10,8 @@ from contextlib import suppress
 from dataclasses import replace
 
 from bigdiffuse.boxes import Index
-from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout
-from bigdiffuse.engine.stored.seams import face_side
+from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, BlockPlan
+from bigdiffuse.engine.seams import face_side
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.inspection import regions_of
 
@@ -27,33 +27,34 @@ _LEAST_TILE = 2**22
 _MEMORIES_GIB = (2, 4, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024)
 
 
-def driver_bytes(layout: Layout | None, receipts: int, files: int) -> int:
-    """The driver's peak, with the layout of an image that is cut into blocks."""
-    total = PROCESS_BYTES + receipts * _RECEIPT_BYTES + files * _FILE_BYTES
-    if layout is None:
-        return total
+def driver_bytes(receipts: int, files: int) -> int:
+    """The driver's peak, without the journal of an image that is cut into blocks."""
+    return PROCESS_BYTES + receipts * _RECEIPT_BYTES + files * _FILE_BYTES
+
+
+def journal_bytes(block_plan: BlockPlan) -> int:
     # Two planes of each of six faces, in base64.
-    faces = 12 * face_side(layout.grid) ** 2 * layout.itemsize * 4 // 3
-    cut = zip(layout.block, regions_of(layout.shape).cell, strict=True)
+    faces = 12 * face_side(block_plan.grid) ** 2 * block_plan.itemsize * 4 // 3
+    cut = zip(block_plan.block, regions_of(block_plan.shape).cell, strict=True)
     inspection = _REGION_BYTES * math.prod(math.ceil(side / region) for side, region in cut)
-    return total + len(layout.grid) * (_BLOCK_BYTES + faces + inspection)
+    return len(block_plan.grid) * (_BLOCK_BYTES + faces + inspection)
 
 
 def in_few_blocks(
-    layout: Layout, unit: Index | None, is_given: bool, rounds_per_sweep: int | None
-) -> Layout:
-    """The fastest layout, with larger blocks if it has too many. A given block stays."""
-    fastest = layout.fastest(None if is_given else unit, rounds_per_sweep)
+    block_plan: BlockPlan, unit: Index | None, is_given: bool, rounds_per_sweep: int | None
+) -> BlockPlan:
+    """The fastest plan, with larger blocks if it has too many. A given block stays."""
+    fastest = block_plan.fastest(None if is_given else unit, rounds_per_sweep)
     if len(fastest.grid) <= MOST_BLOCKS:
         return fastest
     if not is_given and (enlarged := _enlarged(fastest, rounds_per_sweep)):
         return enlarged
 
     def is_enough(memory: int) -> bool:
-        larger = replace(layout, workers=replace(layout.workers, memory=memory))
+        larger = replace(block_plan, workers=replace(block_plan.workers, memory=memory))
         return _enlarged(larger.fastest(unit, rounds_per_sweep), rounds_per_sweep) is not None
 
-    now = layout.workers.memory
+    now = block_plan.workers.memory
     options = [now] * is_given + [size << 30 for size in _MEMORIES_GIB if size << 30 > now]
     memory = next(filter(is_enough, options), None)
     steps = ["remove compute.block"] * is_given
@@ -66,16 +67,16 @@ def in_few_blocks(
     )
 
 
-def _enlarged(layout: Layout, rounds_per_sweep: int | None) -> Layout | None:
+def _enlarged(block_plan: BlockPlan, rounds_per_sweep: int | None) -> BlockPlan | None:
     """Double the shortest sides, which keeps them multiples of chunks. None if that cannot fit."""
-    while len(layout.grid) > MOST_BLOCKS:
-        block = list(layout.block)
-        axis = min((a for a in (2, 1, 0) if block[a] < layout.shape[a]), key=block.__getitem__)
-        block[axis] = min(2 * block[axis], layout.shape[axis])
-        layout = replace(layout, block=tuple(block))
-    layout = layout.fastest(None, rounds_per_sweep)
+    while len(block_plan.grid) > MOST_BLOCKS:
+        block = list(block_plan.block)
+        axis = min((a for a in (2, 1, 0) if block[a] < block_plan.shape[a]), key=block.__getitem__)
+        block[axis] = min(2 * block[axis], block_plan.shape[axis])
+        block_plan = replace(block_plan, block=tuple(block))
+    block_plan = block_plan.fastest(None, rounds_per_sweep)
     with suppress(InputError):
-        tile = layout.fit(layout.expected_reach()).tile_voxels
-        if tile >= min(math.prod(layout.block), _LEAST_TILE):
-            return layout
+        tile = block_plan.memory_plan(block_plan.expected_reach()).tile_voxels
+        if tile >= min(math.prod(block_plan.block), _LEAST_TILE):
+            return block_plan
     return None

@@ -10,12 +10,12 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.engine.inputs import InputImage, MarkedImage, Readable, Source
-from bigdiffuse.engine.plan.blocks import Layout
+from bigdiffuse.engine.plan.blocks import BlockPlan
 from bigdiffuse.engine.progress import Progress
+from bigdiffuse.engine.stored.context import ImageContext
+from bigdiffuse.engine.stored.repair import damaged_blocks, mended_once, remove_store
 from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.engine.stored.staging import StagingTask, staging_piece
-from bigdiffuse.engine.stored.upkeep import damaged_blocks, mended_once, remove_store
-from bigdiffuse.engine.stored.workplace import Workplace
 from bigdiffuse.scheme.values import ValueRange, working_dtype
 from bigdiffuse.storage.block_store import BlockStore
 from bigdiffuse.storage.journal import Journal
@@ -35,6 +35,10 @@ class InputReader:
     may_be_masked: bool
 
     @property
+    def channels(self) -> int:
+        return self.image.values.channels
+
+    @property
     def dtype(self) -> np.dtype:
         own = self.image.values.dtype
         return working_dtype(own) if self.may_be_masked or own.name in _AWKWARD_TYPES else own
@@ -45,14 +49,13 @@ class InputReader:
             if self.may_be_masked:
                 found = self.marked.read(slab, self.image.check_convertible)
             else:
-                self.image.check_convertible(found := self.marked.raw.read(slab))
+                # Spares floats the search for NaN, which the range has ruled out.
+                found = self.marked.raw.read(slab)
             values[:, *slab.relative_to(box).slices] = found
 
     def ranges(self, grid: Grid, blocks: list[Index]) -> list[tuple]:
         def range_of(box: Box) -> tuple:
-            self.read_into(
-                values := np.empty((self.image.values.channels, *box.shape), self.dtype), box
-            )
+            self.read_into(values := np.empty((self.channels, *box.shape), self.dtype), box)
             return astuple(ValueRange.of(values))
 
         with whole_memory(exclusive=False):
@@ -60,24 +63,27 @@ class InputReader:
 
 
 class StoredInput:
-    def __init__(self, image: InputImage, layout: Layout, place: Workplace) -> None:
-        self._image, self._layout, self._place = image, layout, place
+    def __init__(self, image: InputImage, block_plan: BlockPlan, context: ImageContext) -> None:
+        self._image, self._block_plan, self._context = image, block_plan, context
         sources = {"mask": image.mask, "input": image.values}
         self._sources = {name: source for name, source in sources.items() if source}
         pieces = {name: self._piece(name, source) for name, source in self._sources.items()}
         self._pieces = {name: tuple(piece) for name, piece in pieces.items() if piece}
-        stored = place.journal.get("range")
+        stored = context.journal.get("range")
         self.range: ValueRange | None = stored and ValueRange(*stored)
 
     @property
     def is_staged(self) -> bool:
         return bool(self._pieces)
 
-    def prepare(self, with_range: bool, progress: Progress) -> None:
-        """Stage what must be, and find the range on request, unless an earlier run has."""
-        journal = self._place.journal
-        if self.range:
-            return
+    def prepare(self, with_range: bool, progress: Progress) -> Progress:
+        """Stage what must be, and find the range on request. Returns the progress that is left."""
+        if not self.range:
+            self._prepare(with_range, progress.part(0, 0.05, "reading the input"))
+        return progress.part(0.05 if self.range else 0, 1)
+
+    def _prepare(self, with_range: bool, progress: Progress) -> None:
+        journal = self._context.journal
         if "mask" in self._pieces:
             self._stage("mask", None, journal / "mask", progress.part(0, 0.3))
             progress = progress.part(0.3, 1)
@@ -85,9 +91,9 @@ class StoredInput:
         if "input" in self._pieces:
             stage = partial(self._stage, "input", None, journal / "input", progress)
             ranges, progress = mended_once(stage, mend).values(), progress.part(1, 1)
-            mend = partial(self.mend, [Box.of_shape(self._layout.shape)])
+            mend = partial(self.mend, [Box.of_shape(self._block_plan.shape)])
         if with_range and (ranges is None or self._image.artefacts.are_given):
-            grid, pool = self._layout.grid, self._place.pool
+            grid, pool = self._block_plan.grid, self._context.pool
             task = partial(self.reader().ranges, grid)
             find = partial(pool.run, task, grid, journal / "ranges", progress)
             ranges = mended_once(find, mend).values()
@@ -114,17 +120,17 @@ class StoredInput:
 
     def remove(self) -> None:
         for name in self._pieces:
-            remove_store(self._store(name), self._place.pool)
+            remove_store(self._store(name), self._context.pool)
 
     def _piece(self, name: str, source: Source) -> list[int] | None:
-        journal = self._place.journal
-        if self._layout.reads_directly(source.chunk):
+        journal = self._context.journal
+        if self._block_plan.reads_directly(source.chunk):
             return journal.get(f"{name}-piece")
-        return journal.remembered(f"{name}-piece", staging_piece(source, self._layout))
+        return journal.remembered(f"{name}-piece", staging_piece(source, self._block_plan))
 
     def _store(self, name: str) -> BlockStore:
-        source, grid = self._sources[name], Grid(self._layout.shape, self._pieces[name])
-        return BlockStore(self._place.scratch() / name, grid, source.channels, source.dtype)
+        source, grid = self._sources[name], Grid(self._block_plan.shape, self._pieces[name])
+        return BlockStore(self._context.scratch() / name, grid, source.channels, source.dtype)
 
     def _marked(self) -> MarkedImage:
         staged: dict[str, Readable] = {name: self._store(name) for name in self._pieces}
@@ -141,13 +147,13 @@ class StoredInput:
             (self._image, self._marked()) if name == "input" else None,
         )
         store.create()
-        task = StagingTask(self._sources[name], store, self._layout.workers, images)
-        return self._place.pool.run(task, pieces or store.grid, journal, progress)
+        task = StagingTask(self._sources[name], store, self._block_plan.workers, images)
+        return self._context.pool.run(task, pieces or store.grid, journal, progress)
 
     def _mend(self, name: str, boxes: list[Box] | None) -> None:
         if name in self._pieces:
             store = self._store(name)
-            if pieces := damaged_blocks(store, self._place.pool, boxes):
+            if pieces := damaged_blocks(store, self._context.pool, boxes):
                 if name == "input":
                     self._mend("mask", [store.grid.box(piece) for piece in pieces])
                 self._stage(name, pieces, None, Progress())

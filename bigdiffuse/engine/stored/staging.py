@@ -10,7 +10,7 @@ from dataclasses import astuple, dataclass, replace
 
 from bigdiffuse.boxes import Index
 from bigdiffuse.engine.inputs import InputImage, MarkedImage, Source
-from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, Layout, Workers
+from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, BlockPlan, Workers
 from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.artefacts import Artefacts
@@ -27,9 +27,9 @@ def staging_bytes(source: Source, piece: Index) -> int:
     return math.prod(piece) * source.channels * per_value + 2 * source.chunk_bytes
 
 
-def staging_piece(source: Source, layout: Layout) -> Index:
+def staging_piece(source: Source, block_plan: BlockPlan) -> Index:
     """A box of whole chunks of the source: a block if that is one, else as thick as fits."""
-    shape, workers = layout.shape, layout.workers
+    shape, workers = block_plan.shape, block_plan.workers
     piece = tuple(map(min, source.chunk, shape))
     check_room(staging_bytes(source, piece), workers, f"Reading the input in pieces of {piece}")
 
@@ -37,13 +37,13 @@ def staging_piece(source: Source, layout: Layout) -> Index:
         small = math.prod(sides) <= _LARGEST_PIECE
         return small and staging_bytes(source, sides) <= workers.free // workers.threads
 
-    sides = zip(layout.block, piece, shape, strict=True)
-    if all(b % c == 0 or b == n for b, c, n in sides) and fits(layout.block):
-        return layout.block
+    sides = zip(block_plan.block, piece, shape, strict=True)
+    if all(b % c == 0 or b == n for b, c, n in sides) and fits(block_plan.block):
+        return block_plan.block
     while True:
         axis = min((a for a in range(3) if piece[a] < shape[a]), key=piece.__getitem__, default=0)
         doubled = tuple(min(2 * s, shape[a]) if a == axis else s for a, s in enumerate(piece))
-        if doubled == piece or not fits(doubled) or math.prod(piece) >= math.prod(layout.block):
+        if doubled == piece or not fits(doubled) or math.prod(piece) >= math.prod(block_plan.block):
             return piece
         piece = doubled
 

@@ -2,36 +2,29 @@
 
 from __future__ import annotations
 
-import itertools
-import logging
+from contextlib import suppress
 from dataclasses import asdict, astuple, replace
 from typing import Any
 
 import numpy as np
 
 from bigdiffuse.boxes import Index
+from bigdiffuse.engine.halo_policy import BlockFindings, CheckedAdvance
 from bigdiffuse.engine.inputs import InputImage
-from bigdiffuse.engine.plan.blocks import Layout
+from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.engine.rounds import FINAL, leg_progress, result_name, run_rounds
-from bigdiffuse.engine.stored.generations import Found, Generations
+from bigdiffuse.engine.rounds import FINAL, result_name, run_rounds, sweep_progress
+from bigdiffuse.engine.stored.context import ImageContext
 from bigdiffuse.engine.stored.recipes import Recipe
-from bigdiffuse.engine.stored.seams import Seams
-from bigdiffuse.engine.stored.workplace import Workplace
+from bigdiffuse.engine.stored.sweeps import StoredSweeps
 from bigdiffuse.engine.verdict import summary_of
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme import halos
 from bigdiffuse.scheme.halos import Survey, radius_guess
-from bigdiffuse.scheme.moves import Leg, Move, Strain, next_leg
+from bigdiffuse.scheme.round_plans import CflStats, RoundPlan, SweepPlan, plan_sweep
 from bigdiffuse.scheme.sweeps import SurveySweep, Tiling, TraceSweep
 from bigdiffuse.scheme.values import ValueRange
 from bigdiffuse.storage.journal import Journal
-
-logger = logging.getLogger("bigdiffuse")
-
-_MOST_WIDENINGS = 4
-# A seam beyond this share of the range, and this many tolerances, is never published.
-_WORST_SEAM, _MOST_TOLERANCES = 1e-3, 100
 
 
 class StoreState:
@@ -40,31 +33,28 @@ class StoreState:
     def __init__(
         self,
         image: InputImage,
-        layout: Layout,
-        place: Workplace,
+        block_plan: DiffusionBlockPlan,
+        context: ImageContext,
         snapshots: tuple[float, ...],
         progress: Progress,
     ) -> None:
-        self._layout, self._place, self._journal = layout, place, place.journal
-        self._stores = Generations(
-            image, layout, place, progress.part(0, 0.05, "reading the input")
-        )
-        self._snapshots = snapshots
-        self._progress = progress.part(0.05 if self._journal.get("range") else 0, 1)
-        self.setup, self.rounds_per_sweep = self._stores.setup, layout.rounds_per_sweep
-        self.moves: list[Move] = []
-        self.strain = Strain()
+        self._block_plan, self._context, self._journal = block_plan, context, context.journal
+        self._stores = StoredSweeps(image, block_plan, context, progress)
+        self._snapshots, self._progress = snapshots, self._stores.progress_left
+        self.setup, self.rounds_per_sweep = self._stores.setup, block_plan.rounds_per_sweep
+        self.rounds: list[RoundPlan] = []
+        self.cfl = CflStats()
         # As a share of the range, where faces were compared.
         self.seam_error: float | None = None
         self.input_range = self.setup.range
         self._next_trace: float | None = None
-        while entry := self._journal.get(f"round-{len(self.moves) + 1}"):
+        while entry := self._journal.get(f"round-{len(self.rounds) + 1}"):
             self._follow(entry)
 
     def finish(self) -> None:
         """Run the remaining rounds, and leave only the results."""
         run_rounds(self, self._snapshots)
-        if not (self.moves and self.moves[-1].arrives):
+        if not (self.rounds and self.rounds[-1].is_last):
             self._keep_as_is(FINAL)
         self._stores.remove_all_but_results()
 
@@ -82,7 +72,7 @@ class StoreState:
         if entry := self._journal.get(name):
             recipe = Recipe.from_json(entry, entry["parent"], name)
         else:
-            unchanged = Recipe(len(self.moves), Leg(()), name)
+            unchanged = Recipe(len(self.rounds), SweepPlan(()), name)
             recipe = next((r for r in self._stores.recipes.values() if name in r.names), unchanged)
         found = self._stores.make(recipe, [name], blocks)
         self._stores.remove_all_but_results()
@@ -91,40 +81,45 @@ class StoreState:
     def largest_trace(self) -> float:
         if self._next_trace is not None:
             return self._next_trace
-        sweep, fit = TraceSweep(self.setup), self._layout.fit((0, 0, 0))
-        journal, progress = self._sweeps / "trace", self._stretch.part(0, 0.1, "trace")
-        found = self._stores.sweep(len(self.moves), sweep, fit, _as_is, journal, progress)
+        sweep, memory = TraceSweep(self.setup), self._block_plan.memory_plan((0, 0, 0))
+        journal, progress = self._sweeps / "trace", self._next_progress.part(0, 0.1, "trace")
+        found = self._stores.sweep(len(self.rounds), sweep, memory, _as_is, journal, progress)
         return max(found.values())
 
     def survey(self, trace: float | None) -> Survey:
-        if survey := self._guess_last_round(trace):
-            return survey
-        guess = radius_guess(self.setup.parameters, self.moves[-1].survey if self.moves else None)
-        surveys = self._survey(trace, guess, None, "survey", self._stretch.part(0.1, 0.4, "survey"))
-        radius = Survey.union(surveys.values()).radius
-        if doubtful := self._near_long_stencils(surveys, guess, radius):
-            wider = tuple(map(max, guess, radius))
-            progress = self._stretch.part(0.4, 0.4, "wider survey")
-            surveys |= self._survey(trace, wider, doubtful, "wider-survey", progress)
-        return Survey.union(surveys.values())
+        def surveys(guess: Index, blocks: list[Index] | None) -> dict[Index, Survey]:
+            label, start = ("survey", 0.1) if blocks is None else ("wider survey", 0.4)
+            journal, progress = (
+                self._sweeps / label.replace(" ", "-"),
+                self._next_progress.part(start, 0.4, label),
+            )
+            memory = self._block_plan.memory_plan(guess)
+            sweep = SurveySweep(Tiling(self.setup, memory.tile_voxels), trace, guess)
+            found = self._stores.sweep(
+                len(self.rounds), sweep, memory, _as_json, journal, progress, blocks
+            )
+            return {block: Survey(**fields) for block, fields in found.items()}
 
-    def advance(self, leg: Leg) -> None:
-        p, number, sweeps = self.setup.parameters, len(self.moves), self._sweeps
+        return self._guess_last_round(trace) or self._stores.halos.survey(self.rounds, surveys)
+
+    def advance(self, plan: SweepPlan) -> None:
+        p, number, sweeps = self.setup.parameters, len(self.rounds), self._sweeps
         # Until now it could have mended the present generation in one step.
         self._stores.remove_parent_of(number)
-        recipe, entry = Recipe.following(number, leg), {}
+        recipe, entry = Recipe.following(number, plan), {}
         if names := self._unfinished(recipe):
-            journal = sweeps / "+".join(["final" if leg.arrives else "advance", *names[:-1]])[:200]
-            progress = self._stretch.part(
+            journal = sweeps / "+".join(["final" if plan.is_last else "advance", *names[:-1]])[:200]
+            progress = self._next_progress.part(
                 0.1 * p.rescale_trace if p.is_fixed else 0.4, 1, "advance"
             )
             if (sweeps / "guess").location.exists():
-                self._place.end_writers()
-            recipe, found, seam_error = self._make_seamless(recipe, names, journal, progress)
+                self._context.end_writers()
+            found, widened, seam_error = self._make_seamless(recipe, names, journal, progress)
+            recipe = replace(recipe, widened=widened)
             self._note_results(recipe, names, found)
             entry = {
                 "next_trace": max(each["trace"] for each in found.values()),
-                "strain": Strain.union(each.get("strain", Strain()) for each in found.values()),
+                "strain": CflStats.union(each.get("strain", CflStats()) for each in found.values()),
                 "seam_error": seam_error,
             }
             if self.input_range is None and number == 0:
@@ -142,18 +137,18 @@ class StoreState:
 
     @property
     def _sweeps(self) -> Journal:
-        return self._journal / f"sweeps-{len(self.moves) + 1}"
+        return self._journal / f"sweeps-{len(self.rounds) + 1}"
 
     @property
-    def _stretch(self) -> Progress:
-        return leg_progress(self, self._progress)
+    def _next_progress(self) -> Progress:
+        return sweep_progress(self, self._progress)
 
     def _follow(self, entry: dict[str, Any]) -> None:
-        recipe = Recipe.from_json(entry, len(self.moves))
-        self.moves += recipe.leg.moves
-        self._stores.recipes[len(self.moves)] = recipe
+        recipe = Recipe.from_json(entry, len(self.rounds))
+        self.rounds += recipe.plan.rounds
+        self._stores.recipes[len(self.rounds)] = recipe
         self._next_trace = entry["next_trace"]
-        self.strain = Strain.union([self.strain, entry.get("strain", Strain())])
+        self.cfl = CflStats.union([self.cfl, entry.get("strain", CflStats())])
         if "input_range" in entry:
             self.input_range = ValueRange(*entry["input_range"])
         if entry.get("seam_error") is not None:
@@ -162,7 +157,7 @@ class StoreState:
     def _unfinished(self, recipe: Recipe) -> list[str]:
         return [name for name in recipe.names if not self._journal.get(name)]
 
-    def _note_results(self, recipe: Recipe, names: list[str], found: Found) -> None:
+    def _note_results(self, recipe: Recipe, names: list[str], found: BlockFindings) -> None:
         for name in (name for name in names if name in recipe.results):
             given = ((block, each.get("receipts", {}).get(name)) for block, each in found.items())
             receipts = [pair for pair in given if pair[1]]
@@ -174,71 +169,34 @@ class StoreState:
             self._journal.put(name, entry)
 
     def _keep_as_is(self, name: str) -> None:
-        if names := self._unfinished(recipe := Recipe(len(self.moves), Leg(()), name)):
-            progress = self._stretch.part(0.4, 1 if name == FINAL else 0.4, "copying")
+        if names := self._unfinished(recipe := Recipe(len(self.rounds), SweepPlan(()), name)):
+            progress = self._next_progress.part(0.4, 1 if name == FINAL else 0.4, "copying")
             found = self._stores.make(
-                recipe, names, self._layout.grid, self._sweeps / name, progress
+                recipe, names, self._block_plan.grid, self._sweeps / name, progress
             )
             self._note_results(recipe, names, found)
 
     def _make_seamless(
         self, recipe: Recipe, names: list[str], journal: Journal, progress: Progress
-    ) -> tuple[Recipe, Found, float | None]:
-        """Make all blocks, and again with a wider halo those for which it was too narrow."""
-        blocks, error = list(self._layout.grid), None
-        found: Found = {}
-        for widening in itertools.count():
-            if len(journal.results()) < len(blocks):
+    ) -> CheckedAdvance:
+        def make(widened: dict[Index, int], blocks: list[Index] | None) -> BlockFindings:
+            own, shown = journal, progress
+            for _ in range(max(widened.values(), default=0)):
+                own, shown = own / "wider", progress.part(1, 1, "wider")
+            if widened:
+                self._context.end_writers()
+            chosen = blocks or list(self._block_plan.grid)
+            if len(own.results()) < len(chosen):
                 # What was made wider is about to be replaced.
-                (journal / "wider").location.remove()
-            found |= self._stores.make(recipe, names, blocks, journal, progress)
-            if not self.setup.parameters.is_fixed:
-                break
-            error, blocks = self._check_halo(recipe, found)
-            if not blocks or not self._can_widen(recipe, widening + 1, error):
-                break
-            logger.info("The halo was too narrow for %d blocks. Widening it.", len(blocks))
-            self._place.end_writers()
-            recipe = replace(recipe, widened=recipe.widened | dict.fromkeys(blocks, widening + 1))
-            journal, progress = journal / "wider", progress.part(1, 1, "wider" * (not widening))
-        return recipe, found, error
+                (own / "wider").location.remove()
+            return self._stores.make(replace(recipe, widened=widened), names, chosen, own, shown)
 
-    def _check_halo(self, recipe: Recipe, found: Found) -> tuple[float | None, list[Index]]:
-        """The largest seam error, and the blocks in doubt."""
-        if tolerance := self._layout.tolerance:
-            seams = Seams.of(found, self.setup.dtype, tolerance)
-            return seams.largest_error, sorted(seams.doubtful)
-        # The full cone is right if no stencil in or near a block is longer than it allowed for.
-        surveys = {block: Survey(**each["survey"]) for block, each in found.items()}
-        radius, doubtful = Survey.union(surveys.values()).radius, set()
-        for widening in {0, *recipe.widened.values()}:
-            allowed = halos.fixed_radius(self.setup.parameters, widening)
-            near = self._near_long_stencils(surveys, allowed, radius)
-            doubtful |= {block for block in near if recipe.widened.get(block, 0) == widening}
-        return None, sorted(doubtful) if len(found) > 1 else []
-
-    def _can_widen(self, recipe: Recipe, widening: int, error: float | None) -> bool:
-        if error is None:
-            return True
-        obstacle = "No wider halo is tried. For an exact result, set compute.halo_tolerance: 0."
-        if widening <= _MOST_WIDENINGS:
-            try:
+        def fits(widening: int) -> bool:
+            with suppress(InputError):
                 return bool(self._stores.advance(recipe, widening))
-            except InputError:
-                obstacle = "A wider halo needs more compute.memory."
-        if error > max(_WORST_SEAM, _MOST_TOLERANCES * self._layout.tolerance):
-            raise InputError(
-                f"Blocks differ at their faces by up to {error:.2g} of the range, far more than "
-                f"compute.halo_tolerance, so nothing is published. {obstacle} If the input may "
-                "have changed during the run, add --restart."
-            )
-        logger.warning(
-            "Blocks differ at their faces by up to %.2g of the range, which is more than "
-            "compute.halo_tolerance. %s",
-            error,
-            obstacle,
-        )
-        return False
+            return False
+
+        return self._stores.halos.advance(make, fits)
 
     def _guess_last_round(self, trace: float | None) -> Survey | None:
         """Save a sweep: survey the last round while making it with a guessed number of steps.
@@ -246,55 +204,38 @@ class StoreState:
         Its dt is the remaining time over that number, so a right guess gives the exact result.
         After a wrong one, `advance` makes the result again.
         """
-        p, last = self.setup.parameters, self.moves[-1].survey if self.moves else None
+        p, last = self.setup.parameters, self.rounds[-1].survey if self.rounds else None
         # A guess must never replace blocks that a later sweep has made.
         if last is None or self._journal.get(FINAL) or (self._sweeps / "final").location.exists():
             return None
-        guess = next_leg(p, self.moves, trace, last.widened(radius_guess(p, last)), self._snapshots)
+        guess = plan_sweep(
+            p, self.rounds, trace, last.widened(radius_guess(p, last)), self._snapshots
+        )
         # Snapshots in this round would each need a guess of their own.
-        if not guess.arrives or guess.branches:
+        if not guess.is_last or guess.snapshots:
             return None
-        recipe, journal = Recipe.following(len(self.moves), guess), self._sweeps / "guess"
-        self._stores.remove_parent_of(len(self.moves))
-        progress = self._stretch.part(0.1, 1, "advance")
-        found = self._stores.make(recipe, [FINAL], self._layout.grid, journal, progress, True)
+        recipe, journal = Recipe.following(len(self.rounds), guess), self._sweeps / "guess"
+        self._stores.remove_parent_of(len(self.rounds))
+        progress = self._next_progress.part(0.1, 1, "advance")
+        found = self._stores.make(recipe, [FINAL], self._block_plan.grid, journal, progress, True)
         survey = Survey.union(Survey(**each["survey"]) for each in found.values() if each["survey"])
-        used = self._reaches(guessed := guess.moves[0])
+        used = self._reaches(guessed := guess.rounds[0])
         if np.greater(survey.radius, used[-1]).any() or survey.diagonal == 0:
             return None
-        (move,) = next_leg(p, self.moves, trace, survey).moves
-        is_same = (move.dt, move.steps, move.arrives) == (guessed.dt, guessed.steps, True)
-        if is_same and (self._reaches(move) <= used).all():
+        (round_plan,) = plan_sweep(p, self.rounds, trace, survey).rounds
+        is_same = (round_plan.dt, round_plan.steps, round_plan.is_last) == (
+            guessed.dt,
+            guessed.steps,
+            True,
+        )
+        if is_same and (self._reaches(round_plan) <= used).all():
             self._note_results(recipe, [FINAL], found)
         return survey
 
-    def _reaches(self, move: Move) -> np.ndarray:
-        assert move.survey
-        p, tolerance = self.setup.parameters, self._layout.tolerance
-        return halos.reaches(move.survey, p, move.dt, move.steps, tolerance)
-
-    def _survey(
-        self,
-        trace: float | None,
-        guess: Index,
-        blocks: list[Index] | None,
-        name: str,
-        progress: Progress,
-    ) -> dict[Index, Survey]:
-        fit = self._layout.fit(guess)
-        sweep = SurveySweep(Tiling(self.setup, fit.tile_voxels), trace, guess)
-        journal = self._sweeps / name
-        found = self._stores.sweep(len(self.moves), sweep, fit, _as_json, journal, progress, blocks)
-        return {block: Survey(**fields) for block, fields in found.items()}
-
-    def _near_long_stencils(
-        self, surveys: dict[Index, Survey], guess: Index, radius: Index
-    ) -> list[Index]:
-        """The blocks that a stencil longer than the guess can reach from outside their halo."""
-        grid = self._layout.grid
-        long = (b for b, s in surveys.items() if np.greater(s.radius, guess).any())
-        near = (grid.touching(grid.box(block).grown(radius)) for block in long)
-        return sorted(set(itertools.chain.from_iterable(near)))
+    def _reaches(self, round_plan: RoundPlan) -> np.ndarray:
+        assert round_plan.survey
+        p, tolerance = self.setup.parameters, self._block_plan.tolerance
+        return halos.reaches(round_plan.survey, p, round_plan.dt, round_plan.steps, tolerance)
 
 
 def _as_is(_: Index, result: Any) -> Any:

@@ -13,7 +13,7 @@ from typing import Any
 
 from bigdiffuse.boxes import Index
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.engine.stored.usage import Used
+from bigdiffuse.engine.stored.usage import ProcessUsage
 from bigdiffuse.storage.journal import Journal
 
 # Gets some keys, and returns a JSON value for each once their data is durable.
@@ -36,7 +36,7 @@ class TaskPool:
     in_flight: int
     # Raises if the run is to stop, or the cluster has failed.
     check: Callable[[], None]
-    note: Callable[[Used], None] = lambda _: None
+    note: Callable[[ProcessUsage], None] = lambda _: None
 
     def run(
         self,
@@ -123,9 +123,9 @@ class TaskPool:
         return results
 
 
-def bigdiffuse_task(task: Task, keys: list[Index]) -> tuple[Sequence[Any], Used]:
+def bigdiffuse_task(task: Task, keys: list[Index]) -> tuple[Sequence[Any], ProcessUsage]:
     """Dask names a task after its function."""
-    return task(keys), Used.here()
+    return task(keys), ProcessUsage.here()
 
 
 def _kind(task: Task) -> str:

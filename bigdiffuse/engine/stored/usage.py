@@ -17,7 +17,7 @@ from bigdiffuse.storage import tally
 logger = logging.getLogger("bigdiffuse")
 
 
-class Used(NamedTuple):
+class ProcessUsage(NamedTuple):
     """By one process, since it last said so."""
 
     host: str
@@ -25,7 +25,7 @@ class Used(NamedTuple):
     peak_memory: int
 
     @classmethod
-    def here(cls) -> Used:
+    def here(cls) -> ProcessUsage:
         return cls(socket.gethostname(), tally.collect(), _peak_memory())
 
 
@@ -46,7 +46,7 @@ class Usage:
         self._adding = threading.Lock()
         tally.collect()
 
-    def add(self, used: Used) -> None:
+    def add(self, used: ProcessUsage) -> None:
         if retries := used.counts.get("retries"):
             message = f"Storage failed on {used.host}, and was tried again ({retries} times)."
             logger.warning(message)
@@ -56,5 +56,5 @@ class Usage:
             self._counts["peak_memory"] = max(self._counts["peak_memory"], used.peak_memory)
 
     def so_far(self) -> Counter[str]:
-        self.add(Used.here())
+        self.add(ProcessUsage.here())
         return self._counts.copy()

@@ -7,15 +7,17 @@ import os
 from dataclasses import dataclass, replace
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable.chronicle import slurm_job
 from bigdiffuse.jobs.durable.identity import differences, job_differences
 from bigdiffuse.jobs.durable.input_watch import may_hold_other_input
+from bigdiffuse.jobs.durable.monitor import slurm_job
 from bigdiffuse.jobs.durable.publishing import extent, is_half_published, withdraw
 from bigdiffuse.jobs.durable.records import Json, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState, new_id
-from bigdiffuse.jobs.plan.outputs import Target, refuse_existing, refuse_immovable
-from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.jobs.plan.outputs import refuse_existing, refuse_immovable
+from bigdiffuse.jobs.plan.planning import resuming, shortages
+from bigdiffuse.jobs.plan.plans import Plan, WindowTasksPlan
 from bigdiffuse.jobs.plan.series import in_file_order
+from bigdiffuse.jobs.plan.targets import Target
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -106,28 +108,28 @@ class History:
 
     def begin(self) -> RunState:
         plan = self.plan
-        if plan.compute.check_space and (shortages := plan.shortages()):
-            raise InputError(" ".join(shortages))
+        if plan.compute.check_space and (lacking := shortages(plan)):
+            raise InputError(" ".join(lacking))
         self.folder.clear(None)
         state = RunState(
             self.identity,
             plan.mode,
-            list(plan.layout.block),
+            list(plan.block_plan.block),
             plan.compute.halo_tolerance,
             run_id=new_id(),
-            rounds_per_sweep=plan.layout.rounds_per_sweep,
+            rounds_per_sweep=plan.block_plan.rounds_per_sweep,
             direct=True,
             widened=plan.targets[-1].is_widened,
-            provisional=any(w.free or w.parameters.time == "auto" for w in plan.series.requests),
+            provisional=any(r.free or r.parameters.time == "auto" for r in plan.series.requests),
             begun_in=slurm_job(),
         )
         return self._with_scratch(state, new_id())
 
     def settled(self, plan: Plan, state: RunState) -> RunState:
         """Keep the blocks of a plan that knows its automatic values."""
-        if plan.compute.check_space and (shortages := plan.shortages()):
-            raise InputError(" ".join(shortages))
-        block, rounds = list(plan.layout.block), plan.layout.rounds_per_sweep
+        if plan.compute.check_space and (lacking := shortages(plan)):
+            raise InputError(" ".join(lacking))
+        block, rounds = list(plan.block_plan.block), plan.block_plan.rounds_per_sweep
         self.folder.save(
             state := replace(state, block=block, rounds_per_sweep=rounds, provisional=False)
         )
@@ -156,11 +158,11 @@ class History:
         now: Json = {"compute.halo_tolerance": plan.compute.halo_tolerance}
         if plan.compute.block is not None:
             before["compute.block"] = in_file_order(tuple(state.block), volume)
-            now["compute.block"] = in_file_order(plan.layout.block, volume)
+            now["compute.block"] = in_file_order(plan.block_plan.block, volume)
         if plan.compute.rounds_per_sweep is not None:
             before["compute.rounds_per_sweep"] = state.rounds_per_sweep
-            now["compute.rounds_per_sweep"] = plan.layout.rounds_per_sweep
-        return differences(before, now) if state.mode == "blocks" else []
+            now["compute.rounds_per_sweep"] = plan.block_plan.rounds_per_sweep
+        return differences(before, now) if state.mode == WindowTasksPlan.mode else []
 
     def _can_publish(self, target: Target, state: RunState) -> bool:
         """Whether the output is staged or in place. Raises if another has appeared meanwhile."""
@@ -177,7 +179,7 @@ class History:
         return True
 
     def _continued(self, state: RunState) -> tuple[Plan, RunState] | None:
-        plan = self.plan.resuming(state)
+        plan = resuming(self.plan, state)
         if plan.mode != state.mode:
             logger.warning(
                 "The unfinished run held whole images in memory, which these workers cannot. "

@@ -9,7 +9,7 @@ from bigdiffuse.config import Job, JobTunedElsewhere, Mask, Output
 from bigdiffuse.formats import Volume, changed_file, inventory
 from bigdiffuse.jobs.durable import older_versions
 from bigdiffuse.jobs.durable.older_versions import ALWAYS_STATED, LISTED_AS_TUNED
-from bigdiffuse.jobs.durable.records import Json, diffusion_section, orientation_section
+from bigdiffuse.jobs.durable.records import Json, diffusion_section
 from bigdiffuse.jobs.plan.methods import method_digest
 from bigdiffuse.jobs.plan.series import Series, in_file_order
 from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS, DeclaredOperation
@@ -20,19 +20,14 @@ _VOLUMES = ("input", "input.mask", "input.other_half")
 _UNSEEN = "changes can go unseen"
 
 
-def job_identity(job: Job, series: Series) -> Json:
-    """The identity, under the user's keys. It leaves out defaults, so a new key changes none."""
+def identity_with(own: Json, job: Job, series: Series) -> Json:
+    """An operation's keys and the volumes'. Defaults are left out, so new keys change nothing."""
     identity: Json = {}
     for section, given in job.input.volumes.items():
         identity |= _volume_identity(section, given, series.volumes[section])
     identity["input.spacing"] = in_file_order(series.volume.geometry.spacing, series.volume)
     identity["input.share_tensor"] = series.channels > 1
-    identity |= _given_keys("output", job.output)
-    if series.maps:
-        identity |= section_identity("orientation", orientation_section(series))
-    else:
-        identity |= _filter_identity(job, series)
-    return _as_stored(identity)
+    return _as_stored(identity | _given_keys("output", job.output) | own)
 
 
 def section_identity(section: str, settings: Json) -> Json:
@@ -63,7 +58,7 @@ def _volume_identity(section: str, given: Mask, volume: Volume) -> Json:
     return keys | {f"the {section}'s {key}": value for key, value in found.items()}
 
 
-def _filter_identity(job: Job, series: Series) -> Json:
+def filter_identity(job: Job, series: Series) -> Json:
     settings = diffusion_section(list(series.parameters), series.volume)
     for key, values in settings.items():
         if isinstance(values, list) and DIFFUSION.keys[key].may_be_off:
@@ -80,7 +75,8 @@ def _filter_identity(job: Job, series: Series) -> Json:
     identity["what is tuned"] = tuned if len(set(tuned)) > 1 else tuned[0]
     identity[older_versions.FIXED_STEP_ASKED] = settings["time_step"] == "fixed" or None
     if isinstance(job, JobTunedElsewhere):
-        theirs = job_identity(job.first, series.tuned_on(job))
+        tuned_on = job.first, series.tuned_on(job)
+        theirs = identity_with(filter_identity(*tuned_on), *tuned_on)
         theirs.pop(older_versions.FIXED_STEP_ASKED, None)
         digest = hashlib.sha256(json.dumps(theirs, sort_keys=True).encode()).hexdigest()[:12]
         identity["the input that is tuned on"] = f"{job.tuned_on.path} in the state {digest}"
@@ -116,7 +112,7 @@ def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[s
         return ["it filtered the volume" if was is DIFFUSION else f"it made {was.product}"]
     if (begun := older_versions.as_begun(before, job, series))[0] is not job:
         kept = {key: value for key, value in now.items() if key != "diffusion.time_per_update"}
-        now = _as_stored(kept | _filter_identity(*begun))
+        now = _as_stored(kept | filter_identity(*begun))
     before, skipped = older_versions.comparable(before, now, job, series)
     files = []
     for section in _VOLUMES:

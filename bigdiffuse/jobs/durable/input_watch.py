@@ -12,11 +12,12 @@ from collections.abc import Mapping
 from bigdiffuse.config import JobTunedElsewhere
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Volume, inventory
-from bigdiffuse.jobs.durable import chronicle
-from bigdiffuse.jobs.durable.identity import job_differences, job_identity
+from bigdiffuse.jobs.durable import monitor
+from bigdiffuse.jobs.durable.identity import job_differences
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState
-from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.jobs.operations import job_identity
+from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.backend import File
 
@@ -72,7 +73,7 @@ def may_hold_other_input(state: RunState, folder: RunFolder, plan: Plan) -> bool
         return False
     if state.format < 3:
         # These releases left only their refusal.
-        error = (folder.journal(state).get(chronicle.ENTRY) or {}).get("last_error")
+        error = (folder.journal(state).get(monitor.ENTRY) or {}).get("last_error")
         return bool(error and error["message"].startswith(_CHANGED))
     return state.input_changed or bool(state.input_marks and _touched(state.input_marks, plan))
 

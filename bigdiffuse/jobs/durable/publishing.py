@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 from bigdiffuse.formats import is_volume
-from bigdiffuse.jobs.durable.records import stored_record
+from bigdiffuse.jobs.durable.records import sidecar_of, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunState
-from bigdiffuse.jobs.plan.outputs import Target, sidecar_of
+from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.attempts import own_folder
 

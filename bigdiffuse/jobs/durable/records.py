@@ -10,10 +10,9 @@ from typing import Any
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.verdict import compare_time_points, flagged_share, without_details
 from bigdiffuse.formats import Volume, read_record
-from bigdiffuse.jobs.durable.older_versions import time_step_of
 from bigdiffuse.jobs.plan.methods import method_name
 from bigdiffuse.jobs.plan.series import Series, in_file_order
-from bigdiffuse.scheme.parameters import DECLARED, SCALES, Parameters
+from bigdiffuse.scheme.parameters import DECLARED, Parameters
 from bigdiffuse.storage import Location
 from bigdiffuse.version import __version__
 
@@ -63,35 +62,6 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     return {key: value for key, value in section.items() if value is not None}
 
 
-def requested_section(series: Series) -> Json:
-    """The `diffusion` section before anything is chosen."""
-    free: Json = {key: "auto" for request in series.requests for key in sorted(request.free)}
-    if (strength := series.requests[0].strength) != 1:
-        free["strength"] = strength
-    return diffusion_section(list(series.parameters), series.volume) | free
-
-
-def orientation_section(series: Series) -> Json:
-    assert series.maps
-    lengths = diffusion_section(list(series.parameters), series.volume)
-    stride = in_file_order(series.maps.stride, series.volume)
-    own = {"maps": list(series.maps.names), "stride": stride if len(set(stride)) > 1 else stride[0]}
-    return own | {key: lengths[key] for key in (*SCALES, "adimensionize")}
-
-
-def orientation_text(section: Json) -> str:
-    text = "{names}; noise scale {noise_scale}, feature scale {feature_scale}, stride {stride}"
-    return text.format(**section, names=", ".join(section["maps"]))
-
-
-def filter_text(section: Json) -> str:
-    """A `diffusion` section in a line. A threshold means nothing without its kind."""
-    kind = "relative to the strongest edge" if section["rescale_trace"] else "absolute"
-    text = "{method}, time {time}, threshold {threshold} ({kind}), {time_step} time step"
-    text += ", time per update {time_per_update}" * ("time_per_update" in section)
-    return text.format(**section | {"time_step": time_step_of(section)}, kind=kind)
-
-
 def outcome_of(report: Report, inspection: Json | None, seam_error: float | None = None) -> Json:
     """What the record says of the filtering of one image."""
     # JSON has no infinity, which the factor for extremely small float64 values is.
@@ -117,17 +87,12 @@ def shown_time_points(images: list[Json]) -> list[int]:
 
 
 def make_record(
-    identity: Json,
-    series: Series,
-    chosen: list[Parameters],
-    outcomes: list[Json],
-    compute: Json,
+    identity: Json, settings: Json, series: Series, outcomes: list[Json], compute: Json
 ) -> Json:
+    """`settings` has the operation's section."""
     images: list[Json] = [
-        {"time_point": index // series.groups, "channel_group": index % series.groups}
-        | ({} if series.maps else {"parameters": diffusion_section([parameters], series.volume)})
-        | outcomes[index]
-        for index, parameters in enumerate(chosen)
+        {"time_point": index // series.groups, "channel_group": index % series.groups} | outcome
+        for index, outcome in enumerate(outcomes)
     ]
     for group in range(series.groups):
         own = [
@@ -139,13 +104,6 @@ def make_record(
     for image in images:
         if "inspection" in image and image["time_point"] not in shown:
             image["inspection"] = without_details(image["inspection"])
-    groups = chosen[: series.groups]
-    if series.maps:
-        settings = {"orientation": orientation_section(series)}
-    elif all(p == groups[i % series.groups] for i, p in enumerate(chosen)):
-        settings = {"diffusion": diffusion_section(groups, series.volume)}
-    else:
-        settings = {"diffusion": requested_section(series)}
     return {
         "format": RECORD_FORMAT,
         "version": __version__,

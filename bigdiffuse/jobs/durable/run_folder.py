@@ -41,7 +41,7 @@ def new_id() -> str:
 @dataclass
 class RunState:
     job: dict[str, Any]
-    # "memory", "images" or "blocks": see `planning.Mode`.
+    # "memory", "images" or "blocks": see `plans.MODES`.
     mode: str
     block: list[int]
     halo_tolerance: float

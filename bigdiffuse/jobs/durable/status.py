@@ -6,9 +6,10 @@ import time
 
 from bigdiffuse.config import real_output
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable import chronicle
-from bigdiffuse.jobs.durable.records import Json, filter_text, orientation_text, stored_record
+from bigdiffuse.jobs.durable import monitor
+from bigdiffuse.jobs.durable.records import Json, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder
+from bigdiffuse.jobs.operations import operation_in
 from bigdiffuse.sizes import in_time
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.lock import owner_of
@@ -24,7 +25,7 @@ def status_of(output: Location, may_be_missing: bool = False) -> Json:
     common = {"format": STATUS_FORMAT, "output": str(output)}
     if owner or state:
         found: Json = {"doing": "starting", "done": 0.0, "last_error": None, "summary": None}
-        found |= _NO_CLUSTER | ((state and folder.journal(state).get(chronicle.ENTRY)) or {})
+        found |= _NO_CLUSTER | ((state and folder.journal(state).get(monitor.ENTRY)) or {})
         if state and state.phase != "filtering":
             found |= {"doing": "publishing", "done": 1.0}
         moment = found.pop("progress_at", None)
@@ -37,9 +38,8 @@ def status_of(output: Location, may_be_missing: bool = False) -> Json:
             **(found if owner else found | _NO_CLUSTER),
         }
     if record := stored_record(output):
-        kept = {key: record.get(key) for key in ("version", "diffusion", "images", "summary")}
-        kept |= {"orientation": record["orientation"]} if "orientation" in record else {}
-        return common | {"status": "finished", "done": 1.0} | kept
+        keys = "version", "diffusion", "images", "summary", operation_in(record).declared.section
+        return common | {"status": "finished", "done": 1.0} | {key: record.get(key) for key in keys}
     if may_be_missing:
         return common | {"status": "not started", "done": 0.0}
     what = "was not written by bigdiffuse" if output.exists() else "does not exist"
@@ -55,17 +55,16 @@ def status_text(status: Json) -> str:
         "Jobs": _some(status.get("job_ids")),
         "Progress": seconds is not None and f"last made {in_time(seconds)} ago",
         "Last error": error and f"{_ago(error['time'])} ago: {error['message']}",
-        "Used": status.get("summary") and chronicle.summary_text(status["summary"]),
+        "Used": status.get("summary") and monitor.summary_text(status["summary"]),
     }
     details = [f"  {name:<12}{text}" for name, text in rows.items() if text]
     return "\n".join([f"{status['output']} {_headline(status)}", *details])
 
 
 def _headline(status: Json) -> str:
-    if "orientation" in status:
-        return f"is finished: {orientation_text(status['orientation'])}."
     if status["status"] == "finished":
-        return f"is finished: {filter_text(status['diffusion'])}."
+        operation = operation_in(status)
+        return f"is finished: {operation.text(status[operation.declared.section])}."
     if status["status"] == "not started":
         return "is not started."
     where = f"{status['done']:.0%} done ({status['doing']})"

@@ -3,57 +3,43 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 
 from bigdiffuse.clusters import job_script, usable_cores
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.publishing import is_half_published
-from bigdiffuse.jobs.durable.records import (
-    Json,
-    filter_text,
-    orientation_section,
-    orientation_text,
-    requested_section,
-)
+from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.durable.run_folder import RunFolder
+from bigdiffuse.jobs.operations import operation_in
 from bigdiffuse.jobs.plan.outputs import refuse_existing, refuse_immovable
-from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.jobs.plan.planning import shortages
+from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.kernels.cache_folder import is_compiled
 from bigdiffuse.sizes import in_bytes, in_core_hours, in_time
 
 PLAN_FORMAT = 1
-_IF_TIME_IS_2 = " if the time is 2; tuning mostly chooses 1 to 16, and the work grows with it"
 
 
 def core_hours(plan: Plan, rounds: int) -> float:
     """A rough estimate for the whole series, if each image takes this many rounds."""
-    layout = plan.layout
-    if plan.mode == "blocks":
-        alone = replace(layout, workers=replace(layout.workers, count=1, slots=1))
-        seconds = alone.seconds() / layout.rounds
-        if plan.series.maps:
-            return seconds * len(plan.series) / 3600
-    else:
-        seconds = math.prod(layout.shape) * costs.round_seconds(layout.parameters)
-    # Reading and writing cost about as much as half a round.
-    return seconds * (rounds + 0.5) * len(plan.series) / 3600
+    # Reading and writing cost about as much as half a round. Without rounds, there is one sweep.
+    return plan.round_seconds * (rounds + 0.5 if rounds else 1) * len(plan.series) / 3600
 
 
 def _tuning_seconds(plan: Plan) -> float:
-    series, layout = plan.series, plan.layout
+    series, block_plan = plan.series, plan.block_plan
     each = len(series) // series.groups if plan.job.diffusion.per_time_point else 1
-    choices = each * sum(request.needs_choice for request in series.requests) * (not series.maps)
-    voxels = math.prod(layout.shape) * len(series) // series.groups // each
-    return choices * costs.tuning_seconds(voxels, layout.parameters.dimension, usable_cores())
+    choices = each * sum(request.needs_choice for request in series.requests)
+    voxels = math.prod(block_plan.shape) * len(series) // series.groups // each
+    return choices * costs.tuning_seconds(voxels, block_plan.dimension, usable_cores())
 
 
 def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
     """`brief` leaves out what a run tells in another way, or need not tell."""
-    layout, volume, written = plan.layout, plan.series.volume, plan.targets[-1].plan
+    block_plan, volume, written = plan.block_plan, plan.series.volume, plan.targets[-1].plan
     rounds = max(map(costs.expected_rounds, plan.series.parameters))
-    fit = plan.widest_fit if plan.mode == "blocks" else None
+    operation = plan.operation
     whole = tuple(volume.voxels.chunks) == tuple(volume.voxels.shape)
     return {
         "format": PLAN_FORMAT,
@@ -71,35 +57,26 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
             "path": str(plan.output),
             "format": written.format,
             "dtype": str(plan.dtype),
-            "snapshots": [
-                str(target.location) for target in plan.targets if target.time is not None
-            ],
+            "snapshots": [str(each.location) for each in plan.targets if each.kind == "snapshot"],
             "must_fit_in_memory": written.whole_in_memory,
         },
-        **(
-            _about_maps(plan) if plan.series.maps else {"diffusion": requested_section(plan.series)}
-        ),
+        operation.declared.section: operation.settings(),
+        **operation.plan_details(plan.targets),
         "images": len(plan.series),
         "mode": plan.mode,
         "cluster": plan.compute.cluster_settings().kind,
-        "workers": layout.workers.count,
-        "memory_limit": layout.workers.memory,
+        "workers": block_plan.workers.count,
+        "memory_limit": block_plan.workers.memory,
         "memory_per_worker": plan.peak_memory
-        // (layout.workers.count if plan.mode == "memory" else 1),
+        // (1 if plan.needs_cluster else block_plan.workers.count),
         "driver_memory": plan.driver_memory,
-        "block": in_file_order(layout.block if fit else layout.shape, volume),
-        "blocks": len(layout.grid) if fit else 1,
-        "halo": in_file_order(fit.halo if fit else (0, 0, 0), volume),
-        "window": in_file_order(fit.window if fit else (1, 1, 1), volume),
+        **plan.blocks_described(rounds),
         "scratch": str(plan.scratch_root),
         "scratch_bytes": plan.scratch_bytes,
         "output_bytes": plan.output_bytes,
         "scratch_files": plan.scratch_files,
         "output_files": plan.output_files,
         "rounds": rounds,
-        "sweeps": layout.sweeps if fit else 1,
-        "rounds_per_sweep": min(layout.rounds_per_sweep, layout.rounds) if fit else rounds,
-        "stages_input": bool(plan.staged_sources),
         "writes_directly": plan.writes_directly,
         "core_hours": core_hours(plan, rounds),
         "tuning_seconds": _tuning_seconds(plan),
@@ -110,20 +87,10 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
     }
 
 
-def _about_maps(plan: Plan) -> Json:
-    main = plan.targets[-1]
-    beside = [*(target.location for target in plan.targets[:-1]), *main.statistics]
-    return {
-        "orientation": orientation_section(plan.series),
-        "channels": list(main.volume.channel_names or main.maps),
-        "beside_output": list(map(str, beside)),
-    }
-
-
 def _obstacles(plan: Plan, overwrite: bool) -> list[str]:
     """What would keep the run from starting here and now."""
     state = (folder := RunFolder(plan.output)).unfinished()
-    found = [] if state else plan.shortages()
+    found = [] if state else shortages(plan)
     targets = list(plan.targets)
     if state and state.phase == "publishing":
         targets = [t for t in targets if not is_half_published(t, folder.staged(state), state)]
@@ -163,24 +130,6 @@ def _scratch(plan: Json) -> str:
     return "; ".join([f"{in_bytes(plan['scratch_bytes'])} in {plan['scratch']}", *notes])
 
 
-def _filter_rows(plan: Json) -> dict[str, str]:
-    return {
-        "Snapshots": ", ".join(plan["output"]["snapshots"]),
-        "Filter": filter_text(plan["diffusion"]),
-        "Rounds": f"about {plan['rounds']}"
-        + (f", for each of {plan['images']} images" if plan["images"] > 1 else "")
-        + (_IF_TIME_IS_2 if plan["diffusion"]["time"] == "auto" else ""),
-    }
-
-
-def _map_rows(plan: Json) -> dict[str, str]:
-    return {
-        "Maps": orientation_text(plan["orientation"]),
-        "Channels": ", ".join(plan["channels"]),
-        "Beside it": ", ".join(place.rpartition("/")[2] for place in plan["beside_output"]),
-    }
-
-
 def _work(plan: Json) -> str:
     first = {
         "to compile the kernels, which later runs skip": plan["compiling_seconds"],
@@ -204,7 +153,7 @@ def as_text(plan: Json) -> str:
         "Output": f"{written['path']} ({written['format']}, {written['dtype']}"
         f"{whole * written['must_fit_in_memory']}), up to {in_bytes(plan['output_bytes'])}",
     }
-    rows |= _map_rows(plan) if "orientation" in plan else _filter_rows(plan)
+    rows |= operation_in(plan).plan_rows(plan)
     if plan["mode"] == "memory":
         rows["Workers"] = f"{workers} threads of this process"
         rows["Blocks"] = "1, with no halo: the volume fits in memory"

@@ -10,8 +10,9 @@ from bigdiffuse.config import Batch, Job
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import opened_places
 from bigdiffuse.jobs.durable.run_folder import run_folder_of
-from bigdiffuse.jobs.plan.outputs import Target, left_by_replaced_job
+from bigdiffuse.jobs.plan.outputs import left_by_replaced_job
 from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.links import Overlap, nestings, overlaps
 

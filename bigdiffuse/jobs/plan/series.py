@@ -25,8 +25,9 @@ from bigdiffuse.formats import (
 from bigdiffuse.jobs.plan.masks import mask_notices
 from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.volumes import open_input, open_mask
-from bigdiffuse.scheme.maps import Maps, structure_parameters
-from bigdiffuse.scheme.parameters import DECLARED, SCALES, Parameters
+from bigdiffuse.scheme.declared_operations import DIFFUSION
+from bigdiffuse.scheme.maps import structure_parameters
+from bigdiffuse.scheme.parameters import DECLARED, Parameters
 from bigdiffuse.scheme.request import (
     ParameterRequest,
     checked_request,
@@ -88,10 +89,8 @@ class Series:
     no_data: float | None
     # How many channels share a tensor: all, or one.
     channels: int
-    # One for each group of channels.
+    # One for each group of channels. Under another operation than diffusion, the time is 0.
     requests: tuple[ParameterRequest, ...]
-    # What is made of each image, if it is not filtered.
-    maps: Maps | None = None
 
     @classmethod
     def open(cls, job: Job) -> Series:
@@ -105,8 +104,7 @@ class Series:
             requests = tuple(_request(job, volume, group, groups) for group in range(groups))
             mask = open_mask(given.mask, volume) if given.mask else None
             no_data = _no_data(given.no_data, volume.voxels.dtype)
-            maps = _maps(job, volume)
-        return cls(volume, mask, half, no_data, channels, requests, maps)
+        return cls(volume, mask, half, no_data, channels, requests)
 
     def tuned_on(self, job: JobTunedElsewhere) -> Series:
         """The series whose automatic values this one takes."""
@@ -140,7 +138,7 @@ class Series:
 
     @property
     def volumes(self) -> dict[str, Volume]:
-        """All that are read, by their section of the configuration."""
+        """All volumes that are read, by their section of the configuration."""
         each = {"input": self.volume, "input.mask": self.mask, "input.other_half": self.other_half}
         return {section: volume for section, volume in each.items() if volume}
 
@@ -164,7 +162,7 @@ class Series:
         )
 
     def difference(self, index: int) -> MarkedImage:
-        """Half that between the halves."""
+        """Half the difference between the halves."""
         return MarkedImage(self.shape, self._source(index, -1), None, None)
 
     def _source(self, index: int, sign: int) -> ImageSource:
@@ -186,17 +184,10 @@ def explained_by(volume: Volume) -> Iterator[None]:
         raise
 
 
-def _maps(job: Job, volume: Volume) -> Maps | None:
-    if (given := job.orientation) is None:
-        return None
-    return Maps.checked(len(volume.spatial_axes), given.maps, in_zyx_order(given.stride, volume))
-
-
 def _request(job: Job, volume: Volume, group: int, groups: int) -> ParameterRequest:
-    if given := job.orientation:
-        scales = {key: in_zyx_order(getattr(given, key), volume) for key in SCALES}
-        lengths = {"spacing": volume.geometry.spacing, "adimensionize": given.adimensionize}
-        return ParameterRequest(structure_parameters(len(volume.spatial_axes), **scales, **lengths))
+    if job.settings.operation is not DIFFUSION:
+        lengths = {"spacing": volume.geometry.spacing}
+        return ParameterRequest(structure_parameters(len(volume.spatial_axes), **lengths))
     options = {key: each for key, each in job.diffusion if key in DECLARED and each is not None}
     options["method"] = load_method(options["method"])
     # A function takes no threshold, so none is automatic.

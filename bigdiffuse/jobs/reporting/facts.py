@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from bigdiffuse.engine.report import about_stepping
-from bigdiffuse.jobs.durable.chronicle import summary_text
+from bigdiffuse.jobs.durable.monitor import summary_text
 from bigdiffuse.jobs.durable.older_versions import ALWAYS_STATED, time_step_of
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.reporting.finished import FinishedRun

@@ -13,6 +13,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats import AXES, ReadOptions, Volume, by_ending, open_volume
 from bigdiffuse.jobs.durable.records import RECORD_FORMAT, Json, stored_record
 from bigdiffuse.jobs.durable.status import status_of, status_text
+from bigdiffuse.jobs.operations import operation_in
 from bigdiffuse.jobs.reporting.originals import OriginalInput, reopen_input
 from bigdiffuse.jobs.reporting.recorded import filtered_lengths
 from bigdiffuse.storage import Location
@@ -72,8 +73,8 @@ def finished_record(output: Location) -> Json:
     record = stored_record(output) or {}
     if "diffusion" not in record:
         raise InputError(
-            f"{output} holds orientation maps, and a report shows what `bigdiffuse run` did. "
-            "Give the output of a run."
+            f"{output} holds {operation_in(record).declared.product}, and a report shows what "
+            "`bigdiffuse run` did. Give the output of a run."
         )
     if record["format"] > RECORD_FORMAT:
         raise InputError(

@@ -47,10 +47,10 @@ class _AsRecorded(MemoryState):
         self._rounds = rounds
 
     def largest_trace(self) -> float:
-        now = sum(move.time for move in self.moves)
+        now = sum(round_plan.time for round_plan in self.rounds)
         now *= self.setup.parameters.length_unit**2
-        ends = list(itertools.accumulate(each["dt"] * each["steps"] for each in self._rounds))
-        scale = self._rounds[min(bisect_right(ends, now * (1 + 1e-9)), len(ends) - 1)]["scale"]
+        io = list(itertools.accumulate(each["dt"] * each["steps"] for each in self._rounds))
+        scale = self._rounds[min(bisect_right(io, now * (1 + 1e-9)), len(io) - 1)]["scale"]
         return self.setup.tensor_unit(None) / scale if scale else super().largest_trace()
 
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 
 from bigdiffuse.config import Diffusion, Input, Job, Output
 from bigdiffuse.errors import InputError, RunError
-from bigdiffuse.jobs.durable.identity import job_differences, job_identity, undetectable_changes
+from bigdiffuse.jobs.durable.identity import job_differences, undetectable_changes
 from bigdiffuse.jobs.durable.older_versions import saw_no_files
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.failures import explained
+from bigdiffuse.jobs.operations import job_identity
 from bigdiffuse.jobs.plan.series import Series, in_file_order
 from bigdiffuse.jobs.reporting.recorded import COMPANION_VOLUMES, input_section
 from bigdiffuse.storage import Location

@@ -8,11 +8,12 @@ from dataclasses import replace
 from bigdiffuse.config import Batch, Job, real_output
 from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.formats import release_cache
-from bigdiffuse.jobs.durable.identity import job_differences, job_identity
+from bigdiffuse.jobs.durable.identity import job_differences
 from bigdiffuse.jobs.durable.records import stored_record
 from bigdiffuse.jobs.durable.run_folder import run_folder_of
 from bigdiffuse.jobs.durable.status import status_of, status_text
 from bigdiffuse.jobs.failures import explained
+from bigdiffuse.jobs.operations import job_identity
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.jobs.reporting import facts, places, recorded
 from bigdiffuse.jobs.reporting.concerns import outlier_reasons, section_concerns

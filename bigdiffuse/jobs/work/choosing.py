@@ -13,9 +13,9 @@ from bigdiffuse.config import Job, JobTunedElsewhere
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import inventory, release_cache
-from bigdiffuse.jobs.durable.identity import job_identity
 from bigdiffuse.jobs.durable.records import diffusion_section
-from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.jobs.operations import job_identity
+from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.parameters import TUNED, Parameters
@@ -49,7 +49,7 @@ def choose_all(
             chosen.append(chosen[first])
         else:
             chosen.append(_journalled(plan, index, journal, reporter(progress, check)))
-    if plan.mode != "memory":
+    if plan.needs_cluster:
         release_cache()
     return chosen
 

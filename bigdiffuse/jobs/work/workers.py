@@ -21,21 +21,23 @@ from bigdiffuse.clusters import (
 )
 from bigdiffuse.engine.stored.tasks import TaskPool
 from bigdiffuse.errors import InputError, Stopped
-from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.storage import Location
 
 # Imported once on each node, before its workers fork. The driver needs them too.
 _PRELOAD = (
-    "bigdiffuse.jobs.work.making",
+    "bigdiffuse.jobs.work.outputs",
+    "bigdiffuse.engine.stored.state",
     "bigdiffuse.formats.zarrs.write",
 )
+_ON_WORKERS = (*_PRELOAD, "bigdiffuse.engine.overlap")
 
 
 class HeadStart:
     """Local workers that import their libraries while the driver plans."""
 
     def __init__(self, resources: Resources | None) -> None:
-        self._node = launch_early(resources, _PRELOAD) if resources else None
+        self._node = launch_early(resources, _ON_WORKERS) if resources else None
 
     def take(self) -> NodeProcess | None:
         node, self._node = self._node, None
@@ -88,8 +90,8 @@ class SharedWorkers:
         self, plan: Plan, written: list[Location], check: Callable[[], None]
     ) -> Iterator[TaskPool]:
         """Workers that see the job's input and the places that it writes to."""
-        workers = plan.layout.workers
-        if plan.mode == "memory":
+        workers = plan.block_plan.workers
+        if not plan.needs_cluster:
             with ThreadPoolExecutor(workers.count) as threads:
                 yield TaskPool(lambda _, *call: threads.submit(*call), workers.count, check)
             return
@@ -125,7 +127,7 @@ class SharedWorkers:
             folder=self._folder.local_path,
             must_see=must_see,
             check_stop=self._check_stop,
-            preload=_PRELOAD,
+            preload=_ON_WORKERS,
             meanwhile=lambda: [importlib.import_module(module) for module in _PRELOAD],
             note_logs_kept=self._note_logs_kept,
             node=self._head_start.take(),

@@ -15,14 +15,14 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.engine.progress import Progress
+from bigdiffuse.engine.stored.repair import mended_once
 from bigdiffuse.engine.stored.slots import whole_memory
-from bigdiffuse.engine.stored.upkeep import mended_once
 from bigdiffuse.formats import Volume, with_contrast_limits, write_volume
 from bigdiffuse.jobs.durable.records import Json, sidecar_of, size_of
 from bigdiffuse.jobs.durable.run_folder import new_id
-from bigdiffuse.jobs.plan.outputs import Target
-from bigdiffuse.jobs.work.filtering import Filtering, OnWorkers, Work
+from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.jobs.work.results import ImageReader, ResultVoxels
+from bigdiffuse.jobs.work.runners import OnWorkers, Runner, Work
 from bigdiffuse.sizes import MIB
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.attempts import own_folder
@@ -36,54 +36,53 @@ _WRITER_BYTES = 256 * MIB
 
 
 def write_staged(
-    work: Work, target: Target, filtering: Filtering, record: Callable[[], Json], progress: Progress
+    work: Work, target: Target, runner: Runner, record: Callable[[], Json], progress: Progress
 ) -> None:
     series, place = work.plan.series, work.attempt.staged / target.location.name
     shown = target.volume
-    if not target.maps:
+    if shown is series.volume:
         shown = with_contrast_limits(shown, target.plan, series.no_data)
 
     def own_record() -> Json:
-        own: Json = {"channels": shown.channel_names or target.maps} if target.maps else {}
-        return record() | own | ({} if target.time is None else {"snapshot": target.time})
+        return record() | target.own_keys
 
     def volume(reader: ImageReader) -> Volume:
         voxels = ResultVoxels(shown.voxels.shape, target.plan.dtype, target.channels, reader)
         return replace(shown, voxels=voxels)
 
     def write_files() -> None:
-        reader = _Watched(filtering.reader(target.result), work, progress).read
+        reader = _Watched(runner.reader(target.result), work, progress).read
         _write_files(work, volume(reader), target, place)
         sidecar = own_record() | {"bytes": size_of(place)}
         sidecar_of(place).write(json.dumps(sidecar, indent=1).encode())
 
-    tasks = _ShardRunner(work, target, place, progress).run
+    tasks = _ShardWriter(work, target, place, progress).run
     write = partial(
         write_volume, target=place, plan=target.plan, record=own_record, run_tasks=tasks
     )
     if work.plan.writes_directly:
-        assert isinstance(filtering, OnWorkers)
+        assert isinstance(runner, OnWorkers)
         written: Receipts = {}
-        gather = partial(_gather, written, work, target, filtering, place)
+        gather = partial(_gather, written, work, target, runner, place)
         gather(trusted=work.attempt.id)
         mended_once(lambda: write(shown, written=written), gather)
     elif target.plan.parallel:
-        reader = filtering.reader(target.result)
-        mended_once(lambda: write(volume(reader)), lambda: filtering.mend(target.result))
+        reader = runner.reader(target.result)
+        mended_once(lambda: write(volume(reader)), lambda: runner.mend(target.result))
     else:
-        mended_once(lambda: retried(write_files), lambda: filtering.mend(target.result))
+        mended_once(lambda: retried(write_files), lambda: runner.mend(target.result))
 
 
 def _gather(
     written: Receipts,
     work: Work,
     target: Target,
-    filtering: OnWorkers,
+    runner: OnWorkers,
     place: Location,
     trusted: str | None = None,
 ) -> None:
     """Collect what the blocks wrote. All but a trusted attempt's is checked, and mended."""
-    found = filtering.receipts(target.result)
+    found = runner.receipts(target.result)
     keys = [(i, *block) for i in range(len(work.parameters)) for block in work.plan.sink_grid]
     doubted = [key for key in found if found[key]["attempt"] != trusted]
     intact = work.pool.run_each(
@@ -91,7 +90,7 @@ def _gather(
     )
     if damaged := [key for key in keys if key not in found or not intact.get(key, True)]:
         logger.warning("The staged output lost %d blocks. Computing it again.", len(damaged))
-        found |= filtering.remake(target.result, damaged)
+        found |= runner.remake(target.result, damaged)
     for each in found.values():
         written |= each["files"]
 
@@ -133,7 +132,7 @@ class _Watched:
 
 
 @dataclass(frozen=True)
-class _ShardRunner:
+class _ShardWriter:
     """Journals what each task wrote, and checks it before it counts on it a second time."""
 
     work: Work
@@ -142,7 +141,7 @@ class _ShardRunner:
     progress: Progress
 
     def run(self, stage: str, writes: Sequence[Callable[[], Receipts]]) -> Receipts:
-        workers = self.work.plan.layout.workers
+        workers = self.work.plan.block_plan.workers
         exclusive = self.target.plan.memory * workers.threads > workers.free
         journal = self.work.journal / f"output-{self.target.result}" / stage
         earlier = journal.results()

@@ -3,45 +3,54 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import asdict, astuple, dataclass
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
+from bigdiffuse.engine.generations import Generations, generation_of
+from bigdiffuse.engine.halo_policy import BlockFindings, HaloPolicy, findings_of
 from bigdiffuse.engine.inputs import InputImage, Readable
-from bigdiffuse.engine.plan.blocks import Fit, Layout
+from bigdiffuse.engine.plan.blocks import MemoryPlan
+from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.rounds import result_name
-from bigdiffuse.engine.stored import seams
-from bigdiffuse.engine.stored.recipes import Recipe, generation_name, generation_of
+from bigdiffuse.engine.stored.context import ImageContext, Sink
+from bigdiffuse.engine.stored.recipes import Recipe
+from bigdiffuse.engine.stored.repair import damaged_blocks, mended_once, remove_store
 from bigdiffuse.engine.stored.slots import whole_memory
-from bigdiffuse.engine.stored.source import InputReader, StoredInput
-from bigdiffuse.engine.stored.upkeep import damaged_blocks, mended_once, remove_store
-from bigdiffuse.engine.stored.windows import WindowTask, in_windows
-from bigdiffuse.engine.stored.workplace import Sink, Workplace
+from bigdiffuse.engine.stored.source import StoredInput
+from bigdiffuse.engine.stored.windows import WindowSource, WindowTask
 from bigdiffuse.scheme.setup import Setup, needs_range
 from bigdiffuse.scheme.sweeps import Advanced, AdvanceSweep, Tiling
 from bigdiffuse.scheme.values import working_dtype
-from bigdiffuse.storage.block_store import BlockStore
 from bigdiffuse.storage.journal import Journal
-
-# What the journal keeps of each block.
-Found = dict[Index, Any]
 
 _QUIET = Progress()
 
 
-class Generations:
-    def __init__(self, image: InputImage, layout: Layout, place: Workplace, progress: Progress):
-        self._image, self._layout, self._place = image, layout, place
-        p, dtype = layout.parameters, working_dtype(image.values.dtype)
-        self._input = StoredInput(image, layout, place)
-        is_global = needs_range(p, dtype, layout.tolerance)
-        self._input.prepare(is_global and p.time != 0, progress)
+class StoredSweeps:
+    def __init__(
+        self,
+        image: InputImage,
+        block_plan: DiffusionBlockPlan,
+        context: ImageContext,
+        progress: Progress,
+    ) -> None:
+        self._image, self._block_plan, self._context = image, block_plan, context
+        p, dtype, self._grid = (
+            block_plan.parameters,
+            working_dtype(image.values.dtype),
+            block_plan.grid,
+        )
+        self._input = StoredInput(image, block_plan, context)
+        is_global = needs_range(p, dtype, block_plan.tolerance)
+        self.progress_left = self._input.prepare(is_global and p.time != 0, progress)
         known = self._input.range if is_global else None
-        self.setup = Setup(p, layout.shape, layout.channels, dtype, known)
+        self.setup = Setup(p, block_plan.shape, block_plan.channels, dtype, known)
+        self.halos = HaloPolicy(self.setup, block_plan.tolerance, self._grid)
         # By the number of rounds that are done after each.
         self.recipes: dict[int, Recipe] = {}
 
@@ -49,26 +58,20 @@ class Generations:
         self,
         generation: int,
         sweep: Any,
-        fit: Fit,
+        memory: MemoryPlan,
         keep: Callable[[Index, Any], Any],
         journal: Journal | None,
         progress: Progress,
         blocks: Iterable[Index] | None = None,
         with_input: bool = False,
-    ) -> Found:
+    ) -> dict[Index, Any]:
         """Apply a sweep to blocks of a generation. What is damaged there is computed again."""
-        grid = self._layout.grid
-        chosen = list(grid if blocks is None else blocks)
-        sources: list[BlockStore | InputReader] = (
-            [self._generation(generation)] if generation else []
-        )
+        chosen = list(self._grid if blocks is None else blocks)
+        sources: list[WindowSource] = [self._generations.of(generation)] if generation else []
         if not generation or with_input or self.setup.parameters.noise_level is not None:
             sources.append(self._input.reader())
-        read, channels = partial(_read_each, sources), len(sources) * self.setup.channels
-        task = WindowTask(read, channels, sources[0].dtype, grid, fit, sweep, keep)
-        group = partial(in_windows, grid=grid, fit=fit)
-
-        boxes = partial(_around, chosen, grid, fit.halo)
+        task = WindowTask(sources, self._grid, memory, sweep, keep)
+        boxes = partial(self._grid.around, chosen, memory.halo)
         if sources[1:] and self._input.is_staged:
             self._input.restore(boxes())
 
@@ -76,9 +79,7 @@ class Generations:
             self._input.mend(boxes() if sources[1:] else [])
             self._mend(generation, boxes())
 
-        return mended_once(
-            lambda: self._place.pool.run(task, chosen, journal, progress, group), mend
-        )
+        return mended_once(lambda: task.run(self._context.pool, chosen, journal, progress), mend)
 
     def make(
         self,
@@ -88,83 +89,91 @@ class Generations:
         journal: Journal | None = None,
         progress: Progress = _QUIET,
         with_survey: bool = False,
-    ) -> Found:
+    ) -> BlockFindings:
         """Make some blocks of the recipe's stores that have these names."""
         chosen, reader = list(blocks), self._input.reader()
         sinks = {name: self._sink(name) for name in names}
         originals = reader.marked.raw if reader.may_be_masked else None
-        keep = _Keep(sinks, recipe.main, self._layout.grid, self._image, originals)
+        keep = _Keep(sinks, recipe.main, self._grid, self._image, originals)
 
-        def run() -> Found:
-            if not recipe.leg.moves:
-                source = self._generation(recipe.parent) if recipe.parent else reader.marked.raw
-                return self._place.pool.run(_Copy(source, keep), chosen, journal, progress)
-            found: Found = {}
+        def run() -> BlockFindings:
+            if not recipe.plan.rounds:
+                source = self._generations.of(recipe.parent) if recipe.parent else reader.marked.raw
+                return self._context.pool.run(_Copy(source, keep), chosen, journal, progress)
+            found: BlockFindings = {}
             for widening in sorted({recipe.widened.get(block, 0) for block in chosen}):
                 alike = [block for block in chosen if recipe.widened.get(block, 0) == widening]
-                sweep, fit = self.advance(recipe, widening, with_survey)
+                sweep, memory = self.advance(recipe, widening, with_survey)
                 found |= self.sweep(
-                    recipe.parent, sweep, fit, keep, journal, progress, alike, sweep.with_inspection
+                    recipe.parent,
+                    sweep,
+                    memory,
+                    keep,
+                    journal,
+                    progress,
+                    alike,
+                    sweep.with_inspection,
                 )
             return found
 
         def mend() -> None:
-            self._input.mend(_around(chosen, self._layout.grid, (0, 0, 0)) if originals else [])
+            self._input.mend(self._grid.around(chosen, (0, 0, 0)) if originals else [])
             self._mend(recipe.parent, self._needed_for(recipe, chosen))
 
         return mended_once(run, mend)
 
     def advance(
         self, recipe: Recipe, widening: int, with_survey: bool = False
-    ) -> tuple[AdvanceSweep, Fit]:
-        layout = self._layout
-        is_cut = layout.parameters.is_fixed and layout.tolerance > 0
+    ) -> tuple[AdvanceSweep, MemoryPlan]:
         sweep = partial(
             AdvanceSweep,
-            leg=recipe.leg,
-            tolerance=layout.tolerance,
+            plan=recipe.plan,
+            tolerance=self.halos.tolerance,
             widening=widening,
             with_trace=self.trace_rides(recipe),
             with_survey=with_survey,
-            face_side=seams.face_side(layout.grid) * is_cut,
-            with_inspection=recipe.leg.arrives,
+            face_side=self.halos.face_side(self._grid),
+            with_inspection=recipe.plan.is_last,
         )
-        fit = layout.fit(sweep(Tiling(self.setup, 0)).reach)
-        return sweep(Tiling(self.setup, fit.tile_voxels)), fit
+        memory = self._block_plan.memory_plan(sweep(Tiling(self.setup, 0)).reach)
+        return sweep(Tiling(self.setup, memory.tile_voxels)), memory
 
     def trace_rides(self, recipe: Recipe) -> bool:
-        return self._layout.trace_rides and generation_of(recipe.main) is not None
+        return self._block_plan.trace_rides and generation_of(recipe.main) is not None
 
     def remove_parent_of(self, generation: int) -> None:
         """The input stays, since the last sweep inspects the result against it."""
         if generation in self.recipes and (parent := self.recipes[generation].parent):
-            remove_store(self._generation(parent), self._place.pool)
+            remove_store(self._generations.of(parent), self._context.pool)
 
     def remove_all_but_results(self) -> None:
         if any(generation_of(recipe.main) for recipe in self.recipes.values()):
-            for number in filter(None, map(generation_of, self._place.scratch().names())):
-                remove_store(self._generation(number), self._place.pool)
+            for store in self._generations.existing():
+                remove_store(store, self._context.pool)
         self._input.remove()
 
-    def _generation(self, number: int) -> BlockStore:
-        location, layout = self._place.scratch() / generation_name(number), self._layout
-        return BlockStore(location, layout.grid, layout.channels, self.setup.dtype)
+    @property
+    def _generations(self) -> Generations:
+        setup = self.setup
+        return Generations(self._context.scratch(), self._grid, setup.channels, setup.dtype)
 
     def _sink(self, name: str) -> Sink:
-        if (number := generation_of(name)) is None:
-            return self._place.sink(name)
-        (store := self._generation(number)).create()
-        return store.write
+        number = generation_of(name)
+        return (
+            self._context.sink(name) if number is None else self._generations.create(number).write
+        )
 
     def _needed_for(self, recipe: Recipe, blocks: list[Index]) -> list[Box]:
         widest = max(recipe.widened.get(block, 0) for block in blocks)
-        halo = self.advance(recipe, widest)[1].halo if recipe.leg.moves else (0, 0, 0)
-        return _around(blocks, self._layout.grid, halo)
+        halo = self.advance(recipe, widest)[1].halo if recipe.plan.rounds else (0, 0, 0)
+        return self._grid.around(blocks, halo)
 
     def _mend(self, generation: int, boxes: list[Box]) -> None:
         """Compute what is damaged or gone within the boxes, from as far back as it takes."""
-        work, pool = [], self._place.pool
-        while generation and (blocks := damaged_blocks(self._generation(generation), pool, boxes)):
+        work, pool = [], self._context.pool
+        while generation and (
+            blocks := damaged_blocks(self._generations.of(generation), pool, boxes)
+        ):
             work.append((generation, recipe := self.recipes[generation], blocks))
             generation, boxes = recipe.parent, self._needed_for(recipe, blocks)
         if generation == 0:
@@ -174,18 +183,9 @@ class Generations:
             self.remove_parent_of(generation)
 
 
-def _read_each(sources: list[BlockStore | InputReader], values: np.ndarray, box: Box) -> None:
-    for source, channels in zip(sources, np.split(values, len(sources)), strict=True):
-        source.read_into(channels, box)
-
-
-def _around(blocks: list[Index], grid: Grid, halo: Index) -> list[Box]:
-    return [grid.box(block).grown(halo) for block in blocks]
-
-
 @dataclass(frozen=True)
 class _Keep:
-    """Gives a block's new values to the sinks. Those of a result first get the output's type."""
+    """Gives a block's new values to the sinks. A result's values first get the output's type."""
 
     sinks: dict[str, Sink]
     main: str
@@ -204,18 +204,10 @@ class _Keep:
             receipts[name] = sink(
                 block, self.image.finished(values, original) if is_result else values
             )
-        return {
-            "trace": advanced.trace,
-            "survey": asdict(advanced.survey),
-            "strain": advanced.strain,
-            "range": advanced.range and astuple(advanced.range),
-            "faces": seams.packed(advanced.faces),
-            "inspection": advanced.inspection,
-            "receipts": receipts,
-        }
+        return findings_of(advanced) | {"receipts": receipts}
 
     def _original(self, box: Box) -> np.ndarray:
-        """Right at the invalid voxels. They are read again only where they may differ."""
+        """The values of invalid voxels, which are read again only where they may differ."""
         assert self.originals
         if (value := self.image.invalid_value) is None:
             return self.originals.read(box)

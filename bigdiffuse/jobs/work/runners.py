@@ -1,4 +1,4 @@
-"""Filters a job's images on a cluster, into the staged output or into scratch."""
+"""Runs an operation on a job's images, on a cluster, into the staged output or into scratch."""
 
 from __future__ import annotations
 
@@ -6,22 +6,28 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
+import numpy as np
+
 from bigdiffuse.boxes import Grid, Index
 from bigdiffuse.engine.inputs import InputImage
+from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
+from bigdiffuse.engine.plan.one_sweep_blocks import OneSweepBlockPlan
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.engine.rounds import report_of
+from bigdiffuse.engine.stored.context import ImageContext, Sink
+from bigdiffuse.engine.stored.one_sweep import OneSweep
+from bigdiffuse.engine.stored.repair import damaged_blocks
 from bigdiffuse.engine.stored.slots import compute_slot, drop_buffers
 from bigdiffuse.engine.stored.state import StoreState
 from bigdiffuse.engine.stored.tasks import TaskPool
-from bigdiffuse.engine.stored.upkeep import damaged_blocks
-from bigdiffuse.engine.stored.workplace import Sink, Workplace
 from bigdiffuse.engine.whole_image import WholeImage
 from bigdiffuse.formats import block_writer
 from bigdiffuse.jobs.durable.older_versions import stored_outcome
-from bigdiffuse.jobs.durable.records import Json, outcome_of
+from bigdiffuse.jobs.durable.records import Json, diffusion_section, outcome_of
 from bigdiffuse.jobs.durable.run_folder import Attempt
-from bigdiffuse.jobs.plan.outputs import Target
-from bigdiffuse.jobs.plan.planning import Plan
+from bigdiffuse.jobs.operations.operation import OneSweepOperation
+from bigdiffuse.jobs.plan.plans import Plan
+from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.jobs.work.results import ImageReader, OutputSink, ResultStores
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.storage.journal import Journal
@@ -30,11 +36,11 @@ from bigdiffuse.storage.journal import Journal
 BlockReceipts = dict[Index, Any]
 
 
-class Filtering(Protocol):
+class Runner(Protocol):
     """One way to hand out a job's images."""
 
     def run(self) -> list[Json]:
-        """Filter what is not done yet. Returns the outcome of each image."""
+        """Do what is not done yet. Returns the outcome of each image."""
 
     def reader(self, result: str) -> ImageReader: ...
 
@@ -70,13 +76,18 @@ class Work:
         image = self.plan.series.image(index, self.plan.dtype)
         return replace(image, artefacts=self.parameters[index].artefacts)
 
+    def with_parameters(self, outcomes: Iterable[Json]) -> list[Json]:
+        """The outcomes of a diffusion, each with its image's parameters."""
+        sections = (diffusion_section([p], self.plan.series.volume) for p in self.parameters)
+        return [{"parameters": p} | outcome for p, outcome in zip(sections, outcomes, strict=True)]
+
     def image_progress(self, index: int) -> Progress:
         count = len(self.parameters)
         label = f"image {index + 1} of {count}" if count > 1 else ""
         return self.progress.part(index / count, (index + 1) / count, label)
 
     def stores(self, result: str) -> ResultStores:
-        target, grid = self.target(result), self.plan.layout.result_grid
+        target, grid = self.target(result), self.plan.block_plan.result_grid
         return ResultStores(self.attempt.scratch, result, grid, target.channels, target.plan.dtype)
 
     def sink(self, index: int, result: str) -> Sink:
@@ -92,9 +103,9 @@ class Work:
             writer, plan.sink_grid, time_point, group * target.channels, self.attempt.id
         )
 
-    def workplace(self, index: int) -> Workplace:
+    def context(self, index: int) -> ImageContext:
         name = f"image-{index}"
-        return Workplace(
+        return ImageContext(
             self.pool,
             self.journal / name,
             lambda: self.attempt.scratch / name,
@@ -127,16 +138,10 @@ class OnWorkers:
         """All finished work is stored already."""
 
 
-class _Swept(Protocol):
-    def receipts(self, name: str) -> dict[Index, Any]: ...
-
-    def remake(self, name: str, blocks: list[Index]) -> dict[Index, Any]: ...
-
-
 class ImageByImage(OnWorkers):
     """One image after the other, each swept by the whole cluster."""
 
-    def _state(self, index: int) -> _Swept:
+    def _state(self, index: int) -> StoreState | OneSweep:
         raise NotImplementedError
 
     def receipts(self, result: str) -> BlockReceipts:
@@ -151,9 +156,11 @@ class ImageByImage(OnWorkers):
         return remade
 
 
-class ByBlocks(ImageByImage):
+class RoundsRunner(ImageByImage):
+    """Diffuses images that live in storage."""
+
     def run(self) -> list[Json]:
-        return [self._outcome(index) for index in range(len(self._work.parameters))]
+        return self._work.with_parameters(map(self._outcome, range(len(self._work.parameters))))
 
     def _outcome(self, index: int) -> Json:
         journal = self._work.journal / f"image-{index}"
@@ -165,20 +172,52 @@ class ByBlocks(ImageByImage):
         return stored_outcome(outcome)
 
     def _state(self, index: int) -> StoreState:
-        work = self._work
-        layout = replace(work.plan.layout, parameters=work.parameters[index])
-        place, progress = work.workplace(index), work.image_progress(index)
-        return StoreState(work.image(index), layout, place, work.plan.snapshots, progress)
+        work, block_plan = self._work, self._work.plan.block_plan
+        assert isinstance(block_plan, DiffusionBlockPlan)
+        own, progress = (
+            block_plan.with_parameters(work.parameters[index]),
+            work.image_progress(index),
+        )
+        return StoreState(
+            work.image(index), own, work.context(index), work.plan.snapshots, progress
+        )
 
 
-class ByImages(OnWorkers):
+class OneSweepRunner(ImageByImage):
+    def __init__(self, work: Work, operation: OneSweepOperation) -> None:
+        self._work, self._operation = work, operation
+
+    def run(self) -> list[Json]:
+        sums = [self._sums(index) for index in range(len(self._work.parameters))]
+        return self._operation.outcomes(self._work, sums)
+
+    def _sums(self, index: int) -> np.ndarray:
+        journal = self._work.journal / f"image-{index}"
+        if (sums := journal.get("tally")) is None:
+            sums = self._state(index).finish(self._work.results, self._operation.doing).tolist()
+            journal.put("tally", sums)
+        return np.array(sums)
+
+    def _state(self, index: int) -> OneSweep:
+        work, plan = self._work, self._work.plan
+        assert isinstance(plan.block_plan, OneSweepBlockPlan)
+        # The block function gives the output's type, so invalid voxels need not fit it.
+        image = plan.series.image(index, np.dtype(np.float32))
+        function, progress = (
+            self._operation.block_function(plan.targets),
+            work.image_progress(index),
+        )
+        return OneSweep(function, image, plan.block_plan, work.context(index), progress)
+
+
+class ImageRunner(OnWorkers):
     """Many images that each fit in a worker: each is one task, and one block."""
 
     def run(self) -> list[Json]:
         count = len(self._work.parameters)
         self._found = self._filter(range(count), self._work.results, self._work.journal / "images")
         outcomes = (stored_outcome(self._found[index,]) for index in range(count))
-        return [{key: each[key] for key in each if key != "receipts"} for each in outcomes]
+        return self._work.with_parameters({k: o[k] for k in o if k != "receipts"} for o in outcomes)
 
     def receipts(self, result: str) -> BlockReceipts:
         return _receipts_in(self._found, result)

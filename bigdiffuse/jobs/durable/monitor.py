@@ -57,7 +57,7 @@ def _with_warning(warnings: list[str], text: str) -> list[str]:
     return [*warnings[:half], _LEFT_OUT, *warnings[half + 2 :], text]
 
 
-class Chronicle:
+class RunMonitor:
     """A thread keeps it in the journal, also while the run waits in a queue."""
 
     def __init__(
@@ -78,7 +78,7 @@ class Chronicle:
         self._ending = threading.Event()
         self._keeper = threading.Thread(target=self._keep, daemon=True)
 
-    def __enter__(self) -> Chronicle:
+    def __enter__(self) -> RunMonitor:
         self.note_warnings([] if logger.isEnabledFor(logging.WARNING) else [_SILENCED])
         # A handler would keep Python from printing warnings where logging is not set up.
         logger.addFilter(self._overhear)

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from bigdiffuse.boxes import Grid
+from bigdiffuse.engine.stored.repair import remove_store
 from bigdiffuse.engine.stored.tasks import TaskPool
-from bigdiffuse.engine.stored.upkeep import remove_store
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.block_store import BlockStore
 

@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 import numpy as np
 
 from bigdiffuse.jobs.durable.records import Json
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.tallies import WEIGHTINGS, Tally
 
 
@@ -18,7 +19,24 @@ def summary_of(tally: Tally) -> Json:
     return {"voxels_with_direction": tally.voxels, "mean_orientation_tensor": tensors}
 
 
-def histogram_table(tallies: Sequence[Tally], groups: int) -> bytes:
+def statistics_files(tallies: Sequence[Tally], series: Series, title: str) -> tuple[bytes, ...]:
+    """The histogram's table, the tensors' table, and a plot of each channel over all time."""
+    from bigdiffuse.pictures.directions import plot_directions
+
+    groups = series.groups
+    names = series.volume.channel_names or [f"channel {n}" for n in range(groups)]
+    over_time = [
+        (title + f", {names[group]}" * (groups > 1), Tally.union(tallies[group::groups]))
+        for group in range(groups)
+    ]
+    return (
+        _histogram_table(tallies, groups),
+        _tensor_table(tallies, groups),
+        plot_directions(over_time),
+    )
+
+
+def _histogram_table(tallies: Sequence[Tally], groups: int) -> bytes:
     def rows(tally: Tally) -> Iterable[Json]:
         shares, weighted = map(tally.shares, WEIGHTINGS)
         isotropic = tally.isotropic_shares
@@ -35,7 +53,7 @@ def histogram_table(tallies: Sequence[Tally], groups: int) -> bytes:
     return _table(rows, tallies, groups)
 
 
-def tensor_table(tallies: Sequence[Tally], groups: int) -> bytes:
+def _tensor_table(tallies: Sequence[Tally], groups: int) -> bytes:
     def rows(tally: Tally) -> Iterable[Json]:
         axes = "zyx"[-tally.dimension :]
         pairs = list(itertools.combinations_with_replacement(range(tally.dimension), 2))

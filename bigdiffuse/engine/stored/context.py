@@ -18,7 +18,7 @@ Sink = Callable[[Index, np.ndarray], Any]
 
 
 @dataclass(frozen=True)
-class Workplace:
+class ImageContext:
     pool: TaskPool
     journal: Journal
     # Makes the scratch, which one pass never asks for.

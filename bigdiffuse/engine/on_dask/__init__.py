@@ -1,0 +1,1 @@
+"""An image that is a caller's Dask array."""
