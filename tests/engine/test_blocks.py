@@ -102,7 +102,7 @@ def test_a_task_allocates_no_more_than_the_plan_says(tmp_path, window, memory):
     setup = Setup.of(values, plan.parameters.with_values(rescale_trace=False, threshold=1e-3))
     round_plan = RoundPlan(None, Survey(1, [[0.1] * 9] * 3), 0.1, 2, is_last=False)
     memory_plan = plan.memory_plan((16, 16, 16))
-    assert math.prod(memory_plan.window) == 2 if memory > GIB else memory_plan.tile_voxels < 96**3
+    assert math.prod(memory_plan.window) == 6 if memory > GIB else memory_plan.tile_voxels < 96**3
     planned, memory_plan = memory_plan.window, replace(memory_plan, window=window)
     allowed = (
         memory_plan.peak

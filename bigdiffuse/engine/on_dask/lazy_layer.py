@@ -33,8 +33,8 @@ def lazy_block_values(
     dtype: Any,
     stride: Index = (1, 1, 1),
 ) -> da.Array:
-    if plans_queries():
-        # Expressions take no layers, and list their tasks only when they are computed.
+    # Expressions take no layers, and list their tasks only when they are computed.
+    if plans_queries() or any(0 in lengths for lengths in lengths_of(cuts)):
         return block_values(function, sources, cuts, halo, channels, dtype, stride)
     name = f"bigdiffuse-{uuid.uuid4().hex}"
     arrays: Any = [source.array for source in sources]

@@ -7,8 +7,10 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Self
+
+import numpy as np
 
 from bigdiffuse.boxes import Grid, Index
 from bigdiffuse.engine.plan import costs
@@ -133,14 +135,9 @@ class BlockPlan(ABC):
         return decoded <= costs.MOST_DECODED * math.prod(self.shape) + costs.FREELY_DECODED
 
     def decoded_voxels(self, chunk: Index, window: Index = _ONE_BLOCK) -> float:
-        """The voxels of the chunks that the average window touches, for each of its blocks."""
+        """The voxels of the chunks that all windows touch, for each block."""
         sides, halo = self._sides(window), self.halo(self._usual_reaches[0])
-        margin = (
-            -(-extra // length) * length if side % length == 0 else extra + length // 2
-            for side, extra, length in zip(sides, halo, chunk, strict=True)
-        )
-        decoded = math.prod(map(max, self._grown(sides, tuple(margin), True), chunk))
-        return decoded * len(Grid(self.shape, sides)) / len(self.grid)
+        return math.prod(map(_decoded_length, self.shape, sides, halo, chunk)) / len(self.grid)
 
     def memory_plan(self, reach: Index) -> MemoryPlan:
         """Share out the memory for a sweep that works up to `reach` beyond a core.
@@ -240,6 +237,15 @@ class BlockPlan(ABC):
     def _seconds(self, decoded: float) -> float:
         return math.ceil(len(self.grid) / self.workers.cores) * self._block_seconds(decoded)
 
+    def _cost(self) -> float:
+        """The time, and a price for reading the input, since others share its storage."""
+        decoded = self.decoded_voxels(self.io.chunk or _ONE_BLOCK, self._usual_memory.window)
+        readings = decoded * len(self.grid) / math.prod(self.shape)
+        seconds = max(self.seconds(), self.dispatch_seconds())
+        return seconds * (
+            1 + costs.READING_WORTH * (min(readings, costs.MOST_DECODED) - 1) / self.sweeps
+        )
+
     def _with_best_block(self, unit: Index | None) -> Self:
         if unit is None:
             return self
@@ -250,9 +256,8 @@ class BlockPlan(ABC):
             for bound, _, option in sorted((o._seconds(0), o.block, o) for o in options):
                 if bound >= least:
                     break
-                if option._fits_whole():
-                    seconds = max(option.seconds(), option.dispatch_seconds())
-                    best, least = (option, seconds) if seconds < least else (best, least)
+                if option._fits_whole() and (cost := option._cost()) < least:
+                    best, least = option, cost
             if best:
                 return best
         return min(options, key=lambda option: math.prod(option.block))
@@ -310,16 +315,18 @@ class BlockPlan(ABC):
 
     def _task_bytes(self, window: Index, halo: Index) -> int:
         block, read = self._read_bytes(_ONE_BLOCK, halo), self._read_bytes(window, halo)
-        # map_overlap copies the pieces of a block's halo, and then joins them.
-        joined = 2 * block if math.prod(window) > 1 else 0
-        return read + max(read // 2 + self._decoding_bytes, joined + self._writing_bytes)
+        # map_overlap copies the pieces of a block's halo, joins them, and then frees the pieces.
+        joined = block if math.prod(window) > 1 else 0
+        return read + max(
+            read // 2 + self._decoding_bytes, joined + max(joined, self._writing_bytes)
+        )
 
     @cached_property
     def _window_blocks(self) -> int:
         """The most blocks in a window that leave every worker enough windows."""
         cores, seconds = self.workers.cores, self._block_seconds(0) / self.sweeps
         share = len(self.grid) // cores
-        usual = min(_USUAL_WINDOW, max(share // 8, min(2, share // 2)), _WINDOW_SECONDS // seconds)
+        usual = min(_USUAL_WINDOW, max(share // 4, min(2, share // 2)), _WINDOW_SECONDS // seconds)
         for_scheduler = math.ceil(2 * costs.scheduler_seconds(cores) / seconds)
         return int(min(max(usual, for_scheduler), share))
 
@@ -338,3 +345,11 @@ class BlockPlan(ABC):
             if not wider:
                 return window
             window = min(wider, key=lambda each: self.decoded_voxels(chunk, each))
+
+
+@lru_cache(2**14)
+def _decoded_length(length: int, side: int, halo: int, chunk: int) -> int:
+    """Along one axis, the summed lengths of the chunks that each piece and its halo touch."""
+    starts = np.arange(0, length, side)
+    first, last = np.maximum(starts - halo, 0) // chunk, -(-(starts + side + halo) // chunk)
+    return int((np.minimum(last * chunk, length) - first * chunk).sum())

@@ -16,6 +16,8 @@ RIDING_LIMIT = 1.1
 
 # One pass needs no scratch, and that is worth this much more time.
 ONE_PASS_WORTH = 1.25
+# Reading the input once less is worth this share of a sweep's time.
+READING_WORTH = 0.04
 # An input is staged if its blocks would decode it more often than this, beyond some voxels.
 MOST_DECODED, FREELY_DECODED = 8, 2**26
 # What decoding an input's value and writing one to scratch cost, in reads of a value.
