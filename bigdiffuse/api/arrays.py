@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import operator
 import sys
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -124,8 +125,8 @@ class ArrayImage:
 
     def read(self, box: Box) -> np.ndarray:
         part = (slice(None), *box.slices)
-        mask = None if self._mask is None else np.asarray(self._mask[part])
-        return _marked(np.asarray(self._values[part]), mask)
+        mask = None if self._mask is None else computed(self._mask[part])
+        return _marked(computed(self._values[part]), mask)
 
     def restored(self, values: AnyArray, value_range: ValueRange) -> AnyArray:
         """A result in the caller's layout, with the invalid voxels as they were."""
@@ -193,6 +194,15 @@ class ArrayImage:
                 f"{self.spatial_shape}."
             )
         return mask
+
+
+def computed(array: AnyArray) -> np.ndarray:
+    return np.asarray(array.compute() if is_dask(array) else array)
+
+
+def stacked(arrays: Sequence[AnyArray], axis: int = 0) -> AnyArray:
+    """`np.stack`, which Dask's arrays lack when they plan queries."""
+    return (sys.modules["dask.array"] if is_dask(arrays[0]) else np).stack(arrays, axis)
 
 
 def moved_axis(array: AnyArray, source: int, destination: int) -> AnyArray:

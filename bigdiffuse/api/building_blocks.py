@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdiffuse.api.arrays import AnyArray, ArrayImage, is_dask, result_dtype, to_dask
+from bigdiffuse.api.arrays import AnyArray, ArrayImage, computed, is_dask, result_dtype, to_dask
 from bigdiffuse.api.runner import Runner, range_of
 from bigdiffuse.api.tensor_fields import as_tensors, checked_tensors, to_components, to_matrices
 from bigdiffuse.clusters import usable_cores
@@ -84,7 +84,7 @@ def structure_tensor(
         components = swept_in_memory(StructureSweep(setup), values, setup, count, usable_cores())
     trace = None
     if parameters.rescale_trace:
-        trace = float(components[: source.dimension].sum(axis=0).max()) or None
+        trace = _largest(components[: source.dimension].sum(axis=0)) or None
     dtype = source.result_dtype if trace else tensor_dtype(setup, source)
     components = (components / np.float64(setup.checked_tensor_unit(trace))).astype(dtype)
     tensors = to_matrices(components[:, 0] if source.dimension == 2 else components)
@@ -192,10 +192,7 @@ def linear_diffusion(
     values = source.marked()
     parameters = replace(parameters, time=time * size)
     setup = Setup(parameters, source.shape, source.channels, source.dtype, range_of(values), True)
-    if setup.values.masked:
-        # A singular tensor is slow to decompose, and outside the mask nothing would refuse it.
-        components = np.where(np.isnan(values[:1]), 0, components)
-    values, report = runner.run(np.concatenate([values, components]), setup)
+    values, report = runner.run(_with_components(values, components), setup)
     rounds = tuple(replace(each, dt=each.dt / size) for each in report.rounds)
     result = source.restored(values, setup.values)
     return (result, Report(rounds, report.time / size)) if return_report else result
@@ -213,11 +210,23 @@ def _unit_components(tensors: AnyArray, source: ArrayImage) -> tuple[AnyArray, f
         tensors = tensors.rechunk({-2: -1, -1: -1}).map_blocks(checked_tensors, meta=meta)
     else:
         checked_tensors(tensors)
-    size = 2.0 ** math.ceil(math.log2(float(tensors.max()) or 1))
+    size = 2.0 ** math.ceil(math.log2(_largest(tensors) or 1))
     components = (to_components(tensors) / np.float64(size)).astype(source.dtype)
     if tensors.ndim == 2:
-        components = to_dask(components, -1) if source.lazy else components
-        components = components.reshape(-1, *(1,) * source.dimension)
-        components = np.broadcast_to(components, (len(components), *source.spatial_shape))
+        return computed(components).reshape(-1, 1, 1, 1), size
     components = source.in_3d(components)
-    return to_dask(components, (-1, *source.chunks[1:])) if source.lazy else components, size
+    return to_dask(components, source.chunks) if source.lazy else components, size
+
+
+def _with_components(values: AnyArray, components: AnyArray) -> AnyArray:
+    """The image's channels, and after them D's components at each voxel."""
+    if is_dask(values):
+        chunks = (len(values) + len(components),), *values.chunks[1:]
+        meta = np.empty((0,) * 4, values.dtype)
+        return values.map_blocks(_with_components, components, chunks=chunks, meta=meta)
+    # A singular tensor is slow to decompose, and outside the mask nothing would refuse it.
+    return np.concatenate([values, np.where(np.isnan(values[:1]), 0, components)])
+
+
+def _largest(array: AnyArray) -> float:
+    return float(computed(array.max()))

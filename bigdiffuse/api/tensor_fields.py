@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from bigdiffuse.api.arrays import AnyArray, as_array, result_dtype
+from bigdiffuse.api.arrays import AnyArray, as_array, result_dtype, stacked
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import COMPONENTS
 
@@ -30,7 +30,7 @@ def _entries(dimension: int) -> list[tuple[int, int]]:
 
 def to_components(tensors: AnyArray) -> AnyArray:
     """From (..., d, d) to (component, ...)."""
-    return np.stack([tensors[..., a, b] for a, b in _entries(tensors.shape[-1])])
+    return stacked([tensors[..., a, b] for a, b in _entries(tensors.shape[-1])])
 
 
 def to_matrices(components: AnyArray) -> AnyArray:
@@ -38,7 +38,7 @@ def to_matrices(components: AnyArray) -> AnyArray:
     axes = range(2 if len(components) == 3 else 3)
     entries = _entries(len(axes))
     rows = [[components[entries.index((min(a, b), max(a, b)))] for b in axes] for a in axes]
-    return np.stack([np.stack(row, axis=-1) for row in rows], axis=-2)
+    return stacked([stacked(row, -1) for row in rows], -2)
 
 
 def checked_tensors(tensors: np.ndarray) -> np.ndarray:

@@ -1,11 +1,15 @@
 """Dask arrays give what NumPy arrays give, however they are cut."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
 from distributed import Client, LocalCluster
 
 import bigdiffuse
+from bigdiffuse.engine.on_dask.internals import plans_queries
+from bigdiffuse.engine.on_dask.lazy_layer import lazy_block_values
+from bigdiffuse.engine.overlap import PlacedArray, block_values
 from bigdiffuse.scheme import halos
 from tests.api.support import METHODS, assert_close, assert_identical, blobs, fibres, gentle, holes
 
@@ -112,6 +116,41 @@ def test_scratch_holds_one_generation_beside_the_callers_files(tmp_path):
     check_identical(image, (5, (40, 61), 45), time=2, mask=mask, scratch=tmp_path)
     assert len(list(tmp_path.glob("bigdiffuse-*/generation-*"))) == 1
     assert (tmp_path / "generation-1").read_text() == "mine"
+
+
+@pytest.mark.parametrize("rule", ["measured", "fixed", "chebyshev"])
+def test_with_scratch_nothing_is_persisted(tmp_path, monkeypatch, rule):
+    for owner in dask, da.Array:
+        monkeypatch.setattr(owner, "persist", lambda *_, **__: pytest.fail("held in memory"))
+    check_identical(blobs((5, 101, 90)), (5, 50, 45), time=2, time_step=rule, scratch=tmp_path)
+    assert len(list(tmp_path.glob("bigdiffuse-*/generation-*"))) == 1
+
+
+@pytest.mark.parametrize("scratch", [False, True])
+def test_a_seam_is_found_and_the_halo_widened(tmp_path, monkeypatch, caplog, scratch):
+    monkeypatch.setattr(halos, "_SPREAD", 0)
+    monkeypatch.setattr(halos, "_PER_ROOT_RADIUS", {True: 0, False: 0})
+    image, options = blobs((96, 64)), {"threshold": 0.05, "time": 1, "time_step": "fixed"}
+    with caplog.at_level("INFO", "bigdiffuse"):
+        lazy = da.from_array(image, (32, 64))
+        result = bigdiffuse.diffuse(lazy, scratch=tmp_path if scratch else None, **options)
+    assert "too narrow" in caplog.text
+    assert_close(result.compute(), bigdiffuse.diffuse(image, **options), 1e-5 * np.ptp(image))
+
+
+@pytest.mark.skipif(plans_queries(), reason="expressions have no layers")
+def test_map_overlap_lists_every_chunks_tasks_where_the_lazy_layer_does_not():
+    """This is why a lazy result has a layer of its own."""
+    source = PlacedArray(da.zeros((1, 64, 64, 64), chunks=8))
+
+    def listed(make):
+        array = make(lambda _, patch: patch.values, [source], source.cuts, (2, 2, 2), 1, "f8")
+        graph = array.dask.cull({(array.name, 0, 3, 3, 3)})
+        layers = (*array.dask.layers.values(), *graph.layers.values())
+        return sum(len(layer) for layer in layers if layer.is_materialized())
+
+    assert listed(lazy_block_values) < 100
+    assert listed(block_values) > 10 * 8**3
 
 
 def test_on_a_distributed_client(tmp_path):

@@ -1,5 +1,6 @@
 """The fixed time step, in memory and on Dask arrays."""
 
+import dask
 import dask.array as da
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import zarr
 from distributed import Client, LocalCluster
 
 import bigdiffuse
+from bigdiffuse.engine.on_dask.internals import plans_queries
 from tests import plain
 from tests.api.support import METHODS, assert_close, assert_identical, blobs, fibres, gentle, holes
 
@@ -48,7 +50,7 @@ def test_against_the_plain_version(shape, options):
 def test_a_function_that_returns_3_stays_in_range_with_a_warning(caplog, lazy):
     image = blobs((20, 40, 50))
     given = da.from_array(image, 20) if lazy else image
-    result = np.asarray(bigdiffuse.diffuse(given, **FIXED, method=three))
+    (result,) = dask.compute(bigdiffuse.diffuse(given, **FIXED, method=three))
     assert image.min() <= result.min() < result.max() <= image.max()
     assert result.mean() == pytest.approx(image.mean(), rel=1e-5)
     assert caplog.text.count("too long for") == 1
@@ -106,7 +108,9 @@ def test_dask_arrays_agree_with_numpy(shape, chunks, options, tolerance):
         given := da.from_array(image, chunks), **options, halo_tolerance=tolerance
     )
     assert (result.chunks, result.dtype) == (given.chunks, expected.dtype)
-    for part in ..., np.s_[1:3, ..., 5:-3], np.s_[..., 7], np.s_[::2], np.s_[[0, 2]], np.s_[:, 1]:
+    parts = [..., np.s_[1:3, ..., 5:-3], np.s_[..., 7], np.s_[::2], np.s_[:, 1]]
+    # Dask's own lists of indices fail when it plans queries.
+    for part in parts + [np.s_[[0, 2]]] * (not plans_queries()):
         assert_close(result[part].compute(), expected[part], 1e-5 * np.ptp(image) * bool(tolerance))
 
 
@@ -127,7 +131,7 @@ def test_a_slice_of_a_huge_array_reads_only_its_surroundings(tmp_path):
         seen.append(block_id)
         return block
 
-    lazy = da.from_zarr(stored)
+    lazy = da.from_array(stored, stored.chunks)
     result = bigdiffuse.diffuse(lazy.map_blocks(watched, meta=lazy._meta), **FIXED, time=0.5)
     assert not seen
     found = result[8:24, 8:24, 8:24].compute()
@@ -136,6 +140,7 @@ def test_a_slice_of_a_huge_array_reads_only_its_surroundings(tmp_path):
     assert_close(found, expected[8:24, 8:24, 8:24], 1e-5)
 
 
+@pytest.mark.skipif(plans_queries(), reason="Dask then has no assignment")
 def test_an_assignment_to_a_lazy_result_shows_in_its_slices():
     result = bigdiffuse.diffuse(da.from_array(blobs((30, 30))), **FIXED)
     result[:5] = 7

@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from bigdiffuse.boxes import Grid
+from bigdiffuse.boxes import Box, Grid
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, IoSizes, Workers
 from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
@@ -49,6 +49,23 @@ def test_the_chosen_blocks_stay_below_the_schedulers_rate(workers, memory, rule)
         (64, 64, 64)
     )
     assert chosen.dispatch_seconds() < chosen.seconds()
+
+
+@pytest.mark.parametrize("time", [0.5, 2])
+def test_windows_keep_large_chunks_from_being_decoded_over_three_times(time):
+    shape, chunk = (512, 768, 768), (128,) * 3
+    io = IoSizes(chunk, 40 * 128**3, read_itemsize=2, result_itemsize=2)
+    options = {"time": time, "time_step": "fixed", "rescale_trace": False}
+    chosen = block_plan(shape, (1, 1, 1), io=io, **options).fastest((64, 64, 64))
+    memory, grid, chunks = (
+        chosen.memory_plan(chosen.expected_reach()),
+        chosen.grid,
+        Grid(shape, chunk),
+    )
+    windows = list(in_windows(list(grid), grid, memory))
+    boxes = (Box(grid.box(min(each)).start, grid.box(max(each)).stop) for each in windows)
+    assert min(map(len, windows)) > 1
+    assert sum(chunks.span(box.grown(memory.halo)).size for box in boxes) <= 3 * len(chunks)
 
 
 def test_windows_grow_to_spare_the_scheduler():
