@@ -132,7 +132,7 @@ def _in_memory(source: ArrayImage, orienting: Orienting, threads: int) -> dict[s
 
 
 def _lazily(source: ArrayImage, orienting: Orienting) -> dict[str, AnyArray]:
-    """All maps are the channels of one array, so that a block's tensors serve them all."""
+    """Lazy maps, made as the channels of one array, so that a block's tensors serve them all."""
     from bigdiffuse.engine.on_dask.lazy import swept
 
     maps, dtype, halo = orienting.maps, source.result_dtype, orienting.setup.tensor_radius

@@ -18,7 +18,7 @@ Between = Callable[[Cuts], da.Array]
 
 
 class SlicedLazily(da.Array):
-    """Whatever is made from it is a plain Dask array."""
+    """A lazy result. Whatever is made from it is a plain Dask array."""
 
     __slots__ = "_between", "_channel_axis", "_first_name"
     _channel_axis: int | None

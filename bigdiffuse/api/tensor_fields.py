@@ -29,12 +29,12 @@ def _entries(dimension: int) -> list[tuple[int, int]]:
 
 
 def to_components(tensors: AnyArray) -> AnyArray:
-    """From (..., d, d) to (component, ...)."""
+    """Tensors (..., d, d) as (component, ...)."""
     return stacked([tensors[..., a, b] for a, b in _entries(tensors.shape[-1])])
 
 
 def to_matrices(components: AnyArray) -> AnyArray:
-    """From (component, ...) to (..., d, d)."""
+    """Tensors (component, ...) as (..., d, d)."""
     axes = range(2 if len(components) == 3 else 3)
     entries = _entries(len(axes))
     rows = [[components[entries.index((min(a, b), max(a, b)))] for b in axes] for a in axes]

@@ -61,7 +61,7 @@ def in_parts(work: Callable[[Box], None], image: Box, threads: int) -> None:
 
 
 class MemoryState:
-    """A round's operator is built once, for its survey and its steps."""
+    """An image in memory. A round's operator is built once, for its survey and its steps."""
 
     rounds_per_sweep = 1
 

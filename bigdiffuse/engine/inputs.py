@@ -53,13 +53,13 @@ class MarkedImage:
     artefacts: Artefacts = _NO_ARTEFACTS
 
     def read(self, box: Box, check: Callable[[np.ndarray], None] = lambda _: None) -> np.ndarray:
-        """`check` gets to see the values as they are stored."""
+        """The marked values of a box. `check` gets to see the values as they are stored."""
         around = box.grown(self.artefacts.margin) & Box.of_shape(self.shape)
         check(raw := self.raw.read(around))
         return Patch(self.marked(raw, around), around)[box]
 
     def marked(self, raw: np.ndarray, box: Box) -> np.ndarray:
-        """Hot voxels are right only at the artefacts' margin from faces within the image."""
+        """A box's raw values, marked. Hot voxels are right only a margin from inner faces."""
         mask = self.mask.read(box)[0] if self.mask else None
         padding, saturation, hot_voxels = self.artefacts
         if padding is not None:

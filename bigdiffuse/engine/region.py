@@ -52,7 +52,7 @@ class Surroundings:
         self._last: tuple[Hashable, Patch] | None = None
 
     def holding(self, box: Box, image: InputImage, name: Hashable | None) -> Patch:
-        """`name` stands for the image's values. Those without one are never kept."""
+        """A patch that holds the box. It is kept if `name` stands for the image's values."""
         key = name, image.artefacts
         if self._last and self._last[0] == key and self._last[1].box & box == box:
             return self._last[1]
@@ -87,12 +87,12 @@ class RegionFilter:
         return box
 
     def work(self, core: Box) -> int:
-        """Voxels times rounds."""
+        """The work for a core, in voxels times rounds."""
         reaches = self._sweep.reaches if self._sweep else ()
         return sum((core.grown(reach) & self._setup.image).size for reach in reaches)
 
     def __call__(self, patch: Patch, core: Box, threads: RegionThreads, check: Check) -> Filtered:
-        """The patch holds what is `needed`. `check` is called often, and may raise to give up."""
+        """Filter a core, from a patch that holds what is `needed`. `check` may raise to give up."""
         image = self._image
         if self._sweep is None:
             kept = image.convert(image.values.read(core))
@@ -131,7 +131,7 @@ class RegionThreads:
 
 
 def _parts(sweep: AdvanceSweep, core: Box, threads: int) -> list[Box]:
-    """At most one a thread, with little overlap of their halos."""
+    """The parts of a core: at most one a thread, with little overlap of their halos."""
 
     def cost(boxes: list[Box]) -> int:
         return max(sweep.needed(box).size for box in boxes)
@@ -143,7 +143,7 @@ def _parts(sweep: AdvanceSweep, core: Box, threads: int) -> list[Box]:
 
 
 class _CheckingWorkspace(Workspace):
-    """Every stage of a round asks for its buffers, so this is where a sweep can be left."""
+    """A workspace that lets a sweep be left, since every stage of a round asks it for buffers."""
 
     check: Check
 

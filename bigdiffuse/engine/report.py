@@ -76,7 +76,7 @@ def about_stepping(images: Sequence[Mapping[str, Any]]) -> list[str]:
 
 
 def about_limiting(largest_strain: float | None, limited_share: float | None) -> str | None:
-    """A warning, if one is due."""
+    """A warning about limited conductances, if one is due."""
     if not limited_share or limited_share <= _MOST_LIMITED:
         return None
     return (
@@ -87,7 +87,7 @@ def about_limiting(largest_strain: float | None, limited_share: float | None) ->
 
 
 def _about_overshoot(overshoot: float | None) -> str | None:
-    """A warning, if one is due."""
+    """A warning about values beyond the range, if one is due."""
     if not overshoot or overshoot <= MOST_OVERSHOOT:
         return None
     return (

@@ -36,7 +36,7 @@ class State(Protocol):
 
     setup: Setup
     rounds: list[RoundPlan]
-    # Of the fixed steps so far.
+    # How the fixed steps have fared so far.
     cfl: CflStats
     rounds_per_sweep: int
 

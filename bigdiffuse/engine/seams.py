@@ -13,7 +13,7 @@ from bigdiffuse.boxes import Grid, Index
 from bigdiffuse.scheme.faces import Face
 from bigdiffuse.scheme.values import ValueRange
 
-# Of all blocks together. They pass through the driver and the journal.
+# The faces' values of all blocks together. They pass through the driver and the journal.
 _SAMPLED_VALUES = 2**23
 _SIDES = range(6, 33)
 # Two blocks may round differently by this many units of the last place.
@@ -34,12 +34,12 @@ def packed(faces: Mapping[Face, np.ndarray]) -> dict[str, str]:
 class Seams(NamedTuple):
     # As a share of the values' range.
     largest_error: float
-    # Those on either side of a face whose error is too large.
+    # The blocks on either side of a face whose error is too large.
     doubtful: set[Index]
 
     @classmethod
     def of(cls, found: Mapping[Index, Any], dtype: np.dtype, tolerance: float) -> Seams:
-        """`found` has each block's packed `faces`, and its `range`."""
+        """The seams between blocks, given each one's packed `faces` and its `range`."""
         values = ValueRange.union(ValueRange(*each["range"]) for each in found.values())
         if values.is_flat:
             return cls(0.0, set())

@@ -16,13 +16,13 @@ Json = dict[str, Any]
 
 NOISE_LEFT, STRUCTURE_REMOVED = "noise left", "structure removed"
 _FLAGGED = {NOISE_LEFT: "noisy cells", STRUCTURE_REMOVED: "damaged cells"}
-# Of the cells in a square of 3 x 3 regions, in some plane. Single ones are flagged by chance.
+# The faulty cells that a square of 3 x 3 regions needs. Single ones are flagged by chance.
 _LEAST_SHARE, _FEWEST_CELLS = 0.5, 4
 _MOST_PLACES = 3
 _COMPARED = "noise", "removed", "left"
 # The share of the parts that are quiet, and how a part that lags differs from those.
 _QUIET, _NOISIER, _LAGGING, _SOME_LEFT = 0.2, 1.7, 0.68, 0.25
-# Of time x the free diagonal. A shorter time leaves the finest noise on purpose.
+# The least time x the free diagonal. A shorter time leaves the finest noise on purpose.
 _ENOUGH_TIME = 2.7
 _ADVICE = {
     NOISE_LEFT: "Noise was left{}: the filter took it for structure. Raise the threshold, or "
@@ -65,7 +65,7 @@ def summary_of(rows: list[Row], shape: Index, p: Parameters) -> Json | None:
 
 
 def compare_time_points(summaries: Sequence[Json], shape: Index) -> None:
-    """Add a place to those of one channel's time points that lag behind the quieter ones."""
+    """Flag the time points of one channel that lag behind the quieter ones."""
     figures = (np.array([each[key] for each in summaries], float) for key in _COMPARED)
     for summary, lags in zip(summaries, _lagging(*figures), strict=True):
         is_named = any(place["kind"] == NOISE_LEFT for place in summary["places"])
@@ -79,7 +79,7 @@ def without_details(summary: Json) -> Json:
 
 
 def flagged_share(image: Mapping[str, Any]) -> float:
-    """Of an image of a record."""
+    """The share of an image of a record that lies in flagged places."""
     return sum(place["share"] for place in image.get("inspection", {}).get("places", ()))
 
 
@@ -118,7 +118,7 @@ def _other_times(times: set[int]) -> str:
 
 
 def _removes_noise(p: Parameters) -> bool:
-    """The CED methods leave it wherever there is no orientation."""
+    """Whether all noise should go. The CED methods leave it wherever there is no orientation."""
     is_long = float(p.time) / p.length_unit**2 * p.free_diagonal > _ENOUGH_TIME
     return is_long and p.method in ("EED", "cEED", "isotropic")
 
@@ -136,7 +136,7 @@ def _lagging(noise: np.ndarray, removed: np.ndarray, left: np.ndarray) -> np.nda
 
 
 def _means(sums: Mapping[str, np.ndarray], axis: int | Index | None) -> Json:
-    """Over the cells, with None where there is none."""
+    """The figures' means over the cells, with None where there is no cell."""
 
     def rounded(values: Any) -> Any:
         if np.ndim(values):

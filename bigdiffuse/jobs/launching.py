@@ -35,7 +35,7 @@ class Ending:
 
 
 class LaunchedRun:
-    """It is stopped when this program ends, and can then be continued."""
+    """A run in its own process. It is stopped when this program ends, and can then be continued."""
 
     def __init__(self, job_file: Path, output: Location, flags: Sequence[str] = ()) -> None:
         self._output = output

@@ -100,7 +100,7 @@ def _about_other_channels(series: Series, options: PreviewOptions) -> list[str]:
 def _for_all_channels(
     plan: Plan, index: int, best: Parameters, report: Callable[[float], None]
 ) -> list[Parameters]:
-    """Each channel has its own noise, so the others get settings of their own."""
+    """The settings of all channels. Each has its own noise, and so its own choice."""
 
     def chosen(other: int) -> Parameters:
         return choice_for(plan, other, chooser_for(plan.job, plan.series, other, report)).parameters

@@ -32,7 +32,7 @@ def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
 
 
 def stop_at_once() -> Any:
-    """For the time in which nothing is written."""
+    """Let a signal raise at once, while nothing is being written."""
     return _handled_by(_raise_for)
 
 

@@ -61,7 +61,7 @@ def hot_voxels_in(values: np.ndarray) -> Iterator[tuple[tuple, np.ndarray]]:
 
 
 def with_hot_voxels_treated(marked: np.ndarray, treatment: str) -> np.ndarray:
-    """Those that are kept become NaN. Without any, this is `marked` itself."""
+    """The values with hot voxels repaired, or NaN if kept. Without any, `marked` itself."""
     if not (found := list(hot_voxels_in(marked))):
         return marked
     result = marked.astype(working_dtype(marked.dtype))

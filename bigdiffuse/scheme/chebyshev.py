@@ -19,7 +19,7 @@ _LONG = 20
 
 @functools.lru_cache(1024)
 def degree(z: float, cfl_ratio: float) -> int:
-    """Where the series is cut. That is also its number of steps."""
+    """The degree at which the series is cut. That is also its number of steps."""
     # The coefficients fall like a Gaussian of width sqrt(z).
     remainders = 1 - np.cumsum(_coefficients(z, math.ceil(6 * math.sqrt(z)) + 5))
     allowed = _REMAINDER / max(1, z * cfl_ratio**2 / _LONG)

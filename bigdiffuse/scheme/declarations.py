@@ -83,6 +83,6 @@ def by_name(declarations: Iterable[Declaration]) -> dict[str, Declaration]:
 
 
 def in_words(alternatives: Iterable[str]) -> str:
-    """Such as "keep, repair or off"."""
+    """A list in words, such as "keep, repair or off"."""
     *first, last = alternatives
     return f"{', '.join(first)} or {last}" if first else last

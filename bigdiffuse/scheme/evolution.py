@@ -26,7 +26,7 @@ T = TypeVar("T")
 
 # Handing out less than this costs more than it saves.
 _SMALLEST_PART = 50_000
-# Of dt * diag. So near to 1, it is 1 but for rounding.
+# A dt * diag this near to 1 is 1 but for rounding.
 _ROUNDING = 1e-5
 
 
@@ -51,7 +51,7 @@ def split_among(image: Box, threads: int) -> list[Box]:
 
 
 class Evolution:
-    """The result is the same, bit for bit, for any number of threads.
+    """The values of a box as rounds change them, bit for bit alike for any number of threads.
 
     One thread can confine its work to a part of the box, and the rest keeps its values. Several
     threads always work on all of it.

@@ -14,7 +14,7 @@ import numpy as np
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.scheme.pairs import finest_detail, in_whole_cells, over_pairs, paired_axes
 
-# Of a region: its number, and then these sums over its cells.
+# A region's number, and then these sums over its cells.
 Row = list[float]
 FIGURES = ("cells", "noise", "removed", "left", "noisy cells", "plain", "lost", "damaged cells")
 
@@ -22,7 +22,7 @@ _CELL, _THIN_CELL = (16, 32, 32), (16, 128, 128)
 _MOST_REGIONS = (48, 12, 12)
 _PIECE_VOXELS = 2**19
 _FEWEST_PAIRS = 200
-# Of the finest details in a cell, the share that keeps half its size: if they look like noise, and
+# The share of a cell's finest details that keeps half its size: if they look like noise, and
 # in any case. They do if the next coarser ones are at most so many times as large.
 _NOISY, _UNTOUCHED, _NOISE_LIKE = 0.6, 0.85, 2.5
 # In deviations of what was removed.
@@ -45,7 +45,7 @@ def inspect(
     shape: Index,
     each: Callable[..., Iterable[list[Row]]] = map,
 ) -> list[Row]:
-    """Of values[channel, z, y, x] on a box of an image. `each` may use threads."""
+    """Compare values[channel, z, y, x] on a box before and after. `each` may use threads."""
     cell = _cell_of(shape)
     rows = max(1, _PIECE_VOXELS // (min(cell[0], box.shape[0]) * cell[1] * box.shape[2]))
     pieces = Grid(box.shape, (cell[0], rows * cell[1], box.shape[2]))
@@ -61,7 +61,7 @@ def inspect(
 
 
 def added(rows: list[Row]) -> list[Row]:
-    """One row for each region."""
+    """The rows added up, so that each region has one."""
     table = np.reshape(rows, (-1, 1 + len(FIGURES)))
     regions, own = np.unique(table[:, 0], return_inverse=True)
     sums = [np.bincount(own, column, len(regions)) for column in table.T[1:]]
@@ -158,7 +158,7 @@ def _coarser(coarse: np.ndarray, axes: list[int], by_cell: Callable) -> np.ndarr
 
 
 def _deviation(values: np.ndarray, counted: np.ndarray) -> np.ndarray:
-    """Of each cell, from the median size of some of its counted values."""
+    """The deviation of each cell, from the median size of some of its counted values."""
     sizes = np.sort(np.where(counted[:, ::3], np.abs(values[:, ::3]), np.nan))
     middle = np.count_nonzero(sizes == sizes, axis=-1, keepdims=True) // 2
     return np.take_along_axis(sizes, middle, axis=-1) / 0.6745

@@ -13,12 +13,12 @@ from bigdiffuse.scheme.noise_levels import CELL, between_centres, cell_levels, c
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 
-# Of the level over `noise_level`, either way. Beyond it, S would leave the range of float32.
+# The most that a level may differ from `noise_level`. Beyond it, S would overflow float32.
 _LARGEST_RATIO = 1000
 
 
 class LocalThreshold:
-    """On a box. The last channels of the patch are the input's."""
+    """The threshold's factor on a box. The last channels of the patch are the input's."""
 
     def __init__(
         self, patch: Patch, box: Box, setup: Setup, each: Callable[..., Iterable[np.ndarray]]

@@ -37,7 +37,7 @@ class Maps:
         return cls(dimension, names, in_3d(stride, 1))
 
     def labels(self, name: str) -> list[str]:
-        """Those of a map's channels."""
+        """The labels of a map's channels."""
         if name in VECTORS:
             return [f"{name} {axis}" for axis in "zyx"[-self.dimension :]]
         if name == "eigenvalues":

@@ -63,7 +63,7 @@ def level_map(values: np.ndarray, dimension: int) -> np.ndarray:
 
 
 def _layer_means(values: np.ndarray, grid: Grid) -> np.ndarray:
-    """Of the finest detail in one layer of cells. A flat cell says nothing about the noise."""
+    """The mean finest detail in one layer of cells. A flat cell says nothing about the noise."""
     axes = paired_axes(grid.shape)
     detail = finest_detail(values, axes).astype(np.float64).sum(axis=0) / len(values)
     if not (axes and detail.size):
@@ -83,7 +83,7 @@ def _cell_sums(values: np.ndarray, cell: Index) -> np.ndarray:
 
 
 def _medians(layers: np.ndarray) -> np.ndarray:
-    """Of the known values in each 3 x 3 x 3 cells of three layers."""
+    """The median of the known values in each 3 x 3 x 3 cells of three layers."""
     windows = np.lib.stride_tricks.sliding_window_view(layers, (3, 3, 3))[0]
     ordered = np.sort(windows.reshape(*windows.shape[:2], 27))
     count = np.count_nonzero(ordered == ordered, axis=-1, keepdims=True)

@@ -58,7 +58,7 @@ class Field(Patch):
 
     @property
     def strides(self) -> tuple[int, int]:
-        """From one plane to the next, and from one row to the next."""
+        """The strides from one plane to the next, and from one row to the next."""
         _, _, height, width = self.values.shape
         return plane_stride(height * width), width
 

@@ -19,14 +19,14 @@ REACH = (_SIDE - 1,) * 3
 
 
 def padding_in(values: np.ndarray, padding: float) -> np.ndarray:
-    """Of values[channel, z, y, x]. It is right only `REACH` from faces that are not the image's."""
+    """The padding in values[channel, z, y, x]. It is right only `REACH` from inner faces."""
     return _opened((values == padding).all(axis=0))
 
 
 def padding_of_box(
     values: np.ndarray, padding: float, box: Box, shape: Index, read: Callable[[Box], np.ndarray]
 ) -> np.ndarray:
-    """Of the values on a box of an image. It reads around the box only where that can matter."""
+    """The padding in a box of an image. It reads around the box only where that can matter."""
     around = box.grown(REACH) & Box.of_shape(shape)
     inside = box.relative_to(around).slices
     at_least, at_most = np.zeros(around.shape, bool), np.ones(around.shape, bool)

@@ -11,7 +11,7 @@ from bigdiffuse.boxes import Index
 
 
 def paired_axes(shape: Index) -> list[int]:
-    """Those of an image that have a pair, counted from the end."""
+    """The axes of an image that have a pair, counted from the end."""
     return [axis for axis in (-3, -2, -1) if shape[axis] > 1]
 
 

@@ -14,7 +14,7 @@ _WIDEST = 512
 
 
 def _plane_voxels(filters: Filters) -> int:
-    """In 2D a plane is the whole batch. A larger one spares most of the set-up."""
+    """The voxels of a strip's plane. In 2D that is the whole batch, and more spares set-up."""
     return _PLANE_VOXELS * (1 if filters.radius[0] else 2 * BATCH)
 
 

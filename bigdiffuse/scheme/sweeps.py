@@ -112,7 +112,7 @@ class StructureSweep:
 
 @dataclass(frozen=True)
 class SurveySweep:
-    """The diagonal is right only if no voxel beyond `guess` has an edge into the core."""
+    """Surveys a block. Its diagonal is right if no voxel beyond `guess` has an edge into it."""
 
     tiling: Tiling
     trace: float | None
@@ -135,10 +135,10 @@ class Advanced:
     values: np.ndarray
     snapshots: dict[float, np.ndarray] = field(default_factory=dict)
     trace: float = 0.0
-    # Of the stencils that were met. Its diagonal is measured only on request.
+    # The stencils that were met. The diagonal is measured only on request.
     survey: Survey = field(default_factory=lambda: Survey.union([]))
     cfl: CflStats = field(default_factory=CflStats)
-    # Of the values that went in.
+    # The range of the values that went in.
     range: ValueRange | None = None
     faces: dict[Face, np.ndarray] = field(default_factory=dict)
     inspection: list[Row] = field(default_factory=list)

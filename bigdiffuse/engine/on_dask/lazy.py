@@ -32,7 +32,7 @@ _WIDEST_HALO = 0.5
 
 
 class LazyDiffusion:
-    """A layer of blocks for each sweep. Usually there is just one."""
+    """A lazy diffusion, with a layer of blocks for each sweep. Usually there is just one."""
 
     def __init__(
         self, values: da.Array, mask: da.Array | None, setup: Setup, tolerance: float
@@ -88,7 +88,7 @@ class _Advance:
     warned: list[str] = field(compare=False)
 
     def __call__(self, core: Box, *patches: Patch) -> np.ndarray:
-        """The patches are the last sweep's result, the input and the mask, where each is needed."""
+        """Advance a block, from those needed of the last sweep's result, the input and the mask."""
         earlier, given = ([], patches) if self.is_first else ([patches[0]], patches[1:])
         marked = Patch.joined([*earlier, _marked(*given)] if given else earlier)
         values = marked.values.astype(self.sweep.tiling.setup.dtype, copy=False)

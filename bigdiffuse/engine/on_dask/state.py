@@ -51,7 +51,7 @@ def swept_values(sweep: Sweep, array: da.Array, halo: Index, channels: int) -> d
 
 
 class DaskState:
-    """Between rounds the values are persisted, or saved under `scratch` if that is given."""
+    """An image in a Dask array. Between rounds it is persisted, or saved under any `scratch`."""
 
     rounds_per_sweep = 1
 
@@ -93,7 +93,7 @@ class DaskState:
         made, face_side = self.values, self._halos.face_side(self._grid)
 
         def make(widened: dict[Index, int], _: list[Index] | None) -> BlockFindings:
-            """A wider halo can need other blocks, so all are made again."""
+            """Make all blocks, since a wider halo can need other ones."""
             nonlocal made
             widening, tolerance = max(widened.values(), default=0), self._halos.tolerance
             sweep = AdvanceSweep(self._tiling, plan, tolerance, widening, face_side=face_side)
@@ -118,7 +118,7 @@ class DaskState:
         return halo_width(reach, self.setup.input_radius, self._grid.cell[2] % LANES == 0)
 
     def _blocks(self, function: Callable[..., Any], halo: Index) -> tuple[da.Array, Cuts]:
-        """After the values come D or the input, if sweeps need those."""
+        """Each block's result, and their cuts. D or the input follow the values if needed."""
         sources = [self.values]
         if self.setup.linear:
             sources.append(self._given[self.setup.channels :])

@@ -30,7 +30,7 @@ BlockFunction = Callable[[Patch, Box, Workspace], Mapping[str, np.ndarray]]
 
 
 class OneSweep:
-    """Picks up wherever its journal ends.
+    """An image's one sweep, which picks up wherever its journal ends.
 
     Each block's sums go to scratch, since those of a terabyte would not fit in the driver.
     """

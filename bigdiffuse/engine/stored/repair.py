@@ -29,7 +29,7 @@ def mended_once(work: Callable[[], T], mend: Callable[[], None]) -> T:
 def damaged_blocks(
     store: BlockStore, pool: TaskPool, boxes: list[Box] | None = None
 ) -> list[Index]:
-    """Of all blocks, or of those that touch the boxes."""
+    """The damaged blocks of a store, or only those that touch the boxes."""
     grid = store.grid
     blocks = grid if boxes is None else sorted({i for box in boxes for i in grid.touching(box)})
     if not store.location.exists():

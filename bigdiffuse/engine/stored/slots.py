@@ -59,7 +59,7 @@ def drop_buffers() -> None:
 
 @contextmanager
 def whole_memory(exclusive: bool) -> Iterator[None]:
-    """For a task that only moves data. If `exclusive`, no other task runs in its slot."""
+    """Free the buffers for a task that only moves data. If `exclusive`, it also takes the slot."""
     drop_buffers()
     if exclusive:
         with compute_slot(0):

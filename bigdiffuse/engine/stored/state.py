@@ -28,7 +28,7 @@ from bigdiffuse.storage.journal import Journal
 
 
 class StoreState:
-    """Picks up wherever its journal ends."""
+    """An image in storage, which picks up wherever its journal ends."""
 
     def __init__(
         self,

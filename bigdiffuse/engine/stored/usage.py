@@ -18,7 +18,7 @@ logger = logging.getLogger("bigdiffuse")
 
 
 class ProcessUsage(NamedTuple):
-    """By one process, since it last said so."""
+    """What one process has used since it last reported."""
 
     host: str
     counts: dict[str, int]

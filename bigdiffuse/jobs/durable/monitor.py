@@ -47,7 +47,7 @@ def summary_text(summary: Json) -> str:
 
 
 def _with_warning(warnings: list[str], text: str) -> list[str]:
-    """Too many lose their middle: the first are about the input, and the last about the result."""
+    """The warnings with one more. Too many lose their middle, between input and result."""
     text = redact(text)[:_LONGEST_WARNING]
     if text in warnings:
         return warnings
@@ -58,7 +58,7 @@ def _with_warning(warnings: list[str], text: str) -> list[str]:
 
 
 class RunMonitor:
-    """A thread keeps it in the journal, also while the run waits in a queue."""
+    """A run's progress and usage. A thread keeps them in the journal, also in a queue."""
 
     def __init__(
         self, journal: Journal, listener: Listener, health: Callable[[], Health], threads: int
@@ -96,7 +96,7 @@ class RunMonitor:
             logger.info("So far: %s.", summary_text(self.summary()))
 
     def listen(self, label: str, done: float) -> None:
-        """Work that is done again does not take the progress back."""
+        """Note the progress. Work that is done again does not take it back."""
         if done > self._done or label != self._doing:
             self._progress_at = time.time()
         self._doing, self._done = label, max(done, self._done)

@@ -69,7 +69,7 @@ def is_half_published(target: Target, staged: Location, state: RunState) -> bool
 
 
 def withdraw(target: Target, staged: Location, state: RunState) -> None:
-    """Before a run is given up. The next could not tell these parts from a stranger's files."""
+    """Remove what a given-up run half published. The next would take it for a stranger's."""
     if target.location.name not in state.staged or not is_half_published(target, staged, state):
         return
     *others, main = target.entries

@@ -89,7 +89,7 @@ def shown_time_points(images: list[Json]) -> list[int]:
 def make_record(
     identity: Json, settings: Json, series: Series, outcomes: list[Json], compute: Json
 ) -> Json:
-    """`settings` has the operation's section."""
+    """The record of a finished job. `settings` has the operation's section."""
     images: list[Json] = [
         {"time_point": index // series.groups, "channel_group": index % series.groups} | outcome
         for index, outcome in enumerate(outcomes)

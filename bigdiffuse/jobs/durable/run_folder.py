@@ -200,7 +200,7 @@ class Attempt:
 
     @cached_property
     def scratch(self) -> Location:
-        """It is made when it is first needed."""
+        """The attempt's scratch, which is made when it is first needed."""
         scratch = begin_attempt(self._folder.scratch(self._state))
         note = f"Scratch of the unfinished run of {self._folder.output}\n"
         (scratch / _README).write(note.encode(errors="replace"))

@@ -36,7 +36,7 @@ class _NotYetMade:
 def map_volume(
     series: Series, maps: Maps, names: tuple[str, ...], dtype: np.dtype | None
 ) -> Volume:
-    """Each group of the input's channels gives the channels of these maps."""
+    """The volume of these maps, with their channels for each group of the input's."""
     source, is_colour = series.volume, names == ("colour",)
     own = [(name, label) for name in names for label in maps.labels(name)]
     groups = source.channel_names or [f"channel {group}" for group in range(series.groups)]

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Operation(ABC):
-    """Until `runner` is called, nothing may load numba, so that a plan is quick."""
+    """What a job does to each image. Only `runner` may load numba, so that a plan is quick."""
 
     job: Job
     series: Series
@@ -85,7 +85,7 @@ class OneSweepOperation(Operation):
 
     @abstractmethod
     def block_function(self, targets: Sequence[Target]) -> BlockFunction:
-        """It runs on the workers, and gives a block of each target's result."""
+        """The function that runs on the workers, and gives a block of each target's result."""
 
     def outcomes(self, work: Work, sums: list[np.ndarray]) -> list[Json]:
         """What the record says of each image, given the sums of its blocks."""

@@ -117,7 +117,7 @@ class OrientationOperation(OneSweepOperation):
         return MapSweep(Orienting(setup, self._maps), wanted)
 
     def outcomes(self, work: Work, sums: list[np.ndarray]) -> list[Json]:
-        """This also stages the tables and the plot."""
+        """Each image's mean tensors. This also stages the tables and the plot."""
         tallies = [Tally(self._maps.dimension, each) for each in sums]
         contents = statistics_files(tallies, self.series, self.job.input.path.name)
         for file, content in zip(work.plan.targets[-1].statistics, contents, strict=True):

@@ -36,7 +36,7 @@ def _tuning_seconds(plan: Plan) -> float:
 
 
 def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
-    """`brief` leaves out what a run tells in another way, or need not tell."""
+    """The plan as JSON. `brief` leaves out what a run tells in another way, or need not tell."""
     block_plan, volume, written = plan.block_plan, plan.series.volume, plan.targets[-1].plan
     rounds = max(map(costs.expected_rounds, plan.series.parameters))
     operation = plan.operation

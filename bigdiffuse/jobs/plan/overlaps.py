@@ -60,7 +60,7 @@ def refuse_overlaps(series: Series, targets: tuple[Target, ...], scratch: Locati
 
 
 def refuse_harm_to_other_jobs(batch: Batch) -> None:
-    """With --overwrite. The configuration has compared the jobs' paths, but not their files."""
+    """Refuse to overwrite a file of another job. The configuration has compared only paths."""
     everyone = batch.jobs + batch.left_out
     if len(everyone) == 1:
         return

@@ -138,7 +138,7 @@ def _fastest(in_process: Plan) -> Plan:
 
 
 def _in_blocks(given: Plan) -> WindowTasksPlan:
-    """All images share their blocks: the first image's best that suits the others too."""
+    """The plan in blocks, which all images share: the first's best that suits the others too."""
     plan, rounds_per_sweep = given.in_mode(WindowTasksPlan), given.compute.rounds_per_sweep
     unit, is_given = plan.plain_targets[-1].plan.block_unit, plan.compute.block is not None
     # A halo that is wide from its scales, and one from its rounds, may meet only at one round.

@@ -119,7 +119,7 @@ class Plan(ABC):
 
     @property
     def scratch_files(self) -> int:
-        """With folders and the journal, which has at most a file for each block of a sweep."""
+        """The files and folders in scratch and the journal, which has up to one for each block."""
         results = 0 if self.writes_directly else len(self.series) * len(self.targets)
         stores = results + self._stores + (1 if self.block_plan.is_one_pass else 3)
         return stores * (nested_count(self.sink_grid.counts) + 4) + 3 * len(self.series)
@@ -234,7 +234,7 @@ class WindowTasksPlan(Plan):
         return [self.block_plan, *(each for each in others if each != self.block_plan)]
 
     def memory_plans(self) -> list[MemoryPlan]:
-        """One for each of `block_plans`. It raises if the blocks of any image do not fit."""
+        """The memory of each of `block_plans`. It raises if the blocks of any image do not fit."""
         return [each.memory_plan(each.expected_reach()) for each in self.block_plans]
 
     @property

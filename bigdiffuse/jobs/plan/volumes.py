@@ -84,7 +84,7 @@ def open_mask(given: Mask, volume: Volume) -> Volume:
 
 
 def _open_other_half(given: Input, volume: Volume) -> Volume | None:
-    """It is read like the input, except where its own keys say otherwise."""
+    """The other half, which is read like the input, except where its own keys say otherwise."""
     if (own := given.other_half) is None:
         return None
     alike = by_ending(own.path.name) == by_ending(given.path.name)

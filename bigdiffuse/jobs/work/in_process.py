@@ -48,7 +48,7 @@ class InProcessRunner:
         return lambda image, box: self._results[image][result][:, *box.slices]
 
     def mend(self, result: str) -> None:
-        """Results in memory were checked when they were loaded."""
+        """Nothing needs mending: results in memory were checked when they were loaded."""
 
     def save(self) -> None:
         while self._unsaved:

@@ -115,7 +115,7 @@ class Work:
 
 
 class OnWorkers:
-    """Blocks reach their sinks as they are finished, and any of them can be made again."""
+    """A runner whose blocks reach their sinks as they are finished, and can be made again."""
 
     def __init__(self, work: Work) -> None:
         self._work = work
@@ -135,11 +135,11 @@ class OnWorkers:
         self.remake(result, [(i, *b) for i in images for b in damaged_blocks(stores.of(i), pool)])
 
     def save(self) -> None:
-        """All finished work is stored already."""
+        """Nothing is left to save, since all finished work is stored."""
 
 
 class ImageByImage(OnWorkers):
-    """One image after the other, each swept by the whole cluster."""
+    """A runner that has the whole cluster sweep one image after the other."""
 
     def _state(self, index: int) -> StoreState | OneSweep:
         raise NotImplementedError
@@ -211,7 +211,7 @@ class OneSweepRunner(ImageByImage):
 
 
 class ImageRunner(OnWorkers):
-    """Many images that each fit in a worker: each is one task, and one block."""
+    """Diffuses many images that each fit in a worker: each is one task, and one block."""
 
     def run(self) -> list[Json]:
         count = len(self._work.parameters)

@@ -120,7 +120,7 @@ class SharedWorkers:
             name += f"-{hashlib.sha256(str(plan.output).encode()).hexdigest()[:8]}"
             beside = Location(str(Path.cwd()))
         self._folder = beside / f"{name}.cluster.bigdiffuse"
-        # Those of an earlier attempt stay until a job has been done.
+        # The logs of an earlier attempt stay until a job has been done.
         self._logs_matter = self._folder.exists()
         starting = start_cluster(
             plan.compute.cluster_settings(),
