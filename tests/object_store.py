@@ -6,7 +6,7 @@ import re
 import threading
 import uuid
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from ipaddress import ip_address
 
@@ -45,9 +45,13 @@ class ObjectStore:
     options: dict
     # Not through the filter, and not through the code under test.
     client: object
-    bucket: str = field(default_factory=lambda: f"bucket-{uuid.uuid4().hex[:8]}")
+    bucket: str = ""
     # Gets each request. If it returns a response, the server never sees that request.
     meddle: object = None
+
+    def use_new_bucket(self):
+        self.bucket = f"bucket-{uuid.uuid4().hex[:8]}"
+        self.client.create_bucket(Bucket=self.bucket)
 
     def url(self, key):
         return f"s3://{self.bucket}/{key}"
@@ -127,7 +131,7 @@ def object_store(certificate=None):
         client = boto3.client("s3", "us-east-1", endpoint_url=endpoint, **keys)
         store = ObjectStore({"key": "dummy", "secret": SECRET, "endpoint_url": endpoint}, client)
         threading.Thread(target=server.serve_forever, args=(0.02,), daemon=True).start()
-        client.create_bucket(Bucket=store.bucket)
+        store.use_new_bucket()
         try:
             yield store
         finally:

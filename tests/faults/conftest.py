@@ -1,7 +1,7 @@
 import pytest
 
 from tests.faults.injector import Injector
-from tests.jobs.conftest import in_empty_folder, scheduler  # noqa: F401
+from tests.jobs.conftest import in_empty_folder  # noqa: F401
 
 
 @pytest.fixture

@@ -1,1 +1,1 @@
-from tests.jobs.conftest import in_empty_folder, scheduler  # noqa: F401
+from tests.jobs.conftest import in_empty_folder  # noqa: F401
