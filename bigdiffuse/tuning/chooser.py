@@ -41,8 +41,7 @@ class Chooser:
         self.images, self.request, self.report = images, request, report
         self._parameters, self._differences = request.parameters, differences
         self._analysis = SampleAnalysis(images, request, differences)
-        voxels = sum(math.prod(image.shape) for image in images)
-        self._tuner = Tuner(self._analysis, request, voxels, threads, report)
+        self._threads = threads
 
     @property
     def sample(self) -> Sample:
@@ -65,7 +64,7 @@ class Chooser:
                 [Cropped(image, box) for image in each[time_point : time_point + 1]]
                 for each in (images, differences)
             )
-        return Chooser(images, request, self._tuner.threads, differences, self.report)
+        return Chooser(images, request, self._threads, differences, self.report)
 
     def extremes(self) -> list[tuple[str, int, Box]]:
         """The noisiest and the quietest patch, with their time points, if the noise is uneven."""
@@ -117,3 +116,8 @@ class Chooser:
     @property
     def chooses_filter(self) -> bool:
         return bool(self.request.searched) or self._parameters.needs_choice
+
+    @property
+    def _tuner(self) -> Tuner:
+        voxels = sum(math.prod(image.shape) for image in self.images)
+        return Tuner(self._analysis, self.request, voxels, self._threads, self.report)
