@@ -19,7 +19,7 @@ import cloudpickle
 Places = list[tuple[str, dict[str, Any]]]
 
 # A network file system may take a moment to show what another node has just made.
-_PATIENCE_SECONDS = 3
+_LAG_SECONDS = 3
 
 
 async def find_problem(version: str, places: Places) -> str | None:
@@ -42,7 +42,7 @@ def _problem(version: str, places: Places) -> str | None:
         return f"cannot import bigdiffuse ({error}). {remedy}"
     if __version__ != version:
         return f"runs bigdiffuse {__version__}, and this run {version}. {remedy}"
-    deadline = time.monotonic() + _PATIENCE_SECONDS
+    deadline = time.monotonic() + _LAG_SECONDS
     for url, options in places:
         place = Location(url, options)
         try:

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 from bigdiffuse.clusters import machine
 from bigdiffuse.clusters.commands import QueueError, run_command
-from bigdiffuse.clusters.orders import STANDARD_INPUT
+from bigdiffuse.clusters.node_config import STANDARD_INPUT
 from bigdiffuse.clusters.processes import NodeProcess
 from bigdiffuse.clusters.scripts import node_command
 from bigdiffuse.clusters.settings import ClusterSettings

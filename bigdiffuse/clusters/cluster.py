@@ -2,161 +2,182 @@
 
 from __future__ import annotations
 
-import asyncio
+import itertools
+import threading
 import time
+import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, wait
-from contextlib import suppress
+from concurrent.futures import Future
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
-from bigdiffuse.clusters import patience
-from bigdiffuse.clusters.dispatch import Dispatcher
-from bigdiffuse.clusters.health import Health
-from bigdiffuse.clusters.membership import Membership
-from bigdiffuse.clusters.orders import RETIREMENT_TOPIC
+from bigdiffuse.clusters import timeouts
 from bigdiffuse.clusters.provider import Provider
-from bigdiffuse.clusters.roster import Roster
-from bigdiffuse.clusters.tasks import Task
+from bigdiffuse.clusters.state import ClusterState, Health
+from bigdiffuse.clusters.support import call_watching
 from bigdiffuse.errors import RunError
 from bigdiffuse.storage import Location
+from bigdiffuse.version import __version__
 
 if TYPE_CHECKING:
-    from distributed import Client
+    import distributed
 
-_CLOSE_SECONDS = 3
 _CONNECTION_LOST = "The connection to the scheduler is lost. Run again to continue."
 
 
 class Cluster:
+    """A Dask client whose scheduler has our watchdog."""
+
     def __init__(
         self,
-        client: Client,
-        roster: Roster,
+        client: distributed.Client,
+        state: ClusterState,
         provider: Provider,
         expected_workers: int,
         check_stop: Callable[[], None],
     ) -> None:
-        self.client = client
-        self._roster, self._provider, self._check_stop = roster, provider, check_stop
-        self._membership = Membership(client, roster, provider)
-        self._dispatcher = Dispatcher(client, roster, provider, self._membership, expected_workers)
-        self._loop: asyncio.AbstractEventLoop = client.loop.asyncio_loop  # type: ignore[union-attr]
+        from bigdiffuse.clusters.watchdog import Watchdog
+
+        self.client, self._state = client, state
+        self._provider, self._check_stop = provider, check_stop
+        self._name, self._numbers = f"bigdiffuse_{uuid.uuid4().hex[:12]}", itertools.count()
+        # The caller's future and Dask's, by key. The lock keeps a result from overtaking them.
+        self._pending: dict[str, tuple[Future[Any], distributed.Future[None]]] = {}
+        self._lock = threading.Lock()
         self._error: Exception | None = None
-        # Ticks with the driver's checks, where the roster's ticks with the scheduler's answers.
-        self._awake = patience.Clock()
-        self._answered = 0.0
-        if provider.owns_workers:
-            client.subscribe_topic(RETIREMENT_TOPIC, lambda e: roster.groups_retired.add(e[1]))
-        self._watching = asyncio.run_coroutine_threadsafe(self._watch(), self._loop)
+        self._required = threading.Event()
+        # Ticks with the driver's checks, where the state's ticks with the watchdog's reviews.
+        self._awake, self._answered = timeouts.Clock(), 0.0
+        client.subscribe_topic(self._name, lambda event: self._handle(*event[1]))
+        owns_workers, is_one_host = provider.owns_workers, provider.is_one_host
+        watchdog = Watchdog(self._name, client.id, expected_workers, owns_workers, is_one_host)
+        self._call(partial(client.register_plugin, watchdog))
 
     def submit(self, kind: str, function: Callable[..., Any], *args: Any) -> Future[Any]:
         """Run `function(*args)` on a worker, and again elsewhere if it is lost, fails or hangs.
 
         So it must be safe to run twice at once. Tasks of one `kind` should take about as long.
         """
-        task = Task(kind, function, args)
-        task.future.add_done_callback(_wake_waiters_if_cancelled)
-        if self._error:
-            task.end(self._error)
+        from bigdiffuse.clusters.plugin import dumps, run_task
+
+        future: Future[Any] = Future()
+        key = f"{kind}-{(number := next(self._numbers))}-{self._name}"
+        try:
+            call = dumps(partial(function, *args))
+            with self._lock:
+                if self._error:
+                    raise self._error
+                in_dask = self.client.submit(run_task, call, key=key, priority=-number)
+                self._pending[key] = future, in_dask
+        except Exception as error:
+            future.set_exception(error)
         else:
-            self._loop.call_soon_threadsafe(self._add, task)
-        return task.future
+            future.add_done_callback(lambda _: in_dask.release())
+        return future
 
     def check(self) -> None:
         """Replace what has died, and raise RunError if the cluster cannot do the work."""
         try:
+            if self.client.status != "running":
+                self._stop(RunError(_CONNECTION_LOST))
             if self._error:
                 raise self._error
-            if self.client.status in ("closing", "closed"):
-                raise RunError(_CONNECTION_LOST)
             self._provider.check()
         except RunError as error:
-            self._roster.note_error(str(error))
+            self._state.note_error(str(error))
             raise
         self._awake.tick()
-        if self._awake.now() - self._answered > patience.SILENCE_SECONDS:
-            self._answered = self._awake.now() + patience.REMINDER_SECONDS
-            address = self.client.scheduler.address
-            self._roster.warn(f"The scheduler at {address} does not answer. The run keeps waiting.")
+        if self._awake.now() - self._answered > timeouts.SILENCE_SECONDS:
+            self._answered = self._awake.now() + timeouts.REMINDER_SECONDS
+            self._state.warn("The scheduler does not answer. The run keeps waiting.")
 
     def health(self) -> Health:
-        return self._roster.health(self._provider.job_ids())
+        return self._state.health(self._provider.job_ids())
 
     def keep_logs(self) -> None:
         """Have the workers' logs in the cluster's folder after its end, though it saw no fault."""
-        self._roster.logs_wanted = True
+        self._state.logs_wanted = True
 
     def require(self, must_see: Sequence[Location]) -> None:
         """Use only workers, present and future, that see these places and no earlier ones.
 
         If there are any places, wait for the first such worker.
         """
+        from bigdiffuse.clusters.registry import require
 
-        async def change() -> None:
-            self._membership.require(must_see)
-
-        changed = asyncio.run_coroutine_threadsafe(change(), self._loop)
-        while not wait([changed], timeout=0.05).done:
-            self._check_stop()
-            self.check()
+        places = [(place.url, dict(place.storage_options)) for place in must_see]
+        self._required.clear()
+        self._call(partial(self.client.run_on_scheduler, require, self._name, __version__, places))
+        while not self._required.wait(0.05):
+            self._keep_waiting()
         if must_see:
             self.wait_for_workers(1)
 
     def wait_for_workers(self, count: int) -> None:
-        """Wait until this many have been admitted."""
-        while len(self._roster.admitted()) < count:
-            self._check_stop()
-            self.check()
+        """Wait until this many workers have been admitted."""
+        while len(self._state.admitted()) < count:
+            self._keep_waiting()
             time.sleep(0.01)
 
     def close(self) -> None:
-        """Stop watching, so that the workers' end counts as no loss."""
+        """Stop listening to the watchdog, so that the workers' end counts as no loss."""
+        self._stop(RunError("The cluster has ended."))
 
-        async def stop() -> None:
-            self._watching.cancel()
-            self._stop(RunError("The cluster has ended."))
+    def _keep_waiting(self) -> None:
+        self._check_stop()
+        self.check()
 
-        with suppress(TimeoutError, RuntimeError):
-            asyncio.run_coroutine_threadsafe(stop(), self._loop).result(_CLOSE_SECONDS)
+    def _call(self, ask_scheduler: Callable[[], object]) -> None:
+        def ask() -> None:
+            try:
+                ask_scheduler()
+            except OSError:
+                raise RunError(_CONNECTION_LOST) from None
+            except Exception as error:
+                advice = f"Check that it has bigdiffuse {__version__}."
+                raise RunError(f"The scheduler cannot serve the run: {error!r}. {advice}") from None
 
-    def _add(self, task: Task) -> None:
+        call_watching(ask, self._keep_waiting)
+
+    def _handle(self, event: str, *details: Any) -> None:
+        """Act on an event from the watchdog, on the client's thread."""
+        from bigdiffuse.clusters.plugin import loads
+
         if self._error:
-            task.end(self._error)
+            return
+        self._answered = self._awake.now()
+        if event == "finish_task":
+            self._settle(details[0], partial(loads, details[1]))
+        elif event == "fail_task":
+            self._settle(details[0], partial(_raise, RunError(details[1])))
+        elif event == "note_task_error":
+            with self._lock:
+                futures = self._pending.get(details[0])
+            if futures:
+                futures[1].add_done_callback(lambda erred: self._settle(erred.key, erred.result))
+        elif event == "note_required":
+            self._required.set()
+        elif event == "stop":
+            self._stop(RunError(details[0]))
         else:
-            self._dispatcher.add(task)
+            getattr(self._state, event)(*details)
+
+    def _settle(self, key: str, outcome: Callable[[], Any]) -> None:
+        """End a task's future. Those who wait for a cancelled one wake when Dask has dropped it."""
+        with self._lock:
+            futures = self._pending.pop(key, None)
+        if futures and futures[0].set_running_or_notify_cancel():
+            try:
+                futures[0].set_result(outcome())
+            except BaseException as error:
+                futures[0].set_exception(error)
 
     def _stop(self, error: Exception) -> None:
-        self._error = self._error or error
-        self._membership.stop()
-        self._dispatcher.stop(self._error)
-
-    async def _watch(self) -> None:
-        from distributed.core import rpc
-
-        address, security = self.client.scheduler.address, self.client.connection_args
-        try:
-            # A connection of its own: calls that hang can use up the client's.
-            async with rpc(address, connection_args=security) as scheduler:
-                while True:
-                    listed = (await scheduler.identity())["workers"]
-                    if self._error:
-                        return
-                    self._roster.clock.tick()
-                    self._answered = self._awake.now()
-                    self._membership.update(listed, self._dispatcher.silence_allowed)
-                    self._dispatcher.review()
-                    await asyncio.sleep(self._pause(len(listed)))
-        except OSError:
-            self._stop(RunError(_CONNECTION_LOST))
-        except Exception as error:
-            self._stop(error)
-
-    def _pause(self, workers: int) -> float:
-        """Look often while a run waits to begin, and seldom where the list is long."""
-        usual = 0.2 if self._roster.clock.now() > 5 else 0.04
-        return min(usual + workers * 0.003, patience.LONGEST_TICK * 2 / 3)
+        with self._lock:
+            self._error = self._error or error
+        for key in list(self._pending):
+            self._settle(key, partial(_raise, self._error))
 
 
-def _wake_waiters_if_cancelled(future: Future[Any]) -> None:
-    if future.cancelled():
-        future.set_running_or_notify_cancel()
+def _raise(error: Exception) -> None:
+    raise error

@@ -33,7 +33,7 @@ def leased(folder: Path) -> Iterator[None]:
 
 
 def ended_drivers(shared: Path) -> list[Path]:
-    """The folders of drivers that have ended. Releases up to 0.2 used the shared one itself."""
+    """List the folders of ended drivers. Releases up to 0.2 used the shared one itself."""
     return [shared, *filter(_has_ended, shared.glob(f"{_PREFIX}*"))]
 
 

@@ -17,8 +17,6 @@ from bigdiffuse.errors import InputError
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
 _OTHER_DESCRIPTORS = 100
-# The size of a Dask client's pool of connections.
-_MOST_CALLS = 512
 
 
 def usable_cores() -> int:
@@ -59,11 +57,10 @@ def held_memory(pid: int) -> int:
     return 1024 * sum(map(int, fields))
 
 
-def descriptors_needed(workers: int, hosts_scheduler: bool = True) -> int:
+def descriptors_needed(workers: int) -> int:
     """Count the open files that a driver needs. Refuse if it may not have as many."""
-    # The scheduler has up to four connections with a worker, and the client one more for each.
-    calls = min(workers, _MOST_CALLS)
-    needed = _OTHER_DESCRIPTORS + (4 * workers + 2 * calls if hosts_scheduler else calls)
+    # The scheduler has up to four connections with a worker.
+    needed = _OTHER_DESCRIPTORS + 4 * workers
     hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
     if hard != resource.RLIM_INFINITY and needed > hard:
         raise InputError(
@@ -73,9 +70,9 @@ def descriptors_needed(workers: int, hosts_scheduler: bool = True) -> int:
     return needed
 
 
-def allow_connections(workers: int, hosts_scheduler: bool = True) -> None:
+def allow_connections(workers: int) -> None:
     """Raise the soft limit on open files, with room to spare."""
-    wanted = 2 * descriptors_needed(workers, hosts_scheduler)
+    wanted = 2 * descriptors_needed(workers)
     soft, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
     if soft != resource.RLIM_INFINITY and soft < wanted:
         allowed = wanted if hard == resource.RLIM_INFINITY else min(wanted, hard)

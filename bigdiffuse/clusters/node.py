@@ -11,13 +11,13 @@ import importlib
 import json
 import mmap
 import os
-import select
 import signal
 import socket
 import sys
 import tempfile
 import time
 import traceback
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from urllib.parse import urlsplit
@@ -25,7 +25,7 @@ from urllib.parse import urlsplit
 import psutil
 
 from bigdiffuse.clusters.machine import held_memory
-from bigdiffuse.clusters.orders import OVERRUN_WORDS, STANDARD_INPUT, Orders
+from bigdiffuse.clusters.node_config import STANDARD_INPUT, NodeConfig, overrun_note
 from bigdiffuse.sizes import in_bytes
 
 _MOST_FAILED_STARTS = 3
@@ -46,33 +46,30 @@ class _Child:
 
 
 class Node:
-    def __init__(self, orders: Orders, folder: str, listens: bool) -> None:
-        self._orders = orders
+    def __init__(self, config: NodeConfig, folder: str) -> None:
+        self._config = config
         self._folder = folder
-        # For the names of frozen workers, one on each line of standard input.
-        self._listens, self._heard = listens, b""
         self._children: dict[int, _Child] = {}
         self._started = 0
         self._retire_at = self._leave_at = float("inf")
-        if orders.walltime:
+        if config.walltime:
             prologue = float(os.environ.get("BIGDIFFUSE_JOB_SECONDS", 0))
-            end = psutil.Process().create_time() - prologue + orders.walltime
-            margin = min(orders.walltime / 5, _LONGEST_RETIREMENT)
+            end = psutil.Process().create_time() - prologue + config.walltime
+            margin = min(config.walltime / 5, _LONGEST_RETIREMENT)
             self._retire_at, self._leave_at = end - margin, end - margin / 2
 
     def run(self) -> None:
         if time.time() > self._retire_at:
             sys.exit("Starting took nearly all of the walltime. Raise compute.walltime.")
         try:
-            for _ in range(self._orders.workers):
+            for _ in range(self._config.workers):
                 self._start(0)
             while self._children and time.time() < self._leave_at and not self._is_orphan():
-                frozen = self._listen()
+                time.sleep(_POLL_SECONDS)
                 self._reap()
                 for pid, child in list(self._children.items()):
-                    if reason := self._reason_to_kill(pid, child, frozen):
-                        # First, so that the driver finds it once the worker is gone.
-                        _say(f"Worker {child.name} on {socket.gethostname()} {reason}")
+                    if reason := self._reason_to_kill(pid, child):
+                        _say(reason)
                         os.kill(pid, signal.SIGKILL)
                         # On a dead mount it may never end, so it is not waited for.
                         self._replace(pid)
@@ -83,15 +80,7 @@ class Node:
                 os.waitpid(pid, 0)
 
     def _is_orphan(self) -> bool:
-        return self._orders.parent not in (None, os.getppid())
-
-    def _listen(self) -> list[str]:
-        """Wait a moment, and return the names that the driver has sent."""
-        if select.select([0] if self._listens else [], [], [], _POLL_SECONDS)[0]:
-            news = os.read(0, 4096)
-            self._listens, self._heard = bool(news), self._heard + news
-        *names, self._heard = self._heard.split(b"\n")
-        return [name.decode() for name in names]
+        return self._config.parent not in (None, os.getppid())
 
     def _reap(self) -> None:
         while self._children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
@@ -100,14 +89,17 @@ class Node:
                 _say(f"Worker {self._children[pid].name} ended with status {status}.")
                 self._replace(pid)
 
-    def _reason_to_kill(self, pid: int, child: _Child, frozen: list[str]) -> str | None:
-        if child.name in frozen:
-            return "is frozen, and is killed."
+    def _reason_to_kill(self, pid: int, child: _Child) -> str | None:
+        who = f"Worker {child.name} on {socket.gethostname()}"
         if child.stage[0] == _LEAVING:
-            return "has left the scheduler."
-        limit = self._orders.memory
+            return f"{who} has left the scheduler."
+        limit = self._config.memory
         if limit and (held := held_memory(pid) - child.inherited) > limit:
-            return f"held {in_bytes(held)}, {OVERRUN_WORDS} ({in_bytes(limit)}), and was stopped."
+            excess = f"held {in_bytes(held)}, more than compute.memory ({in_bytes(limit)})"
+            reason = f"{who} {excess}, and was stopped."
+            with suppress(OSError):
+                overrun_note(self._folder, child.name).write_text(reason)
+            return reason
         return None
 
     def _replace(self, pid: int) -> None:
@@ -117,7 +109,7 @@ class Node:
         failed_starts = child.failed_starts + 1 if child.stage[0] == _STARTING else 0
         if failed_starts >= _MOST_FAILED_STARTS:
             sys.exit("Workers keep dying before they join the scheduler.")
-        _require_scheduler(self._orders.scheduler)
+        _require_scheduler(self._config.scheduler)
         self._start(failed_starts)
 
     def _start(self, failed_starts: int) -> None:
@@ -125,16 +117,16 @@ class Node:
 
         self._started += 1
         parent, stage = os.getpid(), mmap.mmap(-1, 1)
-        name = f"{self._orders.group}/{socket.gethostname()}/{parent}.{self._started}"
+        name = f"{self._config.group}/{socket.gethostname()}/{parent}.{self._started}"
         if pid := os.fork():
             self._children[pid] = _Child(name, failed_starts, held_memory(parent), stage)
             return
         try:
             signal.signal(signal.SIGTERM, signal.SIG_DFL)
-            # The driver's lines are not for a task to read.
+            # A task that reads would wait for the driver.
             os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
             joined, leaving = (partial(stage.__setitem__, 0, to) for to in (_JOINED, _LEAVING))
-            run_worker(self._orders, name, self._folder, parent, self._retire_at, joined, leaving)
+            run_worker(self._config, name, self._folder, parent, self._retire_at, joined, leaving)
         except BaseException:
             traceback.print_exc()
         finally:
@@ -175,13 +167,13 @@ def main(source: str, *preload: str) -> None:
     gc.enable()
     text = sys.stdin.readline() if source == STANDARD_INPUT else source
     if text:
-        orders = Orders(**json.loads(text))
-        _require_interface(orders.interface)
-        _require_scheduler(orders.scheduler)
+        config = NodeConfig(**json.loads(text))
+        _require_interface(config.interface)
+        _require_scheduler(config.scheduler)
         with tempfile.TemporaryDirectory(
             prefix="bigdiffuse-", ignore_cleanup_errors=True
         ) as folder:
-            Node(orders, folder, listens=source == STANDARD_INPUT).run()
+            Node(config, folder).run()
 
 
 if __name__ == "__main__":

@@ -5,8 +5,6 @@ from __future__ import annotations
 import itertools
 import logging
 import os
-import queue
-import re
 import shutil
 import signal
 import socket
@@ -14,35 +12,33 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import IO
 
-from bigdiffuse.clusters import patience
-from bigdiffuse.clusters.orders import (
+from bigdiffuse.clusters import timeouts
+from bigdiffuse.clusters.node_config import (
     NODE_ARGUMENTS,
-    OVERRUN_WORDS,
     STANDARD_INPUT,
-    Orders,
+    NodeConfig,
     worker_environment,
 )
 from bigdiffuse.clusters.provider import Provider
-from bigdiffuse.clusters.roster import Member, Roster
-from bigdiffuse.clusters.support import last_lines, last_text
+from bigdiffuse.clusters.state import ClusterState
+from bigdiffuse.clusters.support import last_lines
 from bigdiffuse.errors import InputError, RunError
 
 log = logging.getLogger("bigdiffuse")
 
 _MOST_FAILED_STARTS = 3
-_SEARCHED_BYTES = 2**18
 _launches = itertools.count(1)
 
 
 class NodeProcess:
-    """A command that supervises one host's workers, and takes orders on standard input."""
+    """A command that supervises one host's workers, and reads its NodeConfig from stdin."""
 
     def __init__(
         self,
@@ -57,7 +53,7 @@ class NodeProcess:
         self.group = ""
         self.failed_starts = self.slow_starts = 0
         # When it last had a worker, or started.
-        self.manned_at = 0.0
+        self.had_worker_at = 0.0
         self.process: subprocess.Popen[bytes] | None = None
 
     @classmethod
@@ -70,7 +66,7 @@ class NodeProcess:
 
     @cached_property
     def output(self) -> IO[bytes]:
-        """What it prints. A local run that goes well needs no folder for that."""
+        """The file for what the process prints. A local run that goes well needs no folder."""
         return tempfile.TemporaryFile()
 
     def launch(self) -> None:
@@ -90,13 +86,14 @@ class NodeProcess:
             raise InputError(f"{self._command[0]} is not found. Check compute.cluster.") from None
 
     def abandon(self) -> None:
-        """End one that never got orders, and so has no workers."""
+        """End a process that was never configured, and so has no workers."""
         if self.process:
             with self.process:
                 self.process.kill()
         self.output.close()
 
-    def tell(self, line: str) -> None:
+    def configure(self, config: NodeConfig) -> None:
+        line = replace(config, group=self.group, workers=self.workers).to_json()
         if self.process and self.process.stdin:
             # If it has died, the next check will tell.
             with suppress(BrokenPipeError):
@@ -107,12 +104,14 @@ class Nodes(Provider):
     """Keeps a NodeProcess running on each host that works. Without a job, that is this machine."""
 
     def __init__(
-        self, nodes: Sequence[NodeProcess], roster: Roster, folder: Path, job_id: str | None = None
+        self,
+        nodes: Sequence[NodeProcess],
+        state: ClusterState,
+        folder: Path,
+        job_id: str | None = None,
     ) -> None:
-        self._nodes, self._roster, self._folder, self._job_id = nodes, roster, folder, job_id
+        self._nodes, self._state, self._folder, self._job_id = nodes, state, folder, job_id
         self.is_one_host = len(nodes) == 1
-        self._requests: queue.SimpleQueue[tuple[str, Callable[[NodeProcess], None]]]
-        self._requests = queue.SimpleQueue()
         # Each with the time at which it is killed.
         self._ending: dict[subprocess.Popen[bytes], float] = {}
         self._error: RunError | None = None
@@ -121,15 +120,15 @@ class Nodes(Provider):
             node.output = self._log_of(node).open("a+b")
 
     def launch(self) -> None:
-        """Start before there are orders, so that the imports overlap the driver's."""
+        """Start before the scheduler does, so that the imports overlap the driver's."""
         for node in self._nodes:
             if not node.process:
                 node.launch()
 
-    def give_orders(self, orders: Orders) -> None:
-        self._orders = orders
+    def configure(self, config: NodeConfig) -> None:
+        self._config = config
         for node in self._nodes:
-            self._send_orders(node)
+            node.configure(self._config)
 
     def job_ids(self) -> tuple[str, ...]:
         return (self._job_id,) if self._job_id else ()
@@ -138,32 +137,12 @@ class Nodes(Provider):
         # The driver calls after each task.
         if time.monotonic() - self._checked > 0.05:
             self._checked = time.monotonic()
-            while not self._requests.empty():
-                group, act = self._requests.get()
-                for node in self._nodes:
-                    if node.process and node.group == group:
-                        act(node)
-            manned = {member.group for member in self._roster.present()}
+            with_workers = {worker.group for worker in self._state.present()}
             for node in self._nodes:
-                self._keep_running(node, node.group in manned)
+                self._keep_running(node, node.group in with_workers)
             self._kill_overdue()
         if self._error:
             raise self._error
-
-    def replace_frozen(self, member: Member, whole_group: bool) -> None:
-        act = self._relaunch if whole_group else lambda node: node.tell(member.name)
-        self._requests.put((member.group, act))
-
-    def dismiss(self, member: Member, reason: str) -> None:
-        self._requests.put((member.group, lambda node: self._give_up(node, reason)))
-
-    def memory_overrun(self, member: Member) -> str | None:
-        for node in self._nodes:
-            if node.group == member.group and not self._job_id:
-                line = rf"Worker {re.escape(member.name)} .*{OVERRUN_WORDS}.*"
-                if found := re.search(line, last_text(node.output, _SEARCHED_BYTES)):
-                    return found[0]
-        return None
 
     def stop(self) -> None:
         try:
@@ -176,46 +155,48 @@ class Nodes(Provider):
             self._ending = dict.fromkeys(self._ending, 0.0)
             self._kill_overdue()
             for node in self._nodes:
-                if self._roster.logs_wanted and not self._job_id and not node.output.closed:
+                if self._state.logs_wanted and not self._job_id and not node.output.closed:
                     self._save_log(node)
                 node.output.close()
 
-    def _keep_running(self, node: NodeProcess, is_manned: bool) -> None:
+    def _keep_running(self, node: NodeProcess, has_worker: bool) -> None:
         if not node.process:
             return
-        now, has_worked = self._roster.clock.now(), node.group in self._roster.groups_admitted
-        allowed = patience.RESTART_SECONDS if has_worked else patience.START_SECONDS
-        if (status := node.process.poll()) is not None:
+        now, has_worked = self._state.clock.now(), node.group in self._state.groups_admitted
+        allowed = timeouts.RESTART_SECONDS if has_worked else timeouts.START_SECONDS
+        if ending := self._state.groups_ended.get(node.group):
+            if ending[1]:
+                self._give_up(node, ending[1])
+            else:
+                self._relaunch(node)
+        elif (status := node.process.poll()) is not None:
             node.failed_starts = 0 if has_worked else node.failed_starts + 1
             if node.failed_starts >= _MOST_FAILED_STARTS:
-                ending = last_lines(node.output) or f"  (nothing; status {status})"
-                reason = f"Workers keep dying at start-up on {node.host}. Their log ends:\n{ending}"
+                lines = last_lines(node.output) or f"  (nothing; status {status})"
+                reason = f"Workers keep dying at start-up on {node.host}. Their log ends:\n{lines}"
                 self._give_up(node, reason)
                 return
             if has_worked:
-                self._roster.warn(f"The workers on {node.host} have ended. Starting new ones.")
+                self._state.warn(f"The workers on {node.host} have ended. Starting new ones.")
             self._relaunch(node)
-        elif is_manned:
-            node.manned_at = now
-        elif now - node.manned_at > allowed * 2**node.slow_starts:
-            waited = now - node.manned_at
-            self._roster.warn(f"{node.host} has had no worker for {waited:.0f} s. Starting anew.")
+        elif has_worker:
+            node.had_worker_at = now
+        elif now - node.had_worker_at > allowed * 2**node.slow_starts:
+            waited = now - node.had_worker_at
+            self._state.warn(f"{node.host} has had no worker for {waited:.0f} s. Starting anew.")
             node.slow_starts += 1
             self._relaunch(node)
 
     def _relaunch(self, node: NodeProcess) -> None:
         self._end(node)
-        node.manned_at = self._roster.clock.now()
+        node.had_worker_at = self._state.clock.now()
         node.launch()
-        self._send_orders(node)
-
-    def _send_orders(self, node: NodeProcess) -> None:
-        node.tell(replace(self._orders, group=node.group, workers=node.workers).to_json())
+        node.configure(self._config)
 
     def _give_up(self, node: NodeProcess, reason: str) -> None:
         self._end(node)
         if any(other.process for other in self._nodes):
-            self._roster.exclude(node.host, reason)
+            self._state.exclude(node.host, reason)
         else:
             self._error = RunError(reason if self.is_one_host else f"No node works. {reason}")
 

@@ -190,7 +190,7 @@ class Lsf(QueueSystem):
         return f"LSF holds it in state {state}." if state == "PSUSP" else None
 
     def without_summary(self, log: str) -> str:
-        """Only its verdict stays, such as "TERM_MEMLIMIT: job killed ..."."""
+        """Keep of LSF's summary only the verdict, such as "TERM_MEMLIMIT: job killed ..."."""
         if not (summary := _LSF_SUMMARY.search(log)):
             return log
         verdict = re.findall(r"(?m)^(?:TERM_\w+:|Exited ).*", summary[0])

@@ -6,10 +6,10 @@ import json
 import warnings
 from typing import TYPE_CHECKING, Any
 
-from bigdiffuse.clusters import patience
+from bigdiffuse.clusters import timeouts
 from bigdiffuse.clusters.provider import Provider
-from bigdiffuse.clusters.roster import Member, Roster
 from bigdiffuse.clusters.settings import DEFAULT_MEMORY, ClusterSettings, Resources
+from bigdiffuse.clusters.state import ClusterState
 from bigdiffuse.clusters.support import quiet_dask
 from bigdiffuse.clusters.tls import security
 from bigdiffuse.errors import InputError, RunError
@@ -20,33 +20,27 @@ if TYPE_CHECKING:
 _CONNECT_SECONDS = 10
 
 
-class Guests(Provider):
+class ExternalWorkers(Provider):
     """Somebody else's workers. They are left running, and at worst get no more tasks."""
 
     owns_workers = False
 
-    def __init__(self, roster: Roster, expected: int) -> None:
-        self._roster, self._expected = roster, expected
-        self._hopeful_at = 0.0
+    def __init__(self, state: ClusterState, expected: int) -> None:
+        self._state, self._expected = state, expected
+        self._had_worker_at = 0.0
 
     def check(self) -> None:
-        members, now = self._roster.present(), self._roster.clock.now()
-        if any(not (member.refusal or member.paused) for member in members):
-            self._hopeful_at = now
+        workers, now = self._state.present(), self._state.clock.now()
+        if any(not (worker.refusal or worker.paused) for worker in workers):
+            self._had_worker_at = now
             return
-        waited_enough = now - self._hopeful_at > patience.NEWCOMER_SECONDS
-        all_refused = members and all(member.refusal for member in members)
-        if all_refused and (waited_enough or len(members) >= self._expected):
-            raise RunError(f"No worker of the scheduler can serve. {members[0].refusal}")
-        if waited_enough and self._roster.groups_admitted:
+        waited_enough = now - self._had_worker_at > timeouts.NEWCOMER_SECONDS
+        all_refused = workers and all(worker.refusal for worker in workers)
+        if all_refused and (waited_enough or len(workers) >= self._expected):
+            raise RunError(f"No worker of the scheduler can serve. {workers[0].refusal}")
+        if waited_enough and self._state.groups_admitted:
             message = "The scheduler has no worker that takes tasks. The run waits for one."
-            self._roster.warn(message, topic="no workers")
-
-    def replace_frozen(self, member: Member, whole_group: bool) -> None:
-        """That is up to the cluster's owner."""
-
-    def dismiss(self, member: Member, reason: str) -> None:
-        """That is up to the cluster's owner."""
+            self._state.warn(message, topic="no workers")
 
 
 def connect(settings: ClusterSettings) -> Client:
@@ -87,8 +81,7 @@ def _address_in_file(settings: ClusterSettings) -> str:
 
 
 def workers_of(client: Client) -> list[dict[str, Any]]:
-    # `scheduler_info` lists only the first few.
-    return list(client.sync(client.scheduler.identity)["workers"].values())
+    return list(client.scheduler_info(n_workers=-1)["workers"].values())
 
 
 def size(settings: ClusterSettings) -> Resources:

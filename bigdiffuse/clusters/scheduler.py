@@ -2,21 +2,18 @@
 
 from __future__ import annotations
 
-import asyncio
 import ipaddress
 import logging
 import socket
-import threading
 import warnings
 from collections.abc import Iterator
-from concurrent.futures import Future
 from contextlib import contextmanager, suppress
 from importlib.util import find_spec
 from typing import Any
 
 import dask
 import psutil
-from distributed import Scheduler, Security
+from distributed import Scheduler, Security, SpecCluster
 
 from bigdiffuse.clusters.settings import ClusterSettings
 from bigdiffuse.errors import InputError, RunError
@@ -26,10 +23,11 @@ log = logging.getLogger("bigdiffuse")
 LOOPBACK = "127.0.0.1"
 _CLOSE_SECONDS = 3
 _CONFIG = {
-    # The driver watches the heartbeats. Dask would drop every worker after a suspension.
+    # The watchdog follows the heartbeats. Dask would drop every worker after a suspension.
     "distributed.scheduler.worker-ttl": None,
-    # Each task is bound to its worker.
-    "distributed.scheduler.work-stealing": False,
+    # A worker that joins late takes over the tasks that wait on others.
+    "distributed.scheduler.work-stealing": True,
+    "distributed.scheduler.work-stealing-interval": "200ms",
     "distributed.scheduler.idle-timeout": None,
     "distributed.scheduler.no-workers-timeout": None,
     "distributed.worker.profile.enabled": False,
@@ -51,41 +49,28 @@ def run_scheduler(host: str, dashboard: str | None, security: Security | None) -
         # Dask opens this port even without a dashboard.
         "dashboard_address": dashboard or f"{LOOPBACK}:0",
     }
-    started: Future[Scheduler] = Future()
-    stop: Future[None] = Future()
-    thread = threading.Thread(target=lambda: asyncio.run(_serve(options, started, stop)))
-    thread.daemon = True
     routes: dict[str, Any] = {} if dashboard else {"distributed.scheduler.http.routes": []}
+    with dask.config.set(_CONFIG | routes), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Port .* is already in use")
+        # A slow disk does no harm here: the scheduler keeps nothing in its folder.
+        warnings.filterwarnings("ignore", "Creating scratch directories is taking")
+        try:
+            cluster = SpecCluster(
+                scheduler={"cls": Scheduler, "options": options}, security=security
+            )
+        except RuntimeError as error:
+            cause = error.__cause__ or error
+            raise RunError(
+                f"Cannot start a scheduler on {host}: {cause.__cause__ or cause}. "
+                "Check compute.host, compute.interface and compute.dashboard."
+            ) from error
     try:
-        with dask.config.set(_CONFIG | routes), warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Port .* is already in use")
-            # A slow disk does no harm here: the scheduler keeps nothing in its folder.
-            warnings.filterwarnings("ignore", "Creating scratch directories is taking")
-            thread.start()
-            if error := started.exception():
-                raise RunError(
-                    f"Cannot start a scheduler on {host}: {error.__cause__ or error}. "
-                    "Check compute.host, compute.interface and compute.dashboard."
-                ) from error
-        scheduler = started.result()
         if dashboard:
-            server = scheduler.http_server
-            log.info("The dashboard is at http://%s:%s/status", server.address, server.port)
-        yield scheduler.address
+            log.info("The dashboard is at %s", cluster.dashboard_link)
+        yield cluster.scheduler_address
     finally:
-        stop.set_result(None)
-        thread.join(_CLOSE_SECONDS)
-
-
-async def _serve(options: dict[str, Any], started: Future[Scheduler], stop: Future[None]) -> None:
-    try:
-        scheduler = await Scheduler(**options)
-    except Exception as error:
-        started.set_exception(error)
-        return
-    started.set_result(scheduler)
-    await asyncio.wrap_future(stop)
-    await scheduler.close()
+        with suppress(TimeoutError, OSError):
+            cluster.close(_CLOSE_SECONDS)
 
 
 def reachable_host(settings: ClusterSettings) -> str:

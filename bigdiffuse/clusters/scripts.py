@@ -15,7 +15,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from bigdiffuse.clusters.orders import NODE_ARGUMENTS, Orders, worker_environment
+from bigdiffuse.clusters.node_config import NODE_ARGUMENTS, NodeConfig, worker_environment
 from bigdiffuse.clusters.settings import DEFAULT_MEMORY, MIB, QUEUE_SYSTEMS, ClusterSettings
 from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.storage import redact
@@ -43,12 +43,12 @@ def job_script(settings: ClusterSettings) -> str | None:
     if settings.kind not in QUEUE_SYSTEMS:
         return None
     shown = replace(settings, prologue=tuple(_SECRET.sub(r"\1...", p) for p in settings.prologue))
-    orders = job_orders(settings, "tls://HOST:PORT", Path("RUN_FOLDER/tls.pem"))
-    return redact(build_script(shown, build_header(settings), orders, ()))
+    config = job_config(settings, "tls://HOST:PORT", Path("RUN_FOLDER/tls.pem"))
+    return redact(build_script(shown, build_header(settings), config, ()))
 
 
-def job_orders(settings: ClusterSettings, scheduler: str, credentials: Path) -> Orders:
-    return Orders(
+def job_config(settings: ClusterSettings, scheduler: str, credentials: Path) -> NodeConfig:
+    return NodeConfig(
         scheduler,
         group="job",
         workers=settings.workers_per_job,
@@ -59,10 +59,10 @@ def job_orders(settings: ClusterSettings, scheduler: str, credentials: Path) -> 
 
 
 def build_script(
-    settings: ClusterSettings, header: str, orders: Orders, preload: Sequence[str]
+    settings: ClusterSettings, header: str, config: NodeConfig, preload: Sequence[str]
 ) -> str:
     command = node_command(
-        settings, settings.memory or DEFAULT_MEMORY, [orders.to_json(), *preload]
+        settings, settings.memory or DEFAULT_MEMORY, [config.to_json(), *preload]
     )
     opening = f'echo "{HOST_WORDS} $(uname -n)" >&2\ncd {quote(str(Path.cwd()))} 2>/dev/null'
     return f"#!/bin/bash\n{header}\n\n{opening}\n{command}\n"
@@ -76,7 +76,7 @@ def node_command(settings: ClusterSettings, memory: int, arguments: Sequence[str
         [
             # Batch systems set their own. It comes first, so that a prologue can change it.
             f"umask {_umask()}",
-            # Standard input may hold the orders.
+            # Standard input may hold the NodeConfig.
             *(["{", *settings.prologue, ":", "} </dev/null"] if settings.prologue else []),
             *exports,
             "export BIGDIFFUSE_JOB_SECONDS=$SECONDS",

@@ -13,13 +13,13 @@ from typing import TYPE_CHECKING, Any
 from bigdiffuse.clusters import allocation, folders, machine, running, scripts, tls
 from bigdiffuse.clusters.cluster import Cluster
 from bigdiffuse.clusters.fleet import Fleet
-from bigdiffuse.clusters.orders import Orders
+from bigdiffuse.clusters.node_config import NodeConfig
 from bigdiffuse.clusters.processes import NodeProcess, Nodes
 from bigdiffuse.clusters.provider import Provider
 from bigdiffuse.clusters.queues import SYSTEMS
-from bigdiffuse.clusters.roster import Roster
 from bigdiffuse.clusters.settings import ClusterSettings, Resources
 from bigdiffuse.clusters.sizing import size_allocation, size_cluster
+from bigdiffuse.clusters.state import ClusterState
 from bigdiffuse.clusters.support import call_watching, quiet_dask
 from bigdiffuse.errors import RunError
 from bigdiffuse.storage import Location
@@ -43,7 +43,7 @@ class _Start:
     meanwhile: Callable[[], object]
     stack: ExitStack
     node: NodeProcess | None
-    roster: Roster = field(default_factory=Roster)
+    state: ClusterState = field(default_factory=ClusterState)
 
 
 @contextmanager
@@ -75,13 +75,13 @@ def start_cluster(
         try:
             yield starters.get(settings.kind, _start_jobs)(start)
         except RunError as error:
-            start.roster.note_error(str(error))
+            start.state.note_error(str(error))
             raise
         finally:
             try:
                 stack.close()
             finally:
-                if start.roster.logs_wanted and any(start.folder.glob("**/*.log")):
+                if start.state.logs_wanted and any(start.folder.glob("**/*.log")):
                     log.warning("The workers' logs are in %s", start.folder)
                     note_logs_kept()
 
@@ -97,15 +97,14 @@ def _start_local(start: _Start) -> Cluster:
     resources = size_cluster(start.settings)
     machine.allow_connections(resources.workers)
     node = start.node or NodeProcess.local(resources.workers, resources.memory, start.preload)
-    nodes = Nodes([node], start.roster, start.folder)
+    nodes = Nodes([node], start.state, start.folder)
     start.stack.callback(nodes.stop)
     nodes.launch()
-    client = _start_scheduler(start, "127.0.0.1", None)
+    client, address = _start_scheduler(start, "127.0.0.1", None)
     # Again, to end the workers before their scheduler.
     start.stack.callback(nodes.stop)
-    address = client.scheduler.address
-    nodes.give_orders(
-        Orders(address, "", 0, host="127.0.0.1", parent=os.getpid(), memory=resources.memory)
+    nodes.configure(
+        NodeConfig(address, "", 0, host="127.0.0.1", parent=os.getpid(), memory=resources.memory)
     )
     cluster = _admit_first(start, client, nodes, resources.workers)
     cluster.wait_for_workers(resources.workers)
@@ -117,14 +116,13 @@ def _start_allocation(start: _Start) -> Cluster:
     counts, memory = size_allocation(settings)
     machine.allow_connections(sum(counts) + len(counts))
     steps = allocation.steps(settings, counts, memory, start.preload)
-    client, credentials = _start_secure_scheduler(start)
-    nodes = Nodes(steps, start.roster, start.folder, job_id=os.environ.get("SLURM_JOB_ID"))
+    client, address, credentials = _start_secure_scheduler(start)
+    nodes = Nodes(steps, start.state, start.folder, job_id=os.environ.get("SLURM_JOB_ID"))
     start.stack.callback(nodes.stop)
     log.info("Starting %d workers on %d nodes.", sum(counts), len(steps))
     nodes.launch()
-    address = client.scheduler.address
-    nodes.give_orders(
-        Orders(address, "", 0, interface=settings.interface, credentials=str(credentials))
+    nodes.configure(
+        NodeConfig(address, "", 0, interface=settings.interface, credentials=str(credentials))
     )
     return _admit_first(start, client, nodes, sum(counts))
 
@@ -135,13 +133,13 @@ def _start_jobs(start: _Start) -> Cluster:
     machine.allow_connections(workers)
     system.require_commands()
     header = call_watching(lambda: scripts.build_header(settings), start.check_stop)
-    client, credentials = _start_secure_scheduler(start)
-    orders = scripts.job_orders(settings, client.scheduler.address, credentials)
+    client, address, credentials = _start_secure_scheduler(start)
+    config = scripts.job_config(settings, address, credentials)
 
     def script_for(header: str, group: str) -> str:
-        return scripts.build_script(settings, header, replace(orders, group=group), start.preload)
+        return scripts.build_script(settings, header, replace(config, group=group), start.preload)
 
-    fleet = Fleet(system, header, script_for, settings.job_count, start.folder, start.roster)
+    fleet = Fleet(system, header, script_for, settings.job_count, start.folder, start.state)
     start.stack.callback(fleet.stop)
     log.info("Submitting %d worker jobs. Their logs are in %s", settings.job_count, start.folder)
     fleet.start()
@@ -154,14 +152,13 @@ def _join_running(start: _Start) -> Cluster:
     start.stack.callback(_close, client)
     present = len(call_watching(lambda: running.workers_of(client), start.check_stop))
     if not present:
-        log.info("Waiting for a worker to join %s", client.scheduler.address)
+        log.info("Waiting for a worker to join %s", client.scheduler_info()["address"])
     expected = start.settings.workers or present or 1
-    machine.allow_connections(expected, hosts_scheduler=False)
-    return _admit_first(start, client, running.Guests(start.roster, expected), expected)
+    return _admit_first(start, client, running.ExternalWorkers(start.state, expected), expected)
 
 
 def _admit_first(start: _Start, client: Client, provider: Provider, expected: int) -> Cluster:
-    cluster = Cluster(client, start.roster, provider, expected, start.check_stop)
+    cluster = Cluster(client, start.state, provider, expected, start.check_stop)
     start.stack.callback(cluster.close)
     start.meanwhile()
     cluster.require(start.must_see)
@@ -169,7 +166,7 @@ def _admit_first(start: _Start, client: Client, provider: Provider, expected: in
     return cluster
 
 
-def _start_secure_scheduler(start: _Start) -> tuple[Client, Path]:
+def _start_secure_scheduler(start: _Start) -> tuple[Client, str, Path]:
     from bigdiffuse.clusters.scheduler import reachable_host
 
     host = reachable_host(start.settings)
@@ -180,19 +177,19 @@ def _start_secure_scheduler(start: _Start) -> tuple[Client, Path]:
         credentials = start.stack.enter_context(tls.temporary_credentials(start.folder))
     except OSError as error:
         raise RunError(f"Cannot write the cluster's files to {start.folder}: {error}") from None
-    return _start_scheduler(start, host, tls.security(tls.self_signed(credentials))), credentials
+    return *_start_scheduler(start, host, tls.security(tls.self_signed(credentials))), credentials
 
 
-def _start_scheduler(start: _Start, host: str, security: Any) -> Client:
+def _start_scheduler(start: _Start, host: str, security: Any) -> tuple[Client, str]:
     from distributed import Client
 
     from bigdiffuse.clusters.scheduler import run_scheduler
 
     start.stack.enter_context(quiet_dask())
-    scheduler = run_scheduler(host, start.settings.dashboard, security)
-    client = Client(start.stack.enter_context(scheduler), security=security, set_as_default=False)
+    address = start.stack.enter_context(run_scheduler(host, start.settings.dashboard, security))
+    client = Client(address, security=security, set_as_default=False)
     start.stack.callback(_close, client)
-    return client
+    return client, address
 
 
 def _close(client: Client) -> None:

@@ -53,12 +53,9 @@ def quiet_dask() -> Iterator[None]:
             logging.getLogger(name).setLevel(level)
 
 
-def last_text(log: IO[bytes], size: int) -> str:
-    """Return the end of a log, without moving the position that writers share."""
-    start = max(0, os.fstat(log.fileno()).st_size - size)
-    return redact(os.pread(log.fileno(), size, start).decode(errors="replace"))
-
-
 def last_lines(log: IO[bytes], tidy: Callable[[str], str] = str) -> str:
-    lines = tidy(last_text(log, _TAIL_BYTES))[-_SHOWN_CHARACTERS:].splitlines()
+    """Return the end of a log, without moving the position that writers share."""
+    start = max(0, os.fstat(log.fileno()).st_size - _TAIL_BYTES)
+    text = redact(os.pread(log.fileno(), _TAIL_BYTES, start).decode(errors="replace"))
+    lines = tidy(text)[-_SHOWN_CHARACTERS:].splitlines()
     return "\n".join(f"  {line}" for line in lines[-_TAIL_LINES:])

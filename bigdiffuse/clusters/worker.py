@@ -14,7 +14,8 @@ import dask
 from distributed import Status, Worker
 from distributed.versions import get_versions
 
-from bigdiffuse.clusters.orders import RETIREMENT_TOPIC, Orders
+from bigdiffuse.clusters import plugin  # noqa: F401 - every task needs it
+from bigdiffuse.clusters.node_config import OVERRUN_NOTE, NodeConfig, overrun_note
 from bigdiffuse.clusters.tls import security, self_signed
 
 # While one thread holds the lock on arithmetic, the other reads or writes.
@@ -35,7 +36,7 @@ get_versions()
 
 
 def run_worker(
-    orders: Orders,
+    config: NodeConfig,
     name: str,
     folder: str,
     parent: int,
@@ -45,30 +46,32 @@ def run_worker(
 ) -> None:
     threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     dask.config.set(_CONFIG)
+    # Only a local cluster's supervisor watches the memory, and the scheduler sees its files.
+    note = str(overrun_note(folder, name)) if config.memory else None
 
     async def work() -> NoReturn:
         worker = await Worker(
-            orders.scheduler,
+            config.scheduler,
             name=name,
             nthreads=_THREADS,
             # The plan keeps tasks within the memory. There are no results to spill.
             memory_limit=0,
             local_directory=folder,
-            host=orders.host,
-            interface=orders.interface,
-            protocol="tls" if orders.credentials else "tcp",
-            security=security(self_signed(Path(orders.credentials)))
-            if orders.credentials
+            host=config.host,
+            interface=config.interface,
+            protocol="tls" if config.credentials else "tcp",
+            security=security(self_signed(Path(config.credentials)))
+            if config.credentials
             else None,
             dashboard=False,
             dashboard_address="127.0.0.1:0",
             death_timeout=_JOIN_SECONDS,
+            startup_information={OVERRUN_NOTE: lambda _: note},
         )
         note_joined()
         while worker.status == Status.running and time.time() < retire_at:
             await asyncio.sleep(0.1)
         if time.time() >= retire_at:
-            worker.log_event(RETIREMENT_TOPIC, orders.group)
             await _retire(worker)
         note_leaving()
         # Tasks that still run must not write once the scheduler has given them to others.
@@ -78,12 +81,10 @@ def run_worker(
 
 
 async def _retire(worker: Worker) -> None:
-    """Take no more tasks, finish those that run, and hand over the results."""
+    """Take no more tasks, and finish those that run."""
     worker.status = Status.paused
     while worker.state.executing_count and worker.status == Status.paused:
         await asyncio.sleep(0.1)
-    # With no other worker to take them, results last only until the driver has fetched them.
-    await asyncio.sleep(1)
     await worker.close_gracefully(reason="walltime")
 
 

@@ -27,15 +27,15 @@ _LEAVE_SECONDS = 10
 
 
 @dataclass(eq=False)
-class Job:
+class WorkerJob:
     folder: Path
     id: str
     # How many jobs had failed one after the other when this one was submitted.
     failures_before: int = 0
     submitted: float = field(default_factory=time.monotonic)
     # Since when it has been running without a worker, or in a state from which it cannot start.
-    unmanned_since: float | None = None
-    stranded_since: float | None = None
+    no_worker_since: float | None = None
+    blocked_since: float | None = None
 
     @property
     def group(self) -> str:
@@ -77,7 +77,7 @@ def cancel_leftovers(system: QueueSystem, header: str, folders: Collection[Path]
             except FileNotFoundError:  # Another driver has just seen to it.
                 continue
             if job := system.full_id(recorded, version, header):
-                jobs.append(Job(path.parent, job))
+                jobs.append(WorkerJob(path.parent, job))
             else:
                 log.warning("An earlier run left job %s on some cluster. Cancel it.", recorded)
     if jobs:
@@ -85,7 +85,7 @@ def cancel_leftovers(system: QueueSystem, header: str, folders: Collection[Path]
         cancel(system, jobs)
 
 
-def cancel(system: QueueSystem, jobs: Collection[Job], wait: bool = True) -> list[Job]:
+def cancel(system: QueueSystem, jobs: Collection[WorkerJob], wait: bool = True) -> list[WorkerJob]:
     """Cancel jobs, and wait a while for them to leave. Return those that could not be cancelled."""
     left = {job.id for job in jobs if _ID.fullmatch(job.id)}
     deadline = time.monotonic() + _LEAVE_SECONDS

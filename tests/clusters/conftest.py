@@ -1,6 +1,6 @@
 import pytest
 
-from bigdiffuse.clusters import patience
+from bigdiffuse.clusters import timeouts
 from tests.clusters.batch_systems import GridEngine, Slurm
 from tests.clusters.hosts import started_hosts
 
@@ -29,10 +29,10 @@ def sge(sge_hosts):
 
 @pytest.fixture
 def shorten(monkeypatch):
-    """Set some of the limits in `patience`, by their names without `_SECONDS`."""
+    """Set some of the limits in `timeouts`, by their names without `_SECONDS`."""
 
     def set_limits(**seconds):
         for name, value in seconds.items():
-            monkeypatch.setattr(patience, f"{name.upper()}_SECONDS", value)
+            monkeypatch.setattr(timeouts, f"{name.upper()}_SECONDS", value)
 
     return set_limits

@@ -2,7 +2,7 @@
 
 It prints one line of JSON for each result, and one with the cluster's health. A file beside the
 folder ends it early (`enough`), or makes a host's tasks go wrong (`hang-HOST`, `fail-HOST`).
-The setting `limits` shortens those in `patience`.
+The setting `limits` shortens those in `timeouts`.
 """
 
 import errno
@@ -17,7 +17,7 @@ from dataclasses import asdict
 from itertools import islice
 from pathlib import Path
 
-from bigdiffuse.clusters import ClusterSettings, patience, size_cluster, start_cluster
+from bigdiffuse.clusters import ClusterSettings, size_cluster, start_cluster, timeouts
 from bigdiffuse.errors import BigdiffuseError
 from bigdiffuse.storage import Location
 
@@ -56,7 +56,7 @@ logging.getLogger("bigdiffuse").addHandler(logging.StreamHandler())
 logging.getLogger("bigdiffuse").setLevel(logging.INFO)
 folder, options = Path(sys.argv[1]), json.loads(sys.argv[2])
 for name, limit in options.pop("limits", {}).items():
-    setattr(patience, f"{name.upper()}_SECONDS", limit)
+    setattr(timeouts, f"{name.upper()}_SECONDS", limit)
 must_see = [Location(options.pop("must_see", str(folder.parent)))]
 settings = ClusterSettings(**options)
 try:

@@ -13,7 +13,7 @@ import numpy as np
 import psutil
 import pytest
 
-from bigdiffuse.clusters import ClusterSettings, Health, patience, start_cluster
+from bigdiffuse.clusters import ClusterSettings, Health, start_cluster, timeouts
 from bigdiffuse.errors import RunError
 from tests.clusters.helpers import driver, is_dead, outcome, wait_until, watched
 
@@ -71,6 +71,28 @@ def test_a_killed_worker_is_logged_counted_and_restarted(tmp_path, caplog):
     (log,) = tmp_path.glob(f"logs/*/workers-{HOST}.log")
     assert caplog.messages == [health.last_error, f"The workers' logs are in {log.parent}"]
     assert "ended with status -9" in log.read_text()
+
+
+def test_a_new_worker_takes_over_tasks_that_wait_on_another(cluster, tmp_path):
+    def held():
+        (tmp_path / f"pid-{os.getpid()}").touch()
+        while not (tmp_path / "open").exists():
+            time.sleep(0.02)
+
+    victim = psutil.Process(outcome(cluster, cluster.submit("pid", os.getpid)))
+    supervisor = victim.parent()
+    supervisor.suspend()
+    try:
+        victim.kill()
+        wait_until(lambda: cluster.health().workers == 1, "the loss")
+        futures = [cluster.submit("held", held) for _ in range(8)]
+        wait_until(lambda: list(tmp_path.glob("pid-*")), "the first tasks")
+    finally:
+        supervisor.resume()
+    wait_until(lambda: len(list(tmp_path.glob("pid-*"))) == 2, "tasks on the new worker")
+    (tmp_path / "open").touch()
+    for future in futures:
+        outcome(cluster, future)
 
 
 def test_a_frozen_worker_is_killed_and_replaced(cluster, tmp_path, shorten, caplog):
@@ -153,7 +175,7 @@ def test_a_task_that_always_kills_its_worker_ends_with_a_message(cluster):
 
 @pytest.mark.slow
 def test_a_suspended_driver_blames_nobody(tmp_path):
-    limits = {"silence": 3 * patience.LONGEST_TICK, "task": 3 * patience.LONGEST_TICK}
+    limits = {"silence": 3 * timeouts.LONGEST_TICK, "task": 3 * timeouts.LONGEST_TICK}
     with watched(subprocess.Popen, tmp_path, workers=2, limits=limits) as run:
         before = run.wait_for_results("pid", 2)
         run.process.send_signal(signal.SIGSTOP)

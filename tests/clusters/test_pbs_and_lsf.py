@@ -15,7 +15,7 @@ import bigdiffuse
 from bigdiffuse.clusters import ClusterSettings, job_script
 from bigdiffuse.clusters.folders import ended_drivers
 from bigdiffuse.clusters.queues import SYSTEMS
-from bigdiffuse.clusters.worker_jobs import Job, cancel_leftovers
+from bigdiffuse.clusters.worker_jobs import WorkerJob, cancel_leftovers
 from tests.clusters import stand_in
 from tests.clusters.helpers import driver, squares, watched
 from tests.jobs.support import COMMAND, as_file, command, job, names, noisy, read, save, wait_for
@@ -124,7 +124,7 @@ def test_lsfs_summary_gives_way_to_the_error(tmp_path, where):
     summary = stand_in.summary("export TOKEN=hunter2\n" * 300, where)
     error = "Running on n1\nImportError: no numba\n"
     (tmp_path / "job.log").write_text(summary + error if where == "follows:" else error + summary)
-    assert Job(tmp_path, "1").log_ending(SYSTEMS["lsf"]).splitlines()[1:] == [
+    assert WorkerJob(tmp_path, "1").log_ending(SYSTEMS["lsf"]).splitlines()[1:] == [
         "  Running on n1",
         "  ImportError: no numba",
         "  TERM_MEMLIMIT: job killed after reaching LSF memory usage limit.",

@@ -5,6 +5,7 @@ import socket
 import subprocess
 import sys
 import time
+from concurrent.futures import wait
 from contextlib import contextmanager
 
 import pytest
@@ -175,6 +176,38 @@ def test_an_outage_that_all_hosts_share_excludes_none(two_hosts, tmp_path):
         outcome(two_hosts, future)
     health = two_hosts.health()
     assert (health.repeated_tasks, health.excluded_hosts) == (6, ())
+
+
+def test_a_task_is_not_done_while_its_repeat_runs(two_hosts, tmp_path, shorten):
+    def task():
+        run = len(list(tmp_path.glob("started-*")))
+        (tmp_path / f"started-{run}").touch()
+        while not (tmp_path / f"end-{run}").exists():
+            time.sleep(0.02)
+        (tmp_path / f"ended-{run}").touch()
+        return run
+
+    shorten(task=0.3, compile=0)
+    future = two_hosts.submit("a", task)
+    wait_until(lambda: two_hosts.health().repeated_tasks, "the deadline")
+    shorten(task=60)
+    wait_until((tmp_path / "started-1").exists, "the repeat")
+    (tmp_path / "end-0").touch()
+    wait_until((tmp_path / "ended-0").exists, "the first run's end")
+    assert not wait([future], 0.3).done
+    (tmp_path / "end-1").touch()
+    assert outcome(two_hosts, future) == 1
+
+
+def test_a_run_leaves_no_plugin_and_no_task_in_the_scheduler(settings, tmp_path):
+    def contents(dask_scheduler):
+        return {name for name in [*dask_scheduler.plugins, *dask_scheduler.tasks] if "bigd" in name}
+
+    with running.connect(settings) as client:
+        with start(settings, tmp_path) as cluster:
+            outcome(cluster, cluster.submit("a", abs, -1))
+            assert client.run_on_scheduler(contents)
+        wait_until(lambda: not client.run_on_scheduler(contents), "the plugin's end", 10)
 
 
 @pytest.mark.slow

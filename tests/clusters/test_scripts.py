@@ -53,8 +53,8 @@ def test_hostile_paths_stay_text(kind, name, tmp_path, monkeypatch):
     python.write_text(f"#!{sys.executable}\n{show}\n")
     python.chmod(0o700)
     settings = ClusterSettings(kind, python=str(python))
-    orders = scripts.job_orders(settings, "tls://127.0.0.1:1", home / "tls.pem")
-    script = scripts.build_script(settings, "", orders, ())
+    config = scripts.job_config(settings, "tls://127.0.0.1:1", home / "tls.pem")
+    script = scripts.build_script(settings, "", config, ())
     folder, passed = json.loads(subprocess.check_output(["bash", "-c", script], cwd=tmp_path))
     assert (folder, json.loads(passed)["credentials"]) == (str(home), str(home / "tls.pem"))
     assert re.findall(r"(?m)^#.*", script) == ["#!/bin/bash"]

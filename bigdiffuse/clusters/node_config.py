@@ -4,20 +4,21 @@ from __future__ import annotations
 
 import json
 from dataclasses import asdict, dataclass
+from pathlib import Path
 
 from bigdiffuse.clusters.settings import MIB
 
 # -P keeps files in the working folder from hiding modules.
 NODE_ARGUMENTS = ("-P", "-m", "bigdiffuse.clusters.node")
 STANDARD_INPUT = "-"
-# The event by which a worker tells that its group has reached the walltime.
-RETIREMENT_TOPIC = "bigdiffuse-retirement"
-# By these the driver knows the line in a node's log.
-OVERRUN_WORDS = "more than compute.memory"
+# A worker tells the scheduler under this key where a note will say that it held too much memory.
+OVERRUN_NOTE = "bigdiffuse-overrun-note"
 
 
 @dataclass(frozen=True)
-class Orders:
+class NodeConfig:
+    """The workers to run on one node."""
+
     scheduler: str
     # Workers are named GROUP/HOST/NUMBER.
     group: str
@@ -34,6 +35,10 @@ class Orders:
 
     def to_json(self) -> str:
         return json.dumps({key: value for key, value in asdict(self).items() if value is not None})
+
+
+def overrun_note(folder: str, worker_name: str) -> Path:
+    return Path(folder, f"overrun-{worker_name.rpartition('/')[2]}")
 
 
 def worker_environment(memory: int) -> dict[str, str]:
