@@ -26,7 +26,7 @@ NOBODY = frozenset({"nobody"})
 
 def run_task(call: bytes) -> None:
     """Make a call on a worker, and send its result: a frozen worker would hold up a fetch."""
-    worker, began = get_worker(), time.monotonic()
+    worker = get_worker()
     key = worker.get_current_task()
     worker.log_event(TASK_TOPIC, {"key": key})
     try:
@@ -34,7 +34,7 @@ def run_task(call: bytes) -> None:
     except BaseException as error:
         worker.log_event(TASK_TOPIC, {"key": key, "error": (redact(str(error)), _is_io(error))})
         raise
-    worker.log_event(TASK_TOPIC, {"key": key, "result": (result, time.monotonic() - began)})
+    worker.log_event(TASK_TOPIC, {"key": key, "result": result})
 
 
 def _is_io(error: BaseException | None) -> bool:

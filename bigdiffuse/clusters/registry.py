@@ -35,6 +35,9 @@ class WatchedWorker:
     refusal: str | None = None
     paused: bool = False
     frozen: bool = False
+    # Its threads are held by tasks that are not ours, and when they last were not.
+    blocked: bool = False
+    available_at: float = 0.0
     # Its check while that lasts, and when it began.
     check: tuple[asyncio.Task[None], float] | None = None
     # By key: when each running task started, and the deadline that it has missed.
@@ -92,7 +95,11 @@ class WorkerRegistry(RunPlugin):
     def _publish(self, worker: WatchedWorker) -> None:
         """Give or deny a worker tasks after a change, and tell the driver."""
         is_present = worker.address in self._workers and not worker.frozen
-        if is_present and worker.admitted and not (worker.paused or worker.overdue):
+        if (
+            is_present
+            and worker.admitted
+            and not (worker.paused or worker.overdue or worker.blocked)
+        ):
             self.allowed.add(worker.address)
         else:
             self.allowed.discard(worker.address)
@@ -126,7 +133,7 @@ class WorkerRegistry(RunPlugin):
         if problem or self._is_bad(worker.host):
             self._refuse(worker, problem or "is on a host where tasks keep going wrong.")
         else:
-            worker.admitted = True
+            worker.admitted, worker.available_at = True, self._clock.now()
             self._publish(worker)
 
     def _refuse(self, worker: WatchedWorker, problem: str) -> None:

@@ -53,10 +53,10 @@ class Watchdog(WorkerRegistry):
             result = msg.pop("result", None)
             if worker := self._workers.get(msg["worker"]):
                 self._note_progress(msg["key"], worker, result, msg.get("error"))
-        elif worker := self._workers.get(topic):
-            if msg["action"] == "remove-worker":
+        elif (worker := self._workers.get(topic)) and isinstance(msg, dict):
+            if msg.get("action") == "remove-worker":
                 self._note_death(worker, list(filter(self.is_ours, msg["processing-tasks"])))
-            elif msg["action"] == "worker-status-change":
+            elif msg.get("action") == "worker-status-change":
                 worker.paused = msg["status"] != "running"
                 self._publish(worker)
                 if msg["status"] == "paused":
@@ -86,7 +86,7 @@ class Watchdog(WorkerRegistry):
             self.tell(
                 "warn", f"Lost {_count(names)} on {host}: killed, crashed, frozen or cut off."
             )
-        for step in self._listen, self._check_heartbeat, self._check_deadlines:
+        for step in self._listen, self._check_heartbeat, self._check_deadlines, self._check_start:
             for worker in list(self._workers.values()):
                 if worker.address in self._workers:
                     step(worker)
@@ -189,6 +189,23 @@ class Watchdog(WorkerRegistry):
                 self._restart(worker, f"{hung} Restarting its worker.", f"hung {worker.host}")
                 return
 
+    def _check_start(self, worker: WatchedWorker) -> None:
+        """Pass over a worker for a while if it starts no task: an earlier run's may hang there."""
+        now = self._clock.now()
+        if worker.blocked and now > worker.available_at + timeouts.REMINDER_SECONDS:
+            worker.blocked, worker.available_at = False, now
+            self._publish(worker)
+        elif worker.address not in self.allowed:
+            return
+        elif worker.started or not self.assigned(worker.address):
+            worker.available_at = now
+        elif now - worker.available_at > timeouts.TASK_SECONDS + timeouts.COMPILE_SECONDS:
+            message = f"Worker {worker.name} on {worker.host} starts no task. Others block it."
+            self.tell("warn", message, f"blocked {worker.host}")
+            worker.blocked = bool(self.allowed - NOBODY - {worker.address})
+            self._publish(worker)
+            worker.available_at = now
+
     def _can_restart(self, worker: WatchedWorker) -> bool:
         return self._owns_workers and not worker.paused
 
@@ -219,15 +236,20 @@ class Watchdog(WorkerRegistry):
             self.tell("warn", f"{message} {advice}", "stall")
 
     def _note_progress(self, key: str, worker: WatchedWorker, result: Any, error: Any) -> None:
+        worker.available_at = now = self._clock.now()
         if not (result or error):
-            worker.started[key] = self._clock.now()
+            worker.started[key] = now
             return
-        worker.started.pop(key, None)
+        seconds = now - worker.started.pop(key, now)
         if worker.overdue.pop(key, None):
             self._publish(worker)
         # A task is not done while its repeat may still write.
-        if self.is_awaited(key, worker.address):
-            (self._note_result if result else self._note_error)(key, worker, *(result or error))
+        if not self.is_awaited(key, worker.address):
+            return
+        if result:
+            self._note_result(key, worker, result, seconds)
+        else:
+            self._note_error(key, worker, *error)
 
     def _note_result(self, key: str, worker: WatchedWorker, result: bytes, seconds: float) -> None:
         kind, here, faults = key.rsplit("-", 2)[0], worker.host, self._tasks.get(key)

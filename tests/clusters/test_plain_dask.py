@@ -3,12 +3,13 @@
 import subprocess
 import sys
 import time
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import ExitStack
 
 import dask
 import psutil
 import pytest
-from distributed import Client, KilledWorker, LocalCluster, get_worker, wait
+from distributed import Client, KilledWorker, LocalCluster, get_worker
 
 from tests.clusters.helpers import wait_until
 
@@ -45,7 +46,9 @@ def pids(log):
     return [int(word) for word in log.read_text().split()] if log.exists() else []
 
 
-def test_a_failed_task_is_retried_on_the_same_worker(client, tmp_path):
+def test_a_failed_task_is_retried_on_the_same_worker_if_the_others_are_busy(client, tmp_path):
+    busy = client.submit(noting(tmp_path / "busy", lambda: time.sleep(5)))
+    wait_until(lambda: pids(tmp_path / "busy"), busy)
     task = noting(tmp_path / "log", (tmp_path / "absent").read_text)
     assert isinstance(client.submit(task, retries=2).exception(), FileNotFoundError)
     runs = pids(tmp_path / "log")
@@ -66,15 +69,15 @@ def test_a_hung_task_stays_and_its_workers_death_counts_against_a_waiting_one(cl
 
 def test_a_result_freezes_and_dies_with_its_worker(client, tmp_path):
     done = client.submit(noting(tmp_path / "log", int))
-    wait(done)
+    assert done.exception() is None
     process = psutil.Process(*pids(tmp_path / "log"))
     process.suspend()
-    try:
-        with pytest.raises(TimeoutError):
-            client.sync(client.gather, done, asynchronous=True, callback_timeout=2)
-    finally:
+    with ThreadPoolExecutor(1) as thread:
+        fetching = thread.submit(done.result, 60)
+        fetched = wait([fetching], 2).done
         process.kill()
-    wait_until(lambda: len(pids(tmp_path / "log")) == 2, "a second run")
+    assert (fetched, fetching.result()) == (set(), 0)
+    assert len(pids(tmp_path / "log")) == 2
 
 
 def test_a_suspended_scheduler_ends_its_healthy_workers(tmp_path, monkeypatch):

@@ -199,6 +199,24 @@ def test_a_task_is_not_done_while_its_repeat_runs(two_hosts, tmp_path, shorten):
     assert outcome(two_hosts, future) == 1
 
 
+def test_a_worker_that_an_earlier_run_blocks_is_passed_over(two_hosts, tmp_path, shorten, caplog):
+    def hold(name):
+        (tmp_path / name).touch()
+        while not (tmp_path / "open").exists():
+            time.sleep(0.02)
+
+    earlier = two_hosts.client.map(hold, ["held-1", "held-2", "held-3"], workers=["second"])
+    try:
+        wait_until(lambda: len(list(tmp_path.glob("held-*"))) == 3, "the earlier tasks")
+        two_hosts.client.cancel(earlier)
+        wait_until(lambda: not any(two_hosts.client.processing().values()), "their cancelling")
+        shorten(task=1, compile=0)
+        assert hosts_of_tasks(two_hosts) == {socket.gethostname()}
+    finally:
+        (tmp_path / "open").touch()
+    assert "Worker second on bad starts no task" in caplog.text
+
+
 def test_a_run_leaves_no_plugin_and_no_task_in_the_scheduler(settings, tmp_path):
     def contents(dask_scheduler):
         return {name for name in [*dask_scheduler.plugins, *dask_scheduler.tasks] if "bigd" in name}
