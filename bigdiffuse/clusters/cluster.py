@@ -46,8 +46,7 @@ class Cluster:
         self._lock = threading.Lock()
         self._error: Exception | None = None
         self._required = threading.Event()
-        # Ticks with the driver's checks, where the state's ticks with the watchdog's reviews.
-        self._awake, self._answered = timeouts.Clock(), 0.0
+        self._answered = state.clock.now()
         client.subscribe_topic(self._name, lambda event: self._handle(*event[1]))
         owns_workers, is_one_host = provider.owns_workers, provider.is_one_host
         watchdog = Watchdog(self._name, client.id, expected_workers, owns_workers, is_one_host)
@@ -86,10 +85,9 @@ class Cluster:
         except RunError as error:
             self._state.note_error(str(error))
             raise
-        self._awake.tick()
-        if self._awake.now() - self._answered > timeouts.SILENCE_SECONDS:
-            self._answered = self._awake.now() + timeouts.REMINDER_SECONDS
-            self._state.warn("The scheduler does not answer. The run keeps waiting.")
+        self._state.clock.tick()
+        if self._state.clock.now() - self._answered > timeouts.SILENCE_SECONDS:
+            self._state.warn("The scheduler does not answer. The run keeps waiting.", "scheduler")
 
     def health(self) -> Health:
         return self._state.health(self._provider.job_ids())
@@ -145,7 +143,7 @@ class Cluster:
 
         if self._error:
             return
-        self._answered = self._awake.now()
+        self._answered = self._state.clock.now()
         if event == "finish_task":
             self._settle(details[0], partial(loads, details[1]))
         elif event == "fail_task":
@@ -159,7 +157,7 @@ class Cluster:
             self._required.set()
         elif event == "stop":
             self._stop(RunError(details[0]))
-        else:
+        elif event != "alive":
             getattr(self._state, event)(*details)
 
     def _settle(self, key: str, outcome: Callable[[], Any]) -> None:

@@ -33,7 +33,7 @@ _LISTING_LAG = 5
 
 
 class Fleet(Provider):
-    """A thread talks to the batch system, which can be slow, so that `check` never waits."""
+    """The worker jobs. A thread talks to the slow batch system, so that `check` never waits."""
 
     def __init__(
         self,
@@ -156,7 +156,7 @@ class Fleet(Provider):
             self._fail(job, host, f"Worker job {job.id} cannot start. {reason}")
 
     def _review_running(self, job: WorkerJob) -> None:
-        """The batch system can take many minutes to notice a node that is cut off."""
+        """End a job without workers. The batch system can take long to miss a cut-off node."""
         now = self._state.clock.now()
         job.no_worker_since = job.no_worker_since or now
         waited = now - job.no_worker_since

@@ -101,7 +101,7 @@ class NodeProcess:
 
 
 class Nodes(Provider):
-    """Keeps a NodeProcess running on each host that works. Without a job, that is this machine."""
+    """A running NodeProcess for each host that works. Without a job, that is this machine."""
 
     def __init__(
         self,

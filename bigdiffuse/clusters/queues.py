@@ -28,9 +28,9 @@ _LSF_SUMMARY = re.compile(
 
 @dataclass(frozen=True)
 class QueueSystem:
-    """A job's id is its number, followed by what names its cluster or server if that is another.
+    """The commands of a batch system, and how to read their answers.
 
-    That is ";CLUSTER" in SLURM, and ".SERVER@SERVER" in PBS.
+    A job's id is its number. Elsewhere, SLURM adds ";CLUSTER", and PBS ".SERVER@SERVER".
     """
 
     submit_command: tuple[str, ...]

@@ -65,9 +65,6 @@ class ClusterState:
     def admitted(self) -> list[WorkerInfo]:
         return [worker for worker in self.present() if worker.admitted]
 
-    def tick(self) -> None:
-        self.clock.tick()
-
     def note_worker(self, address: str, description: tuple[Any, ...] | None) -> None:
         if description:
             worker, before = WorkerInfo(*description), self._workers.get(address)

@@ -25,10 +25,7 @@ _BUSY_BONUS = 5
 
 
 class Clock:
-    """Counts only time in which the driver heard from its scheduler.
-
-    So nothing comes due while either of them is suspended.
-    """
+    """A clock that stops soon after its last tick, so that a suspension makes nothing due."""
 
     def __init__(self) -> None:
         self._last_tick = (0.0, time.monotonic())
@@ -42,7 +39,7 @@ class Clock:
 
 
 class Deadlines:
-    """Follows the slowest task of each kind, so that false alarms die out."""
+    """The time that a task may take. It follows the slowest of its kind, so false alarms end."""
 
     def __init__(self) -> None:
         self._slowest: dict[tuple[str, bool], float] = {}
@@ -51,7 +48,7 @@ class Deadlines:
         self._slowest[kind, compiles] = max(seconds, self._slowest.get((kind, compiles), 0))
 
     def seconds(self, kind: str, compiles: bool, busy: bool) -> float:
-        """A worker whose processor is `busy` is more likely compiling or slow than hung."""
+        """Return the deadline. A `busy` worker is more likely compiling or slow than hung."""
         slowest = self._slowest.get((kind, False), self._slowest.get((kind, True), 0))
         extra = COMPILE_SECONDS if compiles else 0
         least = (TASK_SECONDS + extra) * (_BUSY_BONUS if busy else 1)

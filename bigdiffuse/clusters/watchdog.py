@@ -80,7 +80,7 @@ class Watchdog(WorkerRegistry):
         if self.name not in self.scheduler.plugins:
             return
         self._clock.tick()
-        self.tell("tick")
+        self.tell("alive")
         while self._dead:
             host, names = self._dead.popitem()
             self.tell(
