@@ -7,6 +7,8 @@ import sys
 import pytest
 
 PROGRAM = """
+import logging
+logging.basicConfig(level="INFO")
 import numpy as np
 from bigdiffuse.kernels.gradients import split_validity
 values, validity = np.float32([np.nan, 2] * 8), np.empty(16, np.float32)
@@ -26,28 +28,20 @@ def run(tmp_path):
     return run
 
 
-def test_a_second_process_loads_unless_the_file_is_damaged(run, tmp_path):
+def test_compiling_is_announced_and_not_repeated_unless_the_file_is_damaged(run, tmp_path, capfd):
     folder = tmp_path / "cache"
     assert run(folder) == "compiled"
+    assert "Compiling the kernel split_validity" in capfd.readouterr().err
     (file,) = folder.iterdir()
     whole = file.read_bytes()
     for damaged in whole[: len(whole) // 2], whole[:-99] + bytes([whole[-99] ^ 1]) + whole[-98:]:
         file.write_bytes(damaged)
         assert run(folder) == "compiled"
+    capfd.readouterr()
     assert run(folder) == "loaded"
+    assert not capfd.readouterr().err
     checked = os.environ.get("NUMBA_BOUNDSCHECK") == "1"
     assert run(folder, NUMBA_BOUNDSCHECK="0" if checked else "1") == "compiled"
-
-
-def test_compiling_is_announced(tmp_path):
-    program = "import logging; logging.basicConfig(level='INFO')" + PROGRAM
-    variables = os.environ | {"BIGDIFFUSE_CACHE_DIR": str(tmp_path / "cache")}
-    first, second = (
-        subprocess.run([sys.executable, "-c", program], env=variables, capture_output=True).stderr
-        for _ in range(2)
-    )
-    assert b"Compiling the kernel split_validity" in first
-    assert not second
 
 
 def test_a_folder_that_cannot_be_made_is_replaced_or_done_without(run, tmp_path):

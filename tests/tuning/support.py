@@ -27,10 +27,9 @@ def choose_parameters(images, parameters, threads):
     return Chooser(images, ParameterRequest(parameters), threads).choose()
 
 
-def tuner_for(*images, dimension=3, **options):
-    return Chooser(
-        images, checked_request(dimension, options | usual_stepping(options, True), True), 2
-    )
+def tuner_for(*images, dimension=3, report=lambda done: None, **options):
+    request = checked_request(dimension, options | usual_stepping(options, True), True)
+    return Chooser(images, request, 2, report=report)
 
 
 def choice_for(array, threads=1, **options):

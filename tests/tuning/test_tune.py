@@ -149,8 +149,7 @@ def test_instruments_without_noise_are_left_alone(name):
 
 def test_a_terabyte_is_hardly_read_and_progress_is_told():
     image, told = Terabyte(Box.of_shape(Terabyte.shape)), []
-    chooser = tuner_for(image, time=0.5, noise_scale=1, feature_scale=1)
-    chooser.report = told.append
+    chooser = tuner_for(image, time=0.5, noise_scale=1, feature_scale=1, report=told.append)
     assert chooser.choose().findings.deviation == pytest.approx(0.2, rel=0.05)
     assert sum(box.size for box in image.reads) < 2e6
     assert told == sorted(told)
