@@ -31,7 +31,7 @@ _MOST_STRETCH = 1.1
 @dataclass(frozen=True)
 class _Setup:
     number: int
-    # Its tile, angle and so on. Setups that differ only in their channel make one scene.
+    # The setup's tile, angle and so on. Setups that differ only in their channel make one scene.
     scene: str
     channel: str = ""
     # Along z, y and x.

@@ -17,10 +17,10 @@ from bigdiffuse.tuning.shells import Shells
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-# They differ in lightness too, for print and for colour-blind readers.
+# The colours differ in lightness too, for print and for colour-blind readers.
 BEFORE, AFTER, _REMOVED = "#d98a1f", "#14508c", "#4a5560"
 _BINS = 96
-# Of the values at either end, which hot voxels would otherwise squeeze into one bin.
+# The share of values left out at either end: hot voxels would squeeze the rest into one bin.
 _TAIL = 0.0005
 
 

@@ -27,7 +27,7 @@ class Figures:
     # Standard deviations: of the result, and of the input minus the result.
     contrast: float | None
     removed: float | None
-    # Of the mean.
+    # The change of the mean.
     shift: float | None
     noise_before: float | None
     noise_after: float | None

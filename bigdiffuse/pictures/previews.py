@@ -44,7 +44,7 @@ class PreviewSheet:
     # Row by row.
     tiles: tuple[Tile, ...]
     notices: tuple[str, ...]
-    # Those of the recommended tile.
+    # The number of rounds of the recommended tile.
     rounds: int
     findings: Findings | None
 

@@ -32,7 +32,7 @@ _THINNEST_SAMPLE = 32
 class Subject:
     # The same for all layers that one job would filter alike, such as a file's channels.
     key: Hashable
-    # Of the layer's array, after the `leading` ones.
+    # The axes of the layer's array, after the `leading` ones.
     axes: str
     # The places along axes beyond the five that a volume can have.
     leading: Index
@@ -43,7 +43,7 @@ class Subject:
     volume: Volume = field(compare=False)
     # None if no file of ours is behind the layer.
     given: Input | None = field(compare=False)
-    # Its values can be changed in place, unseen.
+    # Whether the layer's values can be changed in place, unseen.
     is_mutable: bool = field(compare=False)
 
     @property

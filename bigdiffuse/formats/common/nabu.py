@@ -10,7 +10,7 @@ from bigdiffuse.formats.common import sidecars
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.storage import Location
 
-# With the micrometres in each one's unit. Three numbers are z, y and x.
+# Keys of the voxel size, with the micrometres in their unit. Three numbers are z, y and x.
 SIZE_KEYS = {"voxel_size_cm": 1e4, "pixel_size_cm": 1e4, "voxelsize": 1.0}
 _NUMBER = re.compile(r"\d+\.?\d*(?:[eE][+-]?\d+)?")
 

@@ -30,7 +30,7 @@ def shape_notices(array: Contiguous) -> list[str]:
 
         @cache
         def runs(lag: int) -> np.ndarray:
-            # They wrap around, where a plane is nearly the whole file.
+            # The runs wrap around, where a plane is nearly the whole file.
             firsts = (min((start + lag) % count, count - length) for start in starts)
             return np.array([flat.read_from(file, Box((a,), (a + length,))) for a in firsts])
 

@@ -269,7 +269,7 @@ def _even_step(
 def follows_digits(names: Sequence[str]) -> bool:
     """Whether the names are in the order of their narrowest run of digits that never repeats."""
     if len({re.sub("[0-9]+", "#", name) for name in names}) == len(names):
-        # They are no numbered series, and go by their letters.
+        # The names are no numbered series, and go by their letters.
         return True
     columns = zip(*(map(int, re.findall("[0-9]+", name)) for name in names), strict=False)
     unique = [list(column) for column in columns if len(set(column)) == len(names)]

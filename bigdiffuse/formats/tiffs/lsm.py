@@ -16,7 +16,7 @@ def adopt(stored: Stored, info: Mapping[str, Any]) -> None:
     stamps = np.diff(info.get("TimeStamps", ()))
     interval = info.get("TimeIntervall") or (float(np.median(stamps)) if stamps.size else None)
     set_steps(stored, t=interval, **sizes)
-    # They are separate detectors, although the pages call themselves RGB.
+    # The channels are separate detectors, although the pages call themselves RGB.
     stored.vector_pixels = False
     channels = info.get("ChannelColors", {})
     stored.channel_names = channels.get("ColorNames")
