@@ -26,7 +26,7 @@ from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.storage import Location
 
 if TYPE_CHECKING:
-    from bigdiffuse.jobs.work.runners import Runner, Work
+    from bigdiffuse.jobs.work.runners import OperationRunner, Work
 
 _IF_TIME_IS_2 = " if the time is 2; tuning mostly chooses 1 to 16, and the work grows with it"
 _ABOVE_ONE = (
@@ -102,10 +102,10 @@ class DiffusionOperation(Operation):
         longest = max(self.series.parameters, key=costs.expected_rounds)
         return DiffusionBlockPlan(parameters=longest, **fields)
 
-    def runner(self, work: Work) -> Runner:
+    def runner(self, work: Work) -> OperationRunner:
         from bigdiffuse.jobs.work import in_process, runners
 
-        by_mode: dict[str, Callable[[Work], Runner]] = {
+        by_mode: dict[str, Callable[[Work], OperationRunner]] = {
             "memory": in_process.InProcessRunner,
             "images": runners.ImageRunner,
             "blocks": runners.RoundsRunner,

@@ -22,7 +22,7 @@ from bigdiffuse.storage import Location
 
 if TYPE_CHECKING:
     from bigdiffuse.engine.stored.one_sweep import BlockFunction
-    from bigdiffuse.jobs.work.runners import Runner, Work
+    from bigdiffuse.jobs.work.runners import OperationRunner, Work
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class Operation(ABC):
     def block_plan(self, **fields: Any) -> BlockPlan: ...
 
     @abstractmethod
-    def runner(self, work: Work) -> Runner: ...
+    def runner(self, work: Work) -> OperationRunner: ...
 
     def identity(self) -> Json:
         own = section_identity(self.declared.section, self.settings())
@@ -94,7 +94,7 @@ class OneSweepOperation(Operation):
     def block_plan(self, **fields: Any) -> BlockPlan:
         return OneSweepBlockPlan(footprint=self.footprint, **fields)
 
-    def runner(self, work: Work) -> Runner:
+    def runner(self, work: Work) -> OperationRunner:
         from bigdiffuse.jobs.work.runners import OneSweepRunner
 
         return OneSweepRunner(work, self)

@@ -36,7 +36,7 @@ from bigdiffuse.storage.journal import Journal
 BlockReceipts = dict[Index, Any]
 
 
-class Runner(Protocol):
+class OperationRunner(Protocol):
     """One way to hand out a job's images."""
 
     def run(self) -> list[Json]:

@@ -22,7 +22,7 @@ from bigdiffuse.jobs.durable.records import Json, sidecar_of, size_of
 from bigdiffuse.jobs.durable.run_folder import new_id
 from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.jobs.work.results import ImageReader, ResultVoxels
-from bigdiffuse.jobs.work.runners import OnWorkers, Runner, Work
+from bigdiffuse.jobs.work.runners import OnWorkers, OperationRunner, Work
 from bigdiffuse.sizes import MIB
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.attempts import own_folder
@@ -36,7 +36,11 @@ _WRITER_BYTES = 256 * MIB
 
 
 def write_staged(
-    work: Work, target: Target, runner: Runner, record: Callable[[], Json], progress: Progress
+    work: Work,
+    target: Target,
+    runner: OperationRunner,
+    record: Callable[[], Json],
+    progress: Progress,
 ) -> None:
     series, place = work.plan.series, work.attempt.staged / target.location.name
     shown = target.volume
