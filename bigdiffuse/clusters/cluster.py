@@ -7,7 +7,8 @@ import threading
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future
+from concurrent.futures import Future, InvalidStateError
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -41,8 +42,11 @@ class Cluster:
         self.client, self._state = client, state
         self._provider, self._check_stop = provider, check_stop
         self._name, self._numbers = f"bigdiffuse_{uuid.uuid4().hex[:12]}", itertools.count()
-        # The caller's future and Dask's, by key. The lock keeps a result from overtaking them.
-        self._pending: dict[str, tuple[Future[Any], distributed.Future[None]]] = {}
+        # Unfinished tasks by key: the callers' futures, the calls that Dask has yet to get, and
+        # Dask's futures.
+        self._futures: dict[str, Future[Any]] = {}
+        self._waiting: dict[str, bytes] = {}
+        self._in_dask: dict[str, distributed.Future[None]] = {}
         self._lock = threading.Lock()
         self._error: Exception | None = None
         self._required = threading.Event()
@@ -57,21 +61,19 @@ class Cluster:
 
         So it must be safe to run twice at once. Tasks of one `kind` should take about as long.
         """
-        from bigdiffuse.clusters.plugin import dumps, run_task
+        from bigdiffuse.clusters.plugin import dumps
 
-        future: Future[Any] = Future()
-        key = f"{kind}-{(number := next(self._numbers))}-{self._name}"
+        key, future = f"{kind}-{next(self._numbers)}-{self._name}", Future[Any]()
         try:
             call = dumps(partial(function, *args))
             with self._lock:
                 if self._error:
                     raise self._error
-                in_dask = self.client.submit(run_task, call, key=key, priority=-number)
-                self._pending[key] = future, in_dask
+                self._futures[key], self._waiting[key] = future, call
         except Exception as error:
             future.set_exception(error)
-        else:
-            future.add_done_callback(lambda _: in_dask.release())
+        future.add_done_callback(partial(self._forget, key))
+        self._feed()
         return future
 
     def check(self) -> None:
@@ -150,30 +152,51 @@ class Cluster:
             self._settle(details[0], partial(_raise, RunError(details[1])))
         elif event == "note_task_error":
             with self._lock:
-                futures = self._pending.get(details[0])
-            if futures:
-                futures[1].add_done_callback(lambda erred: self._settle(erred.key, erred.result))
+                in_dask = self._in_dask.get(details[0])
+            if in_dask:
+                in_dask.add_done_callback(lambda erred: self._settle(erred.key, erred.result))
         elif event == "note_required":
             self._required.set()
         elif event == "stop":
             self._stop(RunError(details[0]))
         elif event != "alive":
             getattr(self._state, event)(*details)
+            self._feed()
+
+    def _feed(self) -> None:
+        """Give Dask one task for each thread: it cannot cancel those on a worker in time."""
+        from bigdiffuse.clusters.plugin import run_task
+
+        with self._lock:
+            room = 0 if self._error or self.client.status != "running" else self._state.threads
+            while self._waiting and len(self._in_dask) < room:
+                call = self._waiting.pop(key := next(iter(self._waiting)))
+                self._in_dask[key] = self.client.submit(run_task, call, key=key)
 
     def _settle(self, key: str, outcome: Callable[[], Any]) -> None:
-        """End a task's future. Those who wait for a cancelled one wake when Dask has dropped it."""
+        if future := self._futures.get(key):
+            # The caller may cancel at any moment.
+            with suppress(InvalidStateError):
+                try:
+                    future.set_result(outcome())
+                except BaseException as error:
+                    future.set_exception(error)
+
+    def _forget(self, key: str, future: Future[Any]) -> None:
         with self._lock:
-            futures = self._pending.pop(key, None)
-        if futures and futures[0].set_running_or_notify_cancel():
-            try:
-                futures[0].set_result(outcome())
-            except BaseException as error:
-                futures[0].set_exception(error)
+            self._futures.pop(key, None)
+            self._waiting.pop(key, None)
+            if in_dask := self._in_dask.pop(key, None):
+                in_dask.release()
+        if future.cancelled():
+            # This wakes those who wait for it.
+            future.set_running_or_notify_cancel()
+        self._feed()
 
     def _stop(self, error: Exception) -> None:
         with self._lock:
             self._error = self._error or error
-        for key in list(self._pending):
+        for key in list(self._futures):
             self._settle(key, partial(_raise, self._error))
 
 

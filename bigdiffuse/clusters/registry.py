@@ -103,7 +103,8 @@ class WorkerRegistry(RunPlugin):
             self.allowed.add(worker.address)
         else:
             self.allowed.discard(worker.address)
-        info = (worker.host, worker.group, worker.admitted, worker.refusal, worker.paused)
+        threads = worker.threads if worker.address in self.allowed else 0
+        info = (worker.host, worker.group, worker.admitted, worker.refusal, worker.paused, threads)
         self.tell("note_worker", worker.address, info if is_present else None)
         self._changed.set()
 

@@ -25,7 +25,7 @@ _CLOSE_SECONDS = 3
 _CONFIG = {
     # The watchdog follows the heartbeats. Dask would drop every worker after a suspension.
     "distributed.scheduler.worker-ttl": None,
-    # A worker that joins late takes over the tasks that wait on others.
+    # A new worker takes over the tasks that a dead one left to the others.
     "distributed.scheduler.work-stealing": True,
     "distributed.scheduler.work-stealing-interval": "200ms",
     "distributed.scheduler.idle-timeout": None,

@@ -38,6 +38,8 @@ class WorkerInfo:
     # Why it is not admitted, once that is decided.
     refusal: str | None
     paused: bool
+    # The threads that take tasks.
+    threads: int
 
 
 class ClusterState:
@@ -52,7 +54,7 @@ class ClusterState:
         # The groups that the provider is to end: the host to avoid, and why unless it is frozen.
         self.groups_ended: dict[str, tuple[str | None, str | None]] = {}
         self.excluded: set[str] = set()
-        self.logs_wanted = False
+        self.threads, self.logs_wanted = 0, False
         self._lost_workers = self._repeated_tasks = 0
         self._last_error: str | None = None
         # The workers' seconds up to a moment, and how many workers there have been since.
@@ -66,8 +68,11 @@ class ClusterState:
         return [worker for worker in self.present() if worker.admitted]
 
     def note_worker(self, address: str, description: tuple[Any, ...] | None) -> None:
+        if before := self._workers.get(address):
+            self.threads -= before.threads
         if description:
-            worker, before = WorkerInfo(*description), self._workers.get(address)
+            worker = WorkerInfo(*description)
+            self.threads += worker.threads
             if worker.admitted and not (before and before.admitted):
                 self.groups_admitted.add(worker.group)
                 self.excluded.discard(worker.host)

@@ -73,7 +73,7 @@ def test_a_killed_worker_is_logged_counted_and_restarted(tmp_path, caplog):
     assert "ended with status -9" in log.read_text()
 
 
-def test_a_new_worker_takes_over_tasks_that_wait_on_another(cluster, tmp_path):
+def test_a_new_worker_gets_tasks_that_were_submitted_before_it_joined(cluster, tmp_path):
     def held():
         (tmp_path / f"pid-{os.getpid()}").touch()
         while not (tmp_path / "open").exists():
