@@ -75,9 +75,8 @@ class ArrayImage:
     """Checks an image and its mask. The values are lazy if any of the arrays given is."""
 
     def __init__(self, image: Any, channel_axis: int | None, mask: Any, lazy: bool = False):
-        self._labelled = image if is_labelled(image) else None
-        self._given = image = as_array("image", image)
-        self._channel_axis = _checked_axis(channel_axis, image.ndim)
+        image = as_array("image", image)
+        self._channel_axis = checked_axis(channel_axis, image.ndim)
         axis = self._channel_axis
         values = _with_axis(image, 0) if axis is None else moved_axis(image, axis, 0)
         self.spatial_shape: Index = values.shape[1:]
@@ -134,11 +133,11 @@ class ArrayImage:
         if self.lazy:
             from bigdiffuse.engine.overlap import PlacedArray
 
-            return self._as_given(self._restored_lazily(PlacedArray(values), self._cuts))
+            return self._restored_lazily(PlacedArray(values), self._cuts)
         values = values.astype(dtype, copy=False)
         if value_range.masked:
             values = np.where(np.isnan(values), self._original.astype(dtype, copy=False), values)
-        return self._as_given(np.ascontiguousarray(self._in_callers_layout(values)))
+        return np.ascontiguousarray(self._in_callers_layout(values))
 
     def filtered_lazily(self, setup: Setup, tolerance: float) -> tuple[AnyArray, Report]:
         from bigdiffuse.api.slicing import SlicedLazily
@@ -152,7 +151,7 @@ class ArrayImage:
 
         whole = between(self._cuts)
         result = SlicedLazily.of(whole, None if axis is None else axis % whole.ndim, between)
-        return self._as_given(result), report_on(setup, image.rounds)
+        return result, report_on(setup, image.rounds)
 
     @property
     def _cuts(self) -> Cuts:
@@ -177,16 +176,7 @@ class ArrayImage:
             return without_axis(values, 0)
         return moved_axis(values, 0, self._channel_axis)
 
-    def _as_given(self, values: AnyArray) -> AnyArray:
-        if self._labelled is None:
-            return values
-        # Its encoding would round the result to the input's type when it is saved.
-        return self._labelled.copy(deep=False, data=values).drop_encoding()
-
     def _checked_mask(self, mask: Any) -> AnyArray:
-        if is_labelled(mask) and self._labelled is not None:
-            order = [name for name in self._labelled.dims if name in mask.dims]
-            mask = mask.transpose(*order) if len(order) == mask.ndim else mask
         mask = as_array("mask", mask)
         if mask.shape != self.spatial_shape:
             raise InputError(
@@ -236,7 +226,7 @@ def _marked(values: np.ndarray, mask: np.ndarray | None = None, cast: Any = None
     return marked if cast is None else marked.astype(cast, copy=False)
 
 
-def _checked_axis(axis: Any, count: int) -> int | None:
+def checked_axis(axis: Any, count: int) -> int | None:
     if axis is None:
         return None
     if isinstance(axis, bool) or not hasattr(axis, "__index__") or not -count <= axis < count:

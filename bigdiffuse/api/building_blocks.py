@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.api.arrays import AnyArray, ArrayImage, computed, is_dask, result_dtype, to_dask
+from bigdiffuse.api.named_axes import Images
 from bigdiffuse.api.runner import Runner, range_of
 from bigdiffuse.api.tensor_fields import as_tensors, checked_tensors, to_components, to_matrices
 from bigdiffuse.clusters import usable_cores
@@ -41,13 +42,13 @@ def structure_tensor(
     noise_scale: float | Sequence[float] = 0.5,
     feature_scale: float | Sequence[float] = 2.0,
     spacing: float | Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     mask: AnyArray | None = None,
     adimensionize: bool = True,
     rescale_trace: bool = False,
     return_report: bool = False,
 ) -> Any:
-    """S = G_rho * (grad u_sigma grad u_sigma^T), summed over the channels.
+    """S = G_rho * (grad u_sigma grad u_sigma^T), summed over `channel_axis`.
 
     The arguments are those of `diffuse`. With `rescale_trace`, the largest trace becomes 1, and
     the report's `scale` is the factor that did it.
@@ -62,9 +63,9 @@ def structure_tensor(
         >>> bigdiffuse.structure_tensor(ramp)[20, 20].round(3).tolist()
         [[0.0, 0.0], [0.0, 9.0]]
     """
-    source = ArrayImage(image, channel_axis, mask)
+    images = Images(image, channel_axis, mask)
     parameters = structure_parameters(
-        source.dimension,
+        images.dimension,
         noise_scale=noise_scale,
         feature_scale=feature_scale,
         spacing=spacing,
@@ -72,6 +73,12 @@ def structure_tensor(
         rescale_trace=rescale_trace,
         time_step="measured",
     )
+    each, reports = zip(*(_structure(source, parameters) for source in images.each), strict=True)
+    tensors = images.joined_maps(each)
+    return (tensors, images.reported(reports)) if return_report else tensors
+
+
+def _structure(source: ArrayImage, parameters: Parameters) -> tuple[AnyArray, Report]:
     values = source.marked()
     setup = Setup(parameters, source.shape, source.channels, source.dtype, range_of(values))
     count = len(COMPONENTS[source.dimension])
@@ -90,8 +97,7 @@ def structure_tensor(
     tensors = to_matrices(components[:, 0] if source.dimension == 2 else components)
     tensors = tensors.rechunk({-2: -1, -1: -1}) if source.lazy else tensors
     scale = setup.rescaling_factor(trace)
-    report = Report((Round(scale, 0.0, 0),), 0.0, rescale_trace=parameters.rescale_trace)
-    return (tensors, report) if return_report else tensors
+    return tensors, Report((Round(scale, 0.0, 0),), 0.0, rescale_trace=parameters.rescale_trace)
 
 
 def tensor_dtype(setup: Setup, source: ArrayImage) -> np.dtype:
@@ -144,7 +150,7 @@ def linear_diffusion(
     time: float = 2.0,
     max_steps: int | None = None,
     spacing: float | Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     mask: AnyArray | None = None,
     adimensionize: bool = True,
     cfl_ratio: float = 0.7,
@@ -166,12 +172,11 @@ def linear_diffusion(
         >>> round(float(spread.sum(axis=1) @ np.arange(-15, 16) ** 2), 3)  # 2 t D
         4.0
     """
-    tensors = as_tensors(tensors)
-    source = ArrayImage(image, channel_axis, mask, lazy=is_dask(tensors))
-    runner = Runner.checked(threads, halo_tolerance, scratch)
+    images = Images(image, channel_axis, mask, lazy=is_dask(as_tensors(tensors)))
+    runners = [Runner.checked(threads, halo_tolerance, scratch) for _ in images.each]
     time = number("time", time, least=0)
     parameters = checked_parameters(
-        source.dimension,
+        images.dimension,
         method="isotropic",
         time=0,
         threshold=1,
@@ -183,6 +188,21 @@ def linear_diffusion(
         steps_per_update=MOST_STEPS if max_steps is None else step_count("max_steps", max_steps),
         cfl_ratio=cfl_ratio,
     )
+    spread = partial(_spread, parameters=parameters, time=time, max_steps=max_steps)
+    each = map(spread, images.each, images.split_tensors(tensors), runners)
+    results, reports = zip(*each, strict=True)
+    result = images.joined(results)
+    return (result, images.reported(reports)) if return_report else result
+
+
+def _spread(
+    source: ArrayImage,
+    tensors: AnyArray,
+    runner: Runner,
+    parameters: Parameters,
+    time: float,
+    max_steps: int | None,
+) -> tuple[AnyArray, Report]:
     components, size = _unit_components(tensors, source)
     if max_steps is None and time * size > MOST_STEPS / 2 * parameters.typical_dt:
         raise InputError(
@@ -194,8 +214,7 @@ def linear_diffusion(
     setup = Setup(parameters, source.shape, source.channels, source.dtype, range_of(values), True)
     values, report = runner.run(_with_components(values, components), setup)
     rounds = tuple(replace(each, dt=each.dt / size) for each in report.rounds)
-    result = source.restored(values, setup.values)
-    return (result, Report(rounds, report.time / size)) if return_report else result
+    return source.restored(values, setup.values), Report(rounds, report.time / size)
 
 
 def _unit_components(tensors: AnyArray, source: ArrayImage) -> tuple[AnyArray, float]:

@@ -6,12 +6,19 @@ import logging
 import os
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import cycle
 from typing import Any
 
 from bigdiffuse.api.arrays import AnyArray, ArrayImage
+from bigdiffuse.api.named_axes import Images
 from bigdiffuse.api.runner import Runner, range_of
-from bigdiffuse.engine.report import about_stepping
-from bigdiffuse.scheme.parameters import DECLARED, EigenvalueFunction, checked_parameters
+from bigdiffuse.engine.report import Report, about_stepping
+from bigdiffuse.scheme.parameters import (
+    DECLARED,
+    EigenvalueFunction,
+    Parameters,
+    checked_parameters,
+)
 from bigdiffuse.scheme.request import ParameterRequest
 from bigdiffuse.scheme.setup import Setup, needs_range
 
@@ -22,14 +29,14 @@ def diffuse(
     image: AnyArray,
     *,
     method: str | EigenvalueFunction = "cEED",
-    time: float | str = 2.0,
-    threshold: float | str = "auto",
+    time: float | str | Sequence[float] = 2.0,
+    threshold: float | str | Sequence[float] = "auto",
     noise_scale: float | Sequence[float] = 0.5,
     feature_scale: float | Sequence[float] = 2.0,
     exponent: float = 2.0,
     alpha: float = 0.01,
     spacing: float | Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     mask: AnyArray | None = None,
     adimensionize: bool = True,
     rescale_trace: bool | None = None,
@@ -53,6 +60,9 @@ def diffuse(
 
     Args:
         image: A NumPy, Dask or xarray array with 2 or 3 spatial axes. It is not modified.
+            An xarray's dimensions t or time, and c or channel, are not spatial: each time point
+            and channel is filtered on its own. What `tune` chooses can then be a list, with a
+            value for each channel.
         method: "cEED" and "EED" smooth everywhere except across edges. "cCED" and "CED" smooth
             only along fibres and sheets. "isotropic" stops at edges in all directions. A
             function maps ascending eigenvalues (..., d) of the structure tensor to those of D.
@@ -65,7 +75,7 @@ def diffuse(
         exponent: How sharply diffusion switches at the threshold.
         alpha: The diffusivity that remains in blocked directions.
         spacing: The voxel size along each spatial axis, in array order.
-        channel_axis: The axis of colour or vector components. They share one tensor.
+        channel_axis: The axis of colour or vector components, or its name. They share one tensor.
         mask: Where it is 0, voxels keep their value and influence nothing. So do NaN and
             infinite voxels.
         adimensionize: Divide the spacing by its smallest entry.
@@ -87,7 +97,8 @@ def diffuse(
         saturation: Voxels of this value, the most that the detector counts, are masked.
         hot_voxels: "keep" masks single voxels that lie far above their plane's neighbours.
             "repair" gives them the median of those first.
-        return_report: Also return a `Report` of the rounds.
+        return_report: Also return a `Report` of the rounds. With time or channel dimensions it
+            is a list of them, by time point and then by channel.
         threads: For NumPy: how many to use; by default one for each usable core.
         halo_tolerance: For Dask: the influence that a halo may leave out. With 0, any chunks
             give the NumPy result bit for bit.
@@ -108,26 +119,40 @@ def diffuse(
         True
     """
     given = {name: value for name, value in locals().items() if name in DECLARED}
-    source = ArrayImage(image, channel_axis, mask)
-    parameters = checked_parameters(source.dimension, **given)
-    runner = Runner.checked(threads, halo_tolerance, scratch)
-    if parameters.needs_choice:
-        from bigdiffuse.tuning import Chooser
+    images = Images(image, channel_axis, mask)
+    groups = [checked_parameters(images.dimension, **own) for own in images.for_each_channel(given)]
+    # Each image needs a scratch folder of its own.
+    runners = [Runner.checked(threads, halo_tolerance, scratch) for _ in images.each]
+    groups = [_chosen(images, group, own, runners[0].threads) for group, own in enumerate(groups)]
+    results, reports = zip(*map(_filtered, images.each, cycle(groups), runners), strict=True)
+    for warning in about_stepping([vars(report) for report in reports]):
+        logger.warning(warning)
+    result = images.joined(results)
+    return (result, images.reported(reports)) if return_report else result
 
-        choice = Chooser([source], ParameterRequest(parameters), runner.threads).choose()
-        parameters = choice.parameters
-        for notice in choice.notices:
-            logger.warning(notice)
+
+def _chosen(images: Images, group: int, parameters: Parameters, threads: int) -> Parameters:
+    """A channel's parameters, with automatic values that all its time points share."""
+    if not parameters.needs_choice:
+        return parameters
+    from bigdiffuse.tuning import Chooser
+
+    time_points = images.each[group :: images.groups]
+    choice = Chooser(time_points, ParameterRequest(parameters), threads).choose()
+    for notice in choice.notices:
+        logger.warning(images.about_channel(group, notice))
+    return choice.parameters
+
+
+def _filtered(
+    source: ArrayImage, parameters: Parameters, runner: Runner
+) -> tuple[AnyArray, Report]:
     if parameters.artefacts.are_given and parameters.time != 0:
         source.treat(parameters.artefacts)
     setup = Setup(parameters, source.shape, source.channels, source.dtype, None)
     if not source.lazy or needs_range(parameters, source.dtype, runner.halo_tolerance):
         setup = replace(setup, range=range_of(values := source.marked()))
     if source.lazy and parameters.is_local:
-        result, report = source.filtered_lazily(setup, runner.halo_tolerance)
-    else:
-        values, report = runner.run(values, setup)
-        result = source.restored(values, setup.values)
-    for warning in about_stepping([vars(report)]):
-        logger.warning(warning)
-    return (result, report) if return_report else result
+        return source.filtered_lazily(setup, runner.halo_tolerance)
+    values, report = runner.run(values, setup)
+    return source.restored(values, setup.values), report

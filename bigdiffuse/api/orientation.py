@@ -11,12 +11,14 @@ import numpy as np
 
 from bigdiffuse.api.arrays import AnyArray, ArrayImage, moved_axis, without_axis
 from bigdiffuse.api.building_blocks import tensor_dtype
+from bigdiffuse.api.named_axes import Images
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import usable_cores
 from bigdiffuse.engine.in_memory import in_parts
 from bigdiffuse.scheme.checks import step_count
 from bigdiffuse.scheme.maps import MEASURES, NUMERIC_MAPS, Maps, structure_parameters
 from bigdiffuse.scheme.orientation import Orienting
+from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.setup import Setup
 from bigdiffuse.scheme.values import ValueRange
@@ -65,7 +67,7 @@ def orientation(
     noise_scale: float | Sequence[float] = 0.5,
     feature_scale: float | Sequence[float] = 2.0,
     spacing: float | Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     mask: AnyArray | None = None,
     adimensionize: bool = True,
     maps: str | Sequence[str] = NUMERIC_MAPS,
@@ -75,13 +77,14 @@ def orientation(
     """The eigenvectors and eigenvalues of `structure_tensor`, and measures of shape from those.
 
     Args:
-        image: A NumPy or Dask array with 2 or 3 spatial axes. Dask gives lazy maps.
+        image: As for `diffuse`. Dask gives lazy maps. Each time point and channel of an xarray
+            gets its own, along the same axes.
         noise_scale: The smoothing before the gradient, in the finest voxel side. About half a
             fibre's radius is right.
         feature_scale: The width over which orientation is averaged, in the same unit. It should
             span a fibre.
         spacing: The voxel size along each spatial axis, in array order.
-        channel_axis: The axis of channels, which share one tensor.
+        channel_axis: The axis of channels, or its name. They share one tensor.
         mask: False where voxels take no part. NaN and infinite ones take none either.
         adimensionize: False counts the scales, and the gradients, in the spacing's own unit.
         maps: The names of the maps to make. All but "colour" by default.
@@ -99,21 +102,29 @@ def orientation(
         >>> [round(float(each), 2) for each in (*maps.direction[32, 32], maps.anisotropy[32, 32])]
         [0.8, 0.6, 1.0]
     """
-    source = ArrayImage(image, channel_axis, mask)
+    images = Images(image, channel_axis, mask)
     parameters = structure_parameters(
-        source.dimension,
+        images.dimension,
         noise_scale=noise_scale,
         feature_scale=feature_scale,
         spacing=spacing,
         adimensionize=adimensionize,
     )
-    wanted = Maps.checked(source.dimension, maps, stride)
+    wanted = Maps.checked(images.dimension, maps, stride)
     threads = usable_cores() if threads is None else step_count("threads", threads)
-    orienting = Orienting(
-        Setup(parameters, source.shape, source.channels, source.dtype, None), wanted
+    found = [_maps_of(source, parameters, wanted, threads) for source in images.each]
+    return Orientation(
+        **{name: images.joined_maps([each.pop(name) for each in found]) for name in wanted.names}
     )
+
+
+def _maps_of(
+    source: ArrayImage, parameters: Parameters, wanted: Maps, threads: int
+) -> dict[str, AnyArray]:
+    setup = Setup(parameters, source.shape, source.channels, source.dtype, None)
+    orienting = Orienting(setup, wanted)
     found = _lazily(source, orienting) if source.lazy else _in_memory(source, orienting, threads)
-    return Orientation(**{name: _for_caller(name, found[name], source) for name in wanted.names})
+    return {name: _for_caller(name, found[name], source) for name in wanted.names}
 
 
 def _in_memory(source: ArrayImage, orienting: Orienting, threads: int) -> dict[str, np.ndarray]:

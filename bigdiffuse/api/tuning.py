@@ -7,12 +7,14 @@ import logging
 from collections.abc import Sequence
 from typing import Any
 
-from bigdiffuse.api.arrays import AnyArray, ArrayImage, as_array
+from bigdiffuse.api.arrays import AnyArray
+from bigdiffuse.api.named_axes import Images
 from bigdiffuse.api.nonlinear import diffuse
 from bigdiffuse.api.runner import Runner
 from bigdiffuse.engine.inputs import Halves
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.parameters import DECLARED, OPTIONAL, TUNED
+from bigdiffuse.scheme.image import Image
+from bigdiffuse.scheme.parameters import DECLARED, OPTIONAL, TUNED, Parameters
 from bigdiffuse.scheme.request import checked_request, usual_stepping
 from bigdiffuse.tuning import Chooser
 
@@ -23,7 +25,7 @@ def tune(
     image: AnyArray,
     *,
     spacing: float | Sequence[float] | None = None,
-    channel_axis: int | None = None,
+    channel_axis: int | str | None = None,
     mask: AnyArray | None = None,
     other_half: AnyArray | None = None,
     strength: float = 1.0,
@@ -51,6 +53,8 @@ def tune(
     Returns:
         Keyword arguments for `diffuse`: those that were given, and those that were chosen. They
         include `noise_level`, `padding`, `saturation` and `hot_voxels` if the image calls for them.
+        An xarray's time points share their settings. Where its channels differ, the value is a
+        list with one for each.
 
     Examples:
         >>> import numpy as np, bigdiffuse
@@ -62,36 +66,41 @@ def tune(
     """
     if unknown := sorted(held.keys() - inspect.signature(diffuse).parameters.keys()):
         raise TypeError(f"tune() got an unexpected keyword argument {unknown[0]!r}")
-    source = ArrayImage(image, channel_axis, mask)
+    images = Images(image, channel_axis, mask)
     options = {key: held[key] for key in held.keys() & DECLARED.keys()}
     options = options | usual_stepping(options, tunes=True) | {"spacing": spacing}
-    request = checked_request(source.dimension, options, tunes=True, strength=strength)
+    requests = [
+        checked_request(images.dimension, own, tunes=True, strength=strength)
+        for own in images.for_each_channel(options)
+    ]
     threads = Runner.checked(held.get("threads"), 0, None).threads
-    if other_half is None:
-        chooser = Chooser([source], request, threads)
-    else:
-        other = ArrayImage(_checked_half(other_half, image), channel_axis, mask)
-        mean, difference = (Halves(source.shape, source, other, sign) for sign in (1, -1))
-        chooser = Chooser([mean], request, threads, [difference])
-    choice = chooser.choose()
-    for notice in choice.notices:
-        logger.warning(notice)
-    p = choice.parameters
-    settings: dict[str, Any] = {"method": p.method, "threshold": p.threshold}
-    for key in (key for key in TUNED if key not in (*OPTIONAL, "time_per_update")):
-        value = getattr(p, key)
-        settings[key] = value[0] if DECLARED[key].per_axis and len(set(value)) == 1 else value
-    settings |= {"rescale_trace": p.rescale_trace, "time_step": p.time_step}
-    if p.is_chebyshev:
-        settings |= {"time_per_update": p.time_per_update, "cfl_ratio": p.cfl_ratio}
+    sources: Sequence[Image] = images.each
+    differences: Sequence[Image] = ()
+    if other_half is not None:
+        pairs = list(zip(images.each, images.of_other_half(other_half), strict=True))
+        sources, differences = ([Halves(a.shape, a, b, sign) for a, b in pairs] for sign in (1, -1))
+    chosen = []
+    for group, request in enumerate(requests):
+        own = slice(group, None, images.groups)
+        choice = Chooser(sources[own], request, threads, differences[own]).choose()
+        for notice in choice.notices:
+            logger.warning(images.about_channel(group, notice))
+        chosen.append(choice.parameters)
+    keys = ["method", "threshold", *(k for k in TUNED if k not in (*OPTIONAL, "time_per_update"))]
+    keys += ["rescale_trace", "time_step"]
+    keys += ["time_per_update", "cfl_ratio"] if chosen[0].is_chebyshev else []
+    settings = {key: _setting(key, chosen) for key in keys}
     given = {"spacing": spacing, "channel_axis": channel_axis, "mask": mask}
-    given |= {key: getattr(p, key) for key in OPTIONAL}
+    given |= {key: _setting(key, chosen) for key in OPTIONAL}
     kept = {key: value for key, value in held.items() if key not in (*settings, *OPTIONAL)}
     return settings | kept | {key: value for key, value in given.items() if value is not None}
 
 
-def _checked_half(other_half: AnyArray, image: AnyArray) -> AnyArray:
-    other, shape = as_array("other_half", other_half), as_array("image", image).shape
-    if other.shape != shape:
-        raise InputError(f"other_half has the shape {other.shape}, but the image has {shape}.")
-    return other
+def _setting(key: str, channels: Sequence[Parameters]) -> Any:
+    """One value if the channels agree, and else a list as a configuration has it."""
+    first, *others = values = [getattr(each, key) for each in channels]
+    if all(each == first for each in others):
+        return first[0] if DECLARED[key].per_axis and len(set(first)) == 1 else first
+    if not DECLARED[key].per_channel:
+        raise InputError(f"These settings give the channels different values of {key}. Set it.")
+    return [False if each is None else each for each in values]

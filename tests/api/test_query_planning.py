@@ -10,6 +10,7 @@ import pytest
 TESTS = (
     "api/test_dask.py",
     "api/test_fixed_step.py",
+    "api/test_named_axes.py",
     "api/test_noise_level.py",
     "engine/test_blocks.py",
     "orientation/test_arrays.py",
