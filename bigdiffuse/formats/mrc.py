@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -33,6 +34,7 @@ _VERSIONS = range(20140, 30000)
 _IMOD_STAMP, _IMOD_STAMP_AT = 1146047817, 152
 _IMOD_SIGNED, _IMOD_NIBBLES = 1, 16
 _BIG_ENDIAN_STAMP = 0x11
+_MOST_LABELS, _LABEL_LENGTH = 10, 80
 _PRIISM_ID = -16224
 # Where Priism's header has 16-bit fields of its own.
 _PRIISM_FIELDS = {"id": 96, "times": 180, "sequence": 182, "waves": 196, "wavelength": 198}
@@ -129,6 +131,9 @@ def read(location: Location, options: ReadOptions) -> Stored:
             "For the stored values, set input.dtype: int8."
         )
     kept = {"mrc_header": block, "mrc_extended_header": extended, "imod_bytes": is_shifted}
+    kept["mrc_labels"] = [
+        bytes(each) for each in header.label[: max(0, header.nlabl)] if each.strip()
+    ]
     return Stored(array, axes, "mrc", (location,), notices=notices, metadata=kept)
 
 
@@ -285,6 +290,8 @@ def _header(volume: Volume, plan: OutputPlan) -> Any:
     header.map, header.machst, header.nversion = b"MAP ", (stamp, stamp, 0, 0), 20141
     # These values mean that the statistics are not known.
     header.dmin, header.dmax, header.dmean, header.rms = 0, -1, -2, -1
+    labels = _labels(volume)
+    header.label[: len(labels)], header.nlabl = labels, len(labels)
     if old is not None:
         _keep_placement(header, old, volume)
         if _byte_order(old) == order:
@@ -293,6 +300,16 @@ def _header(volume: Volume, plan: OutputPlan) -> Any:
     if plan.dtype == "uint8" and _imod_flags(header) is None:
         _set_imod_words(header, _IMOD_STAMP, _IMOD_SIGNED)
     return header
+
+
+def _labels(volume: Volume) -> list[bytes]:
+    """The input's labels, then the lines of `history`, for which the last give way if need be."""
+    added = [
+        textwrap.shorten(line, _LABEL_LENGTH, placeholder="...").encode("ascii", "replace")
+        for line in volume.metadata.get("history", ())
+    ]
+    kept = volume.metadata.get("mrc_labels", [])[: _MOST_LABELS - len(added)]
+    return kept + [label.ljust(_LABEL_LENGTH) for label in added]
 
 
 def _keep_extras(header: Any, old: Any, dtype: np.dtype) -> None:
@@ -314,9 +331,7 @@ def _set_imod_words(header: Any, stamp: int, flags: int) -> None:
 
 
 def _keep_placement(header: Any, old: Any, volume: Volume) -> None:
-    """Keep the input's cell, start indices and labels, if they still describe the volume."""
-    used = [label for label in old.label[: max(0, old.nlabl)] if label.strip()]
-    header.label[: len(used)], header.nlabl = used, len(used)
+    """Keep the input's cell and start indices, if they still describe the volume."""
     pairs = [
         (a, b) for a, b in zip(_axes(header), _axes(old), strict=True) if a.name in volume.axes
     ]

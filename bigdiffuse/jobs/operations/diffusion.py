@@ -121,6 +121,17 @@ class DiffusionOperation(Operation):
         return text.format(**settings, kind=kind, step=time_step_of(settings))
 
     @classmethod
+    def label(cls, record: Json) -> str:
+        settings = record["diffusion"]
+        settings = settings | {"time": record.get("snapshot", settings["time"])}
+        short = {k: f"{v:.4g}" if isinstance(v, float) else v for k, v in settings.items()}
+        text = (
+            "{name} time {time} lambda {threshold} {kind} sigma {noise_scale} rho {feature_scale}"
+        )
+        kind = "rel" if settings["rescale_trace"] else "abs"
+        return text.format(**short, kind=kind, name=settings["method"].rpartition(":")[2])
+
+    @classmethod
     def plan_rows(cls, plan: Json) -> dict[str, str]:
         return {
             "Snapshots": ", ".join(plan["output"]["snapshots"]),

@@ -17,7 +17,7 @@ _RED, _GREEN, _BLUE, _WHITE = "FF0000", "00FF00", "0000FF", "FFFFFF"
 _COLOURS = {"x": _RED, "y": _GREEN, "z": _BLUE, "red": _RED, "green": _GREEN, "blue": _BLUE}
 _RANGES = dict.fromkeys(VECTORS, (-1.0, 1.0)) | {"eigenvalues": None, "colour": (0.0, 255.0)}
 # The rest describes the input's values or its voxels, such as a calibration or a header.
-_KEPT_METADATA = ("zarr_format", "name")
+_KEPT_METADATA = ("zarr_format", "name", "mrc_labels")
 
 
 @dataclass(frozen=True)

@@ -63,6 +63,11 @@ class Operation(ABC):
         return ", ".join(f"{key} {value}" for key, value in settings.items())
 
     @classmethod
+    def label(cls, record: Json) -> str:
+        """How a volume with this record was made, in the few words that a header has room for."""
+        return cls.text(record[cls.declared.section])
+
+    @classmethod
     def plan_rows(cls, plan: Json) -> dict[str, str]:
         """The operation's rows in the text of a plan."""
         return {"Settings": cls.text(plan[cls.declared.section])}

@@ -20,6 +20,7 @@ from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.formats import Volume, with_contrast_limits, write_volume
 from bigdiffuse.jobs.durable.records import Json, sidecar_of, size_of
 from bigdiffuse.jobs.durable.run_folder import new_id
+from bigdiffuse.jobs.operations import operation_in
 from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.jobs.work.results import ImageReader, ResultVoxels
 from bigdiffuse.jobs.work.runners import OnWorkers, OperationRunner, Work
@@ -56,7 +57,7 @@ def write_staged(
 
     def write_files() -> None:
         reader = _Watched(runner.reader(target.result), work, progress).read
-        _write_files(work, volume(reader), target, place)
+        _write_files(work, _with_history(volume(reader), own_record()), target, place)
         sidecar = own_record() | {"bytes": size_of(place)}
         sidecar_of(place).write(json.dumps(sidecar, indent=1).encode())
 
@@ -75,6 +76,13 @@ def write_staged(
         mended_once(lambda: write(volume(reader)), lambda: runner.mend(target.result))
     else:
         mended_once(lambda: retried(write_files), lambda: runner.mend(target.result))
+
+
+def _with_history(volume: Volume, record: Json) -> Volume:
+    """The volume with a line on how it was made, for formats whose header can hold one."""
+    line = f"bigdiffuse {record['version']}: {operation_in(record).label(record)}"
+    history = line, *volume.metadata.get("history", ())
+    return replace(volume, metadata={**volume.metadata, "history": history})
 
 
 def _gather(
