@@ -118,10 +118,12 @@ def _sources(volume: Volume) -> tuple[Location, ...]:
 
 def _files(volume: Volume) -> Iterator[tuple[Location, str, File, int]]:
     for number, source in enumerate(_sources(volume)):
+        # Each scan of a series can have the same names for its slices.
+        scan = f"{source.parent.name}/" if volume.metadata.get("has_scans") else ""
         for file in source.files():
             if not is_litter(file.name.rsplit("/", 1)[-1]):
                 digest = _digest(number, file.name, file.size, file.stamp)
-                yield source, f"{source.name}/{file.name}".rstrip("/"), file, digest
+                yield source, f"{scan}{source.name}/{file.name}".rstrip("/"), file, digest
 
 
 def _digest(*values: object) -> int:

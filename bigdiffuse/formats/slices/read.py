@@ -17,6 +17,7 @@ from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.formats.slices import stacks
 from bigdiffuse.formats.slices.files import DAMAGED, USUAL_ENDINGS, open_slice, open_stack
 from bigdiffuse.formats.slices.numbering import Arrangement, follows_digits
+from bigdiffuse.formats.slices.scans import read_scans
 from bigdiffuse.formats.slices.series import find
 from bigdiffuse.formats.slices.skyscan import adopt_log
 from bigdiffuse.formats.tiffs import microscopes
@@ -55,6 +56,10 @@ def _slice(file: Location, *, calibrated: bool = False) -> Stored:
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
+    return read_scans(location, options, _read_scan) or _read_scan(location, options)
+
+
+def _read_scan(location: Location, options: ReadOptions) -> Stored:
     notices: list[str] = []
     folder, series = find(location, options, notices)
     files = tuple(folder / name for name in series.names)

@@ -23,6 +23,7 @@ from bigdiffuse.storage import Location
 
 _KINDS = "TIFF, PNG, BMP, JPEG or DICOM"
 _MOST_STRAYS_OPENED = 20
+_BATCH = "give a pattern as `inputs`, or on the command line put {stem} in OUTPUT"
 
 
 def files_at(location: Location) -> tuple[Location, list[str]]:
@@ -31,6 +32,17 @@ def files_at(location: Location) -> tuple[Location, list[str]]:
         return location, location.names()
     names = location.parent.names()
     return location.parent, [n for n in names if fnmatch.fnmatch(n.lower(), location.name.lower())]
+
+
+def folders_among(folder: Location, names: list[str]) -> list[Location]:
+    """The folders with these names in natural order, without hidden ones and run folders."""
+    shown = (name for name in names if not name.startswith(".") and ".bigdiffuse" not in name)
+    places = (folder / name for name in sorted(shown, key=lambda name: (natural_order(name), name)))
+    return [place for place in places if place.is_folder()]
+
+
+def holds_slices(folder: Location) -> bool:
+    return any(map(is_image, folder.names()))
 
 
 def find(
@@ -42,6 +54,16 @@ def find(
     if not any(map(is_image, names)):
         for name in names:
             refuse_known(folder / name)
+        if scan := next(filter(holds_slices, folders_among(folder, names)), None):
+            raise InputError(
+                f"{location} holds no slices, but folders of them, such as {scan.name}. For a time "
+                f"series, set input.axes: tzyx. For a batch, {_BATCH}. Or give one of the folders."
+            )
+        if names and folder != location:
+            raise InputError(
+                f"{location} matches no {_KINDS} files, so it is no stack of slices. To filter "
+                f"each match, {_BATCH}."
+            )
         raise InputError(
             f"{location} holds no Zarr metadata and no {_KINDS} slices. Check the path."
             if folder == location

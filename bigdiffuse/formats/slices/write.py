@@ -29,8 +29,11 @@ def plan(
 
 
 def _names(volume: Volume, count: int) -> list[str]:
-    if volume.format == "slices" and len(volume.metadata["voxel_sources"]) == count:
-        return [f"{Path(file.name).stem}.tif" for file in volume.metadata["voxel_sources"]]
+    files = volume.metadata.get("voxel_sources", ()) if volume.format == "slices" else ()
+    names = [f"{Path(file.name).stem}.tif" for file in files]
+    # The slices of several scans can have the same names.
+    if len(names) == len(set(names)) == count:
+        return names
     return [f"slice_{number:0{max(4, len(str(count - 1)))}}.tif" for number in range(count)]
 
 
