@@ -90,7 +90,10 @@ def _parser() -> argparse.ArgumentParser:
 def _add_job(command: argparse.ArgumentParser, name: str = "run") -> argparse.ArgumentParser:
     command.add_argument("source", metavar="CONFIG.yaml | INPUT")
     command.add_argument(
-        "output", metavar="OUTPUT", nargs="?", help="its ending is its format; FOLDER/ gets slices"
+        "output",
+        metavar="OUTPUT",
+        nargs="?",
+        help="its ending is its format; FOLDER/ gets slices; {stem} makes a batch",
     )
     add = command.add_argument
     add("--set", action="append", default=[], metavar="KEY=VALUE", help="any configuration key")

@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 from bigdiffuse.cli.display import Display
 from bigdiffuse.cli.options import operation_of, options_of
 from bigdiffuse.clusters import size_cluster
-from bigdiffuse.config import Batch, load
+from bigdiffuse.config import Batch, is_template, load
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.batch import run_batch, selected
 from bigdiffuse.jobs.durable.run_folder import RunFolder
@@ -21,6 +23,8 @@ from bigdiffuse.jobs.plan.overlaps import refuse_harm_to_other_jobs
 from bigdiffuse.jobs.plan.planning import make_plan, resuming
 from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS
 from bigdiffuse.storage import Location
+
+_MAKES_JOBS = re.compile(r"""\s*(input\.scene\s*=\s*["']?all["']?\s*$|jobs\s*=)""")
 
 
 def _is_configuration(path: str) -> bool:
@@ -43,10 +47,18 @@ def _batch(arguments: Namespace) -> Batch:
             raise InputError(
                 f"{Location.parse(source)} is no .yaml file, so OUTPUT must follow it."
             )
-    elif output and output.endswith("/") and not Path(output).suffix and ".zarr/" not in output:
-        overrides.append("output.format=slices")
-    settings = source if output is None else {"input": source, "output": output}
-    return selected(load(settings, overrides + arguments.set), arguments.index)
+    overrides += arguments.set
+    settings = source if output is None else _direct_settings(source, output, overrides)
+    return selected(load(settings, overrides), arguments.index)
+
+
+def _direct_settings(source: str, output: str, overrides: list[str]) -> dict[str, Any]:
+    """INPUT and OUTPUT as a configuration. With a template, each match of INPUT is a job."""
+    if not any(map(_MAKES_JOBS.match, overrides)):
+        return {"inputs" if is_template(output) else "input": source, "output": output}
+    # The template is for those jobs, so a pattern stays one stack. Releases gave it slices here.
+    slices = {"format": "slices"} if output.endswith("{name}/") and ".zarr/" not in output else {}
+    return {"input": source, "output": {"path": output} | slices}
 
 
 def _print(text: str) -> None:

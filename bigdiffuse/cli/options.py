@@ -51,6 +51,7 @@ _OF_ALL_OPERATIONS = (
     ("--channels", "input.channels", LIST, "the channels to filter, such as 0,2"),
     ("--mask", "input.mask.path", TEXT, "a volume that is 0 where voxels are to be left alone"),
     ("--other-half", "input.other_half.path", TEXT, "an independent half: the mean is filtered"),
+    ("--other-half-replace", "input.other_half.replace", LIST, "finds it by name, such as EVN,ODD"),
     ("--no-data", "input.no_data", ONE, "a value that marks voxels to be left alone"),
     ("--shape", "input.shape", LIST, "of a raw input, such as 100,200,200"),
     ("--input-dtype", "input.dtype", TEXT, "of a raw input, such as uint16"),

@@ -2,7 +2,7 @@
 
 from bigdiffuse.config.loading import Batch, load
 from bigdiffuse.config.operations import Diffusion
-from bigdiffuse.config.paths import real_output
+from bigdiffuse.config.paths import is_template, real_output
 from bigdiffuse.config.schema import (
     Compute,
     Input,
@@ -25,6 +25,7 @@ __all__ = [
     "Mask",
     "Output",
     "colour_location",
+    "is_template",
     "load",
     "real_output",
     "snapshot_location",

@@ -12,6 +12,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from bigdiffuse.config import scalars
+from bigdiffuse.config.halves import paired
 from bigdiffuse.config.paths import locate, location_at, options_of, real_output, template_names
 from bigdiffuse.config.scenes import for_each_scene
 from bigdiffuse.config.schema import Job, written_places
@@ -40,7 +41,7 @@ def expand(shared: Section, overrides: Section) -> list[Section]:
     for settings, entry in zip(entries, whole.get("jobs") or [], strict=True):
         settings.origin = entry.origin
     if whole.get("inputs") is None:
-        return _with_scenes(entries or [base.merged(last)])
+        return paired(_with_scenes(entries or [base.merged(last)]))
     if whole.at("input", "path") is not None:
         raise whole.origins["inputs"].error("Both `inputs` and input.path are set. Keep one.")
     return _for_each_input(whole, entries, base.merged(last))
@@ -72,7 +73,8 @@ def _for_each_input(whole: Section, entries: list[Section], default: Section) ->
         del jobs[source]
     if not jobs:
         raise origin.error("`inputs` matches only this batch's outputs. Write them elsewhere.")
-    return [job for group in (jobs | extra).values() for job in group]
+    settings = [job for group in (jobs | extra).values() for job in group]
+    return paired(settings, listed - named.keys(), jobs.keys() - listed - named.keys())
 
 
 def _find_inputs(whole: Section) -> Iterator[tuple[Location, bool]]:
@@ -202,7 +204,7 @@ def _refuse_shared_halves(jobs: Sequence[Job]) -> None:
             if (other := partners.setdefault(volume, given.path)) != given.path:
                 raise InputError(
                     f"{half.path} is the other half of both {other} and {given.path}. Give each "
-                    "input its own, with {stem} or {parent} in input.other_half, or under `jobs`."
+                    "input its own, with `replace` or {stem} in input.other_half, or under `jobs`."
                 )
 
 

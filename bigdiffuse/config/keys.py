@@ -18,7 +18,7 @@ KEYS: dict[str, tuple[str, ...]] = {
     "jobs": tuple(schema.Job.model_fields),
     "input": tuple(schema.Input.model_fields),
     "mask": tuple(schema.Mask.model_fields),
-    "other_half": tuple(schema.Mask.model_fields),
+    "other_half": (*schema.Mask.model_fields, "replace"),
     "output": tuple(schema.Output.model_fields),
     **{name: tuple(each.keys) for name, each in OPERATIONS.items()},
     "compute": tuple(schema.Compute.model_fields),
@@ -65,7 +65,7 @@ def normalise(section: Section, name: str = "") -> Section:
             result.put(key, _subsection(key, value, origin), origin)
         elif value is not None or key not in KEYS["jobs"]:
             result.put(key, value, origin)
-    return _move_to_input(result)
+    return _with_one_source(result) if name == "other_half" else _move_to_input(result)
 
 
 def _spellings(name: str) -> dict[str, str]:
@@ -79,8 +79,10 @@ def _subsection(name: str, value: Any, origin: Origin) -> Section:
         return normalise(value, name)
     if name == "input" and isinstance(value, list):
         raise origin.error("`input` is one volume. List several under `inputs`.")
+    if name == "other_half" and isinstance(value, list):
+        raise origin.error("`other_half` is a path, or two words as in {replace: [EVN, ODD]}.")
     if name in _PATH_SHORTHANDS:
-        return Section.of(["path"], value, origin)
+        return normalise(Section.of(["path"], value, origin), name)
     raise origin.error(f"`{name}` must hold indented `key: value` lines, with a space after `:`.")
 
 
@@ -93,6 +95,16 @@ def _jobs(value: Any, origin: Origin) -> list[Section] | None:
             "The number of a batch system's jobs is compute.jobs."
         )
     return [normalise(entry, "jobs") for entry in value]
+
+
+def _with_one_source(half: Section) -> Section:
+    """Let `path` override an earlier `replace`, and the reverse."""
+    given = [key for key in ("path", "replace") if half.get(key) is not None]
+    if len(given) > 1:
+        raise half.origins["replace"].error("`other_half` has both `path` and `replace`. Keep one.")
+    for key in given:
+        half.put("replace" if key == "path" else "path", None, half.origins[key])
+    return half
 
 
 def _move_to_input(job: Section) -> Section:

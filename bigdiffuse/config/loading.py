@@ -13,7 +13,7 @@ from pydantic import ValidationError
 from bigdiffuse.config import batches, scalars
 from bigdiffuse.config.keys import normalise
 from bigdiffuse.config.operations import M
-from bigdiffuse.config.paths import follow_output, locate, resolve, template_names
+from bigdiffuse.config.paths import locate, resolve, resolve_output, template_names
 from bigdiffuse.config.scenes import wants_all_scenes
 from bigdiffuse.config.schema import VERSION, Compute, Job, JobTunedElsewhere
 from bigdiffuse.config.tree import Origin, Section, from_python
@@ -93,8 +93,7 @@ def _job(settings: Section, index: int, is_batch: bool) -> Job:
     names = template_names(source, index, settings) if source and is_batch else None
     resolve(settings, "input", "mask", "path", names=names)
     resolve(settings, "input", "other_half", "path", names=names)
-    resolve(settings, "output", "path", names=names)
-    follow_output(settings)
+    resolve_output(settings, names)
     method = settings.at("diffusion", "method")
     if isinstance(method, str) and ".py:" in method:
         file, _, function = method.rpartition(":")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import os
 import re
 from collections.abc import Mapping
@@ -13,6 +14,9 @@ from bigdiffuse.formats import by_ending
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.retrying import may_pass
 
+log = logging.getLogger("bigdiffuse")
+
+_OF_INPUTS = ("name", "stem", "parent", "index")
 _PLACEHOLDER = re.compile(r"\{(\w*)(?::([^{}]*))?\}")
 _ENDING = re.compile(r"(?<=.)(\.ome)?\.[a-z][a-z0-9]{0,4}(\.(gz|bz2|zip))?$", re.IGNORECASE)
 
@@ -74,7 +78,33 @@ def real_output(output: Location) -> Location:
     return output if is_known_by_link else end
 
 
-def follow_output(settings: Section) -> None:
+def resolve_output(settings: Section, names: Mapping[str, Any] | None) -> None:
+    """Replace output.path with its location. A folder, typed with a last slash, gets slices."""
+    typed = settings.at("output", "path")
+    resolve(settings, "output", "path", names=names)
+    _follow_output(settings)
+    is_folder = isinstance(typed, str) and typed.endswith(("/", os.sep))
+    if not is_folder or settings.at("output", "format"):
+        return
+    output = settings.at("output", "path")
+    ending = by_ending(output.name)
+    if ending is None and ".zarr/" not in output.url.lower():
+        settings["output"].put("format", "slices", settings.origin_of("output", "path"))
+    elif ending not in (None, "zarr", "ome-zarr"):
+        log.warning(
+            "%s is written as %s, by its ending. For a folder of slices, leave the ending out, as "
+            "{stem}/ does, or set output.format: slices.",
+            output,
+            ending,
+        )
+
+
+def is_template(path: str) -> bool:
+    """Whether a path has a placeholder that tells inputs apart."""
+    return any(name in _OF_INPUTS for name, _ in _PLACEHOLDER.findall(path))
+
+
+def _follow_output(settings: Section) -> None:
     """Replace a link in output.path with where it leads. The link's ending chooses the format."""
     link = settings.at("output", "path")
     if link is None or (end := real_output(link)) == link:

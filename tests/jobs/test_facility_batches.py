@@ -1,0 +1,125 @@
+"""Folders of halves and of scans, as instruments leave them."""
+
+import json
+import shutil
+from pathlib import Path
+
+import mrcfile
+import numpy as np
+import pytest
+import tifffile
+
+import bigdiffuse
+from bigdiffuse import InputError
+from bigdiffuse.cli.main import main
+from bigdiffuse.formats import ReadOptions, changed_file, inventory, open_volume
+from bigdiffuse.storage import Location
+from tests.jobs.support import noisy, read
+
+SHAPE = (6, 16, 16)
+SETTINGS = {"time": 0.5, "threshold": 0.05}
+FLAGS = ["--time", "0.5", "--threshold", "0.05"]
+
+
+def save_mrc(path, values, labels=("by the microscope",)):
+    with mrcfile.new(path, values) as file:
+        file.header.label[: len(labels)], file.header.nlabl = labels, len(labels)
+
+
+def labels_of(path):
+    assert mrcfile.validate(path)
+    with mrcfile.open(path) as file:
+        return [label.rstrip() for label in file.get_labels()]
+
+
+def save_scans(*names, shape=SHAPE, dtype="float32"):
+    scans = [noisy(shape, seed).astype(dtype) for seed in range(len(names))]
+    for name, scan in zip(names, scans, strict=True):
+        Path("scans", name).mkdir(parents=True)
+        for number, plane in enumerate(scan):
+            tifffile.imwrite(f"scans/{name}/rec_{number}.tif", plane)
+    return scans
+
+
+def opened(path="scans", axes="tzyx"):
+    return open_volume(Location.parse(path), ReadOptions(axes=axes))
+
+
+def test_a_folder_of_halves_from_the_command_line():
+    means = {}
+    for seed, name in enumerate("ab"):
+        even, odd = noisy(SHAPE, seed) + np.random.default_rng(9).normal(0, 0.3, (2, *SHAPE))
+        save_mrc(f"{name}_EVN.mrc", even := even.astype("f4"))
+        save_mrc(f"{name}_ODD.mrc", odd := odd.astype("f4"))
+        means[name] = (even + odd) / 2
+    assert main(["run", "*.mrc", "out/{name}", "--other-half-replace", "EVN,ODD", *FLAGS]) == 0
+    assert sorted(path.name for path in Path("out").glob("*.mrc")) == ["a_EVN.mrc", "b_EVN.mrc"]
+    for name, mean in means.items():
+        expected = bigdiffuse.diffuse(mean, **SETTINGS)
+        np.testing.assert_allclose(mrcfile.read(f"out/{name}_EVN.mrc"), expected, atol=1e-5)
+        record = json.loads(Path(f"out/{name}_EVN.mrc.bigdiffuse.json").read_text())
+        assert record["job"]["input.other_half.path"].endswith(f"{name}_ODD.mrc")
+
+
+@pytest.mark.parametrize("count", [1, 10])
+def test_an_mrc_output_says_how_it_was_made(count):
+    own = [f"step {number}" for number in range(count)]
+    save_mrc("in.mrc", noisy(SHAPE), own)
+    output = {"path": "out.mrc", "snapshots": [0.25]}
+    bigdiffuse.run({"input": "in.mrc", "output": output, "diffusion": SETTINGS})
+    bigdiffuse.run({"input": "in.mrc", "output": "map.mrc", "orientation": {"maps": "anisotropy"}})
+    for name, text in {
+        "out.mrc": "cEED time 0.5 lambda 0.05 rel sigma 0.5 rho 2",
+        "out_t0.25.mrc": "cEED time 0.25 lambda 0.05 rel sigma 0.5 rho 2",
+        "map.mrc": "anisotropy; noise scale 0.5, feature scale 2.0, stride 1",
+    }.items():
+        assert labels_of(name) == [*own[:9], f"bigdiffuse {bigdiffuse.__version__}: {text}"]
+
+
+def test_scans_as_a_batch_of_slices_and_as_a_time_series():
+    scans = save_scans("scan_2", "scan_10")
+    expected = [bigdiffuse.diffuse(scan, **SETTINGS) for scan in scans]
+    assert main(["run", "scans/*", "out/{name}/", *FLAGS]) == 0
+    np.testing.assert_allclose(tifffile.imread("out/scan_10/rec_3.tif"), expected[1][3], atol=1e-5)
+    assert main(["run", "scans", "out.zarr", "--axes", "tzyx", *FLAGS]) == 0
+    np.testing.assert_allclose(read(), expected, atol=1e-5)
+
+
+def test_what_lies_beside_the_scans():
+    save_scans("scan_1", "scan_2", "flats")
+    Path("scans/logs").mkdir()
+    tifffile.imwrite("scans/overview.tif", noisy((4, 5)))
+    notices = " ".join(opened().notices)
+    assert "their order is flats, scan_1, scan_2" in notices
+    assert "no slices: logs" in notices
+    assert opened("scans/scan_*", "czyx").voxels.shape == (1, 2, *SHAPE)
+
+
+@pytest.mark.parametrize(
+    ("odd_one", "words"),
+    [
+        ({"shape": (5, 16, 16)}, r"scan_2 is \(5, 16, 16\)"),
+        ({"dtype": "int16"}, "scan_2 is .* int16"),
+        ({"shape": (0, 16, 16)}, "scan_2 holds no slices"),
+    ],
+)
+def test_an_unequal_scan_is_refused_by_name(odd_one, words):
+    save_scans("scan_1", "scan_3")
+    save_scans("scan_2", **odd_one)
+    with pytest.raises(InputError, match=words):
+        opened()
+
+
+def test_scans_without_axes_get_the_remedy():
+    save_scans("scan_1", "scan_2")
+    with pytest.raises(InputError, match=r"such as scan_1.* input\.axes: tzyx.*`inputs`"):
+        opened(axes=None)
+
+
+def test_a_changed_slice_is_named_with_its_scan():
+    save_scans("scan_1", "scan_2")
+    before = inventory(opened())
+    assert changed_file(opened(), before.stamps) is None
+    shutil.copy("scans/scan_2/rec_0.tif", "scans/scan_1/rec_4.tif")
+    assert inventory(opened()).fingerprint != before.fingerprint
+    assert changed_file(opened(), before.stamps) == "the file scan_1/rec_4.tif has changed"
