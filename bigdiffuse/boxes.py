@@ -45,6 +45,9 @@ class Box:
             tuple(b + m for b, m in zip(self.stop, margin, strict=True)),
         )
 
+    def moved(self, shift: Sequence[int]) -> Box:
+        return Box(*(tuple(map(operator.add, end, shift)) for end in (self.start, self.stop)))
+
     def relative_to(self, outer: Box) -> Box:
         """The same voxels, counted from the start of `outer`."""
         return Box(
@@ -98,9 +101,14 @@ class Grid:
         """The box that the cells with these indices fill."""
         return Box(self.box(cells.start).start, self.box(tuple(i - 1 for i in cells.stop)).stop)
 
-    def cuts(self, start: Index = (0, 0, 0)) -> Cuts:
-        """Where the cells meet, if the array begins at `start`."""
-        axes = zip(start, self.shape, self.cell, strict=True)
+    @property
+    def extent(self) -> Box:
+        """The box that all cells fill."""
+        return Box.of_shape(self.shape)
+
+    def cuts(self) -> Cuts:
+        """Where the cells meet."""
+        axes = zip(self.extent.start, self.shape, self.cell, strict=True)
         return tuple((*range(at, at + length, side), at + length) for at, length, side in axes)
 
     def around(self, indices: Iterable[Index], margin: Index) -> list[Box]:
@@ -110,6 +118,27 @@ class Grid:
     def touching(self, box: Box) -> Iterator[Index]:
         span = self.span(box)
         return itertools.product(*map(range, span.start, span.stop))
+
+
+@dataclass(frozen=True)
+class RegionGrid(Grid):
+    """The cells of a box within a larger array, whose voxels they count."""
+
+    start: Index
+
+    @classmethod
+    def over(cls, region: Box, cell: Index) -> RegionGrid:
+        return cls(region.shape, tuple(map(min, cell, region.shape)), region.start)
+
+    @property
+    def extent(self) -> Box:
+        return super().extent.moved(self.start)
+
+    def box(self, index: Index) -> Box:
+        return super().box(index).moved(self.start)
+
+    def span(self, box: Box) -> Box:
+        return super().span(box.relative_to(self.extent))
 
 
 def cuts_of(lengths: Sequence[Index], start: Index) -> Cuts:

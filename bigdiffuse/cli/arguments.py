@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import difflib
 import re
+import sys
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,7 +24,7 @@ _EXIT_STATUS = """exit status:
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     top = _parser()
-    arguments, rest = top.parse_known_args(argv)
+    arguments, rest = top.parse_known_args(_joined(sys.argv[1:] if argv is None else argv))
     for word in (word.partition("=")[0] for word in rest if word.startswith("-")):
         flags = [option.flag for option in options_of(arguments.command)]
         close = difflib.get_close_matches(word, flags + _OTHER_FLAGS, 1)
@@ -35,6 +36,16 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if rest:
         top.error(f"too many paths, from {rest[0]} on. Put a pattern of slices in quotes.")
     return arguments
+
+
+def _joined(words: Sequence[str]) -> list[str]:
+    """The words, with a value such as -1,2 joined to its flag: argparse would take it for one."""
+    joined: list[str] = []
+    for word in words:
+        if re.match(r"-\.?\d", word) and joined and re.fullmatch(r"--[\w-]+", joined[-1]):
+            word = f"{joined.pop()}={word}"
+        joined.append(word)
+    return joined
 
 
 def with_flags(message: str, arguments: argparse.Namespace) -> str:
@@ -69,7 +80,8 @@ def _parser() -> argparse.ArgumentParser:
     _add_job(command(DIFFUSION.command, DIFFUSION.summary))
     plan = _add_job(command("plan", "show what a run would do and need, and write nothing"))
     plan.add_argument("--json", action="store_true", help="print the plan as JSON")
-    _add_preview(_add_job(command("preview", "compare settings on a small region, in a picture")))
+    preview = command("preview", "compare settings on a small region, in a picture")
+    _add_preview(_add_job(preview, "preview"))
     for each in OPERATIONS.values():
         if each is not DIFFUSION:
             _add_job(command(each.command, each.summary), each.command).add_argument(

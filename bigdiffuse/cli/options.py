@@ -49,6 +49,8 @@ _OF_ALL_OPERATIONS = (
     ("--dataset", "input.dataset", TEXT, "the array inside an HDF5 file or Zarr group"),
     ("--scene", "input.scene", TEXT, "a scene, position or well, or all of them: all"),
     ("--channels", "input.channels", LIST, "the channels to filter, such as 0,2"),
+    ("--region", "input.region", TEXT, "only this box of the file's voxels, such as 8:40,20:60,:"),
+    ("--bin", "input.bin", AXES, "take the means of so many voxels first, such as 2 or 1,2,2"),
     ("--mask", "input.mask.path", TEXT, "a volume that is 0 where voxels are to be left alone"),
     ("--other-half", "input.other_half.path", TEXT, "an independent half: the mean is filtered"),
     ("--other-half-replace", "input.other_half.replace", LIST, "finds it by name, such as EVN,ODD"),
@@ -56,6 +58,7 @@ _OF_ALL_OPERATIONS = (
     ("--shape", "input.shape", LIST, "of a raw input, such as 100,200,200"),
     ("--input-dtype", "input.dtype", TEXT, "of a raw input, such as uint16"),
     ("--dtype", "output.dtype", TEXT, "of the output (default: the input's)"),
+    ("--range", "output.range", AXES, "the values that span an integer type: LOW,HIGH or auto"),
     (
         "--snapshots",
         "output.snapshots",
@@ -74,7 +77,7 @@ _OF_ALL_OPERATIONS = (
     ("--scratch", "compute.scratch", TEXT, "a folder for the state (default: beside the output)"),
     ("--halo-tolerance", "compute.halo_tolerance", ONE, "0 is bit-identical for any blocks"),
 )
-_ONLY_OF_DIFFUSION = ("--snapshots", "--halo-tolerance")
+_ONLY_OF_DIFFUSION = ("--range", "--snapshots", "--halo-tolerance")
 
 
 def operation_of(command: str) -> DeclaredOperation:
@@ -85,7 +88,9 @@ def operation_of(command: str) -> DeclaredOperation:
 def options_of(command: str) -> list[Option]:
     operation = operation_of(command)
     own = [_declared(operation.section, each) for each in operation.declarations if each.help]
-    left_out = () if operation is DIFFUSION else _ONLY_OF_DIFFUSION
+    left_out: tuple[str, ...] = () if operation is DIFFUSION else _ONLY_OF_DIFFUSION
+    # A preview's own --region is the part that its picture shows.
+    left_out += ("--region",) * (command == "preview")
     shared = [Option(*each) for each in _OF_ALL_OPERATIONS if each[0] not in left_out]
     return sorted(own, key=lambda option: option.form is SWITCH) + shared
 

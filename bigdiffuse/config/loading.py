@@ -105,6 +105,11 @@ def _job(settings: Section, index: int, is_batch: bool) -> Job:
 
 
 def _refuse_mixed_operations(job: Job, settings: Section) -> None:
+    if job.input.has_auto_mask and not job.orientation:
+        raise settings.origin_of("input", "mask").error(
+            "`mask: auto` is for orientation maps. A filter finds padding by itself, and smooths "
+            "the background too. Remove it, or name a mask."
+        )
     if (own := job.settings.operation) is DIFFUSION:
         return
     if job.diffusion.model_fields_set:
@@ -117,6 +122,10 @@ def _refuse_mixed_operations(job: Job, settings: Section) -> None:
             raise settings.origin_of(name).error(
                 f"A job has one operation, so `{name}` cannot go with `{own.section}`. Keep one."
             )
+    if job.output.range:
+        raise settings.origin_of("output", "range").error(
+            f"output.range does not apply to {own.product}. Remove it."
+        )
     if job.output.snapshots:
         raise settings.origin_of("output", "snapshots").error(
             f"output.snapshots does not apply to {own.product}. Remove it."

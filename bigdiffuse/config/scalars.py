@@ -91,6 +91,16 @@ def text(value: Any) -> str:
     return str(value)
 
 
+def ranges(value: Any) -> str:
+    """Read a range of voxels for each axis, as a text or a list. Returns a text like "8:40,:"."""
+    entries = value if isinstance(value, list | tuple) else str(value).strip("[]").split(",")
+    typed = [":".join(map(str, e)) if isinstance(e, list | tuple) else str(e) for e in entries]
+    found = [re.fullmatch(r"\s*(\d{0,18})\s*:\s*(\d{0,18})\s*", each) for each in typed]
+    if not found or not all(found):
+        raise ValueError("must be START:STOP for each axis, counted from 0, such as 8:40,20:60,:")
+    return ",".join(f"{each[1]}:{each[2]}" for each in found if each)
+
+
 def lines(value: Any) -> tuple[str, ...]:
     """Read a list of lines, or a block of text."""
     entries = value if isinstance(value, list | tuple) else [value]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import Field, PlainValidator, model_validator
 
@@ -85,6 +85,17 @@ def _no_data(value: Any) -> float:
     return scalars.number(value, "a number (NaN voxels are always left out)")
 
 
+def _range(value: Any) -> Any:
+    if isinstance(value, str) and scalars.folded(value) == "auto":
+        return "auto"
+    if not isinstance(value, list | tuple) or len(value) != 2:
+        raise scalars.wrong(value, "auto, or two numbers such as [-0.5, 1.5]")
+    low, high = list_of(scalars.number)(value)
+    if not low < high:
+        raise ValueError(f"must rise, but goes from {low:g} to {high:g}")
+    return low, high
+
+
 def _location(value: Any) -> Location:
     if not isinstance(value, Location):
         raise scalars.wrong(value, "a path or URL")
@@ -135,17 +146,26 @@ class Input(Mask):
     no_data: Annotated[float, _Read(_no_data)] | None = None
     channels: Annotated[tuple[int | str, ...], _Read(list_of(scalars.channel))] | None = None
     share_tensor: Flag | None = None
+    region: Annotated[str, _Read(scalars.ranges)] | None = None
+    bin: Sides | None = None
+
+    @property
+    def has_auto_mask(self) -> bool:
+        """Whether the mask is the word auto, and no volume of that name."""
+        return bool(self.mask and self.mask.path.name == "auto" and not self.mask.path.exists())
 
     @property
     def volumes(self) -> dict[str, Mask]:
         """The input, and its mask and other half if it has them, by their sections."""
-        each = {"input": self, "input.mask": self.mask, "input.other_half": self.other_half}
+        mask = None if self.has_auto_mask else self.mask
+        each = {"input": self, "input.mask": mask, "input.other_half": self.other_half}
         return {section: volume for section, volume in each.items() if volume}
 
 
 class Output(_WithStorageOptions):
     path: PathOrUrl
     dtype: Dtype | None = None
+    range: Annotated[tuple[float, float] | Literal["auto"], _Read(_range)] | None = None
     format: Format | None = None
     chunks: Sides | None = None
     shards: Sides | None = None

@@ -79,6 +79,8 @@ def _decode(data: bytes, origin: Origin) -> str:
             "This is not UTF-8 or UTF-16 text. Save the configuration as UTF-8."
         ) from None
     text = re.sub(r"\r+\n|\r", "\n", text.lstrip("\ufeff").rstrip("\x1a"))
+    # To YAML, a region whose last range is open, as in 8:40,:, would end in a key's colon.
+    text = re.sub(r"(?mi)^([ -]*region: +)([\d:, ]*:)(?=[ \t]*(#.*)?$)", r'\1"\2"', text)
     # Text copied from a web page is indented and spaced with no-break spaces.
     text = re.sub(r"(?m)^[ \xa0]+|(?<=:)\xa0+", lambda spaces: " " * len(spaces[0]), text)
     return re.sub(r"(?m)[ \t\xa0]+$", "", text)

@@ -106,6 +106,8 @@ class InputImage:
     # Rounds and clips values to the result's type.
     convert: Callable[[np.ndarray], np.ndarray]
     artefacts: Artefacts = _NO_ARTEFACTS
+    # If `convert` maps a range onto the type: how many values lie below it, above it, and anywhere.
+    count_clipped: Callable[[np.ndarray], list[int]] | None = None
 
     @property
     def marked(self) -> MarkedImage:
@@ -132,7 +134,7 @@ class InputImage:
     def finished(self, values: np.ndarray, original: Callable[[], np.ndarray] | None) -> np.ndarray:
         """Values in the result's type. `original` gives back the invalid voxels, if any exist."""
         raw = original() if original and np.isnan(values.min()) else None
-        if raw is None and values.dtype == self.result_dtype:
+        if raw is None and values.dtype == self.result_dtype and not self.count_clipped:
             return values
         result, whole = np.empty(values.shape, self.result_dtype), Box.of_shape(values.shape)
         # In pieces, since converting makes copies.

@@ -62,8 +62,12 @@ class WholeImage:
         results[FINAL] = state.values
         return {name: self._finished(values) for name, values in results.items()}, report_of(state)
 
-    def inspection(self) -> dict[str, Any] | None:
-        """The comparison of the finished result with the input."""
+    def checks(self) -> dict[str, Any]:
+        """What the finished result's own checks found."""
+        count = self._image.count_clipped
+        return {"inspection": self._inspection(), "clipped": count and count(self.state.values)}
+
+    def _inspection(self) -> dict[str, Any] | None:
         state, setup = self.state, self.state.setup
         if not state.rounds:
             return None

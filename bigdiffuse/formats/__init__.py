@@ -5,6 +5,7 @@ from bigdiffuse.formats.common.dtypes import convert
 from bigdiffuse.formats.common.listing import changed_file, inventory, opened_places
 from bigdiffuse.formats.common.opening import is_volume, list_scenes, open_volume, read_record
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.packing import Packing
 from bigdiffuse.formats.common.registry import FORMATS, INPUT_FORMATS, by_ending
 from bigdiffuse.formats.common.saving import (
     block_writer,
@@ -24,6 +25,7 @@ __all__ = [
     "BlockWriter",
     "Geometry",
     "OutputPlan",
+    "Packing",
     "ReadOptions",
     "TaskRunner",
     "Volume",

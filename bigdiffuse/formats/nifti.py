@@ -14,6 +14,7 @@ from bigdiffuse.formats.common import units
 from bigdiffuse.formats.common.binary import compression_of, stored_array, unpacked
 from bigdiffuse.formats.common.dtypes import NUMBERS, real_dtype
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
+from bigdiffuse.formats.common.packing import PACKED
 from bigdiffuse.formats.common.scaling import Scaled
 from bigdiffuse.formats.common.space import ItkGeometry
 from bigdiffuse.formats.common.stored import Axis, Stored, unnamed_axes
@@ -167,7 +168,7 @@ def _header(volume: Volume, plan: OutputPlan) -> Any:
     header = old.copy() if type(old) is kind else kind()
     header.set_data_shape(shape)
     header.set_data_dtype(("RGB", "RGBA")[volume.length("c") - 3] if is_rgb else plan.dtype)
-    header.set_slope_inter(1, 0)
+    header.set_slope_inter(*((1, 0) if is_rgb else volume.metadata.get(PACKED, (1, 0))))
     if len(shape) == 5 and volume.vector_pixels and not header["intent_code"]:
         header.set_intent("vector")
     _set_geometry(header, volume)

@@ -22,6 +22,7 @@ from bigdiffuse.jobs.plan.overlaps import obsolete_entries
 from bigdiffuse.jobs.plan.planning import having_chosen
 from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.work.choosing import choose_all
+from bigdiffuse.jobs.work.output_range import packing_of
 from bigdiffuse.jobs.work.workers import SharedWorkers
 from bigdiffuse.storage.journal import Journal
 from bigdiffuse.storage.lock import Lock
@@ -112,6 +113,7 @@ class JobRun:
             self._plan = plan = having_chosen(plan, parameters, keep_blocks=not provisional)
             if provisional:
                 self._state = self._history.settled(plan, self._state)
+            packing = packing_of(plan, parameters, attempt.journal)
             written = [attempt.root, *([attempt.scratch] if plan.scratch_bytes else [])]
             with self._workers.pool(plan, written, check) as pool:
                 # Only now, so that starting the workers has not had to wait for these imports.
@@ -119,7 +121,7 @@ class JobRun:
                 from bigdiffuse.jobs.work.runners import Work
 
                 pool = replace(pool, note=monitor.usage.add)
-                work = Work(plan, parameters, attempt, pool, progress)
+                work = Work(plan, parameters, attempt, pool, progress, packing)
                 make_outputs(work, self._state.job, monitor.summary)
 
     @contextmanager

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import logging
-import re
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from typing import NamedTuple
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import size_cluster, usable_cores
 from bigdiffuse.config import Batch
+from bigdiffuse.config.scalars import ranges
 from bigdiffuse.config.writing import job_text
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError
@@ -21,10 +21,10 @@ from bigdiffuse.jobs.plan.methods import load_method
 from bigdiffuse.jobs.plan.overlaps import input_overlaps
 from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.jobs.plan.plans import Plan
-from bigdiffuse.jobs.plan.series import Series, in_file_order, in_zyx_order
+from bigdiffuse.jobs.plan.regions import box_of
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.jobs.work.choosing import choice_for, chooser_for, reporter
 from bigdiffuse.pictures.previews import preview
-from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.sizes import in_core_hours
 from bigdiffuse.storage import Location
@@ -140,12 +140,9 @@ def _numbers(flag: str, text: str | None) -> list[float]:
 
 
 def _region(text: str, series: Series) -> Box:
-    lengths = in_file_order(series.shape, series.volume)
-    parts = [re.fullmatch(r"(\d*):(\d*)", item) for item in _items(text)]
-    pairs = zip(parts, lengths, strict=False)
-    ranges = tuple((int(part[1] or 0), int(part[2] or n)) for part, n in pairs if part)
-    inside = all(a < b <= n for (a, b), n in zip(ranges, lengths, strict=False))
-    if not (len(parts) == len(ranges) == len(lengths) and inside):
-        whole = ",".join(f"0:{length}" for length in lengths)
-        raise InputError(f"--region is {text!r}, but must be a range for each axis within {whole}.")
-    return Box(*zip(*in_3d(in_zyx_order(ranges, series.volume), (0, 1)), strict=True))
+    try:
+        return box_of(ranges(text), series.volume, "--region")
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"--region is {text!r}, but {error}") from None

@@ -14,14 +14,14 @@ Face = tuple[int, bool]
 class FaceSample:
     """Two blocks that share a face take the same voxels, in the same order."""
 
-    def __init__(self, core: Box, image: Box, side: int, dtype: np.dtype) -> None:
+    def __init__(self, core: Box, region: Box, side: int, dtype: np.dtype) -> None:
         """A face is sampled on a lattice of up to side x side points."""
         self._core = core
         self._points = {
             (axis, upper): _lattice(core, axis, plane, side)
             for axis in range(3)
             for upper, plane in ((False, core.start[axis]), (True, core.stop[axis]))
-            if side and 0 < plane < image.stop[axis]
+            if side and region.start[axis] < plane < region.stop[axis]
         }
         self.values = {face: np.full(len(at), np.nan, dtype) for face, at in self._points.items()}
 

@@ -36,6 +36,4 @@ class Cropped:
         return self.box.shape
 
     def read(self, box: Box) -> np.ndarray:
-        return self.image.read(
-            box.relative_to(Box.of_shape(self.image.shape).relative_to(self.box))
-        )
+        return self.image.read(box.moved(self.box.start))

@@ -161,6 +161,8 @@ class AdvanceSweep:
     face_side: int = 0
     # Also compare the result with the input.
     with_inspection: bool = False
+    # The box that all blocks fill, if that is not the image.
+    region: Box | None = None
     # For each round, how far beyond the core its operator extends.
     reaches: Sequence[Index] = field(init=False)
 
@@ -185,7 +187,8 @@ class AdvanceSweep:
         shape = (setup.channels, *core.shape)
         snapshots = {each.time: np.empty(shape, setup.dtype) for each in self.plan.snapshots}
         advanced = Advanced(np.empty(shape, setup.dtype), snapshots, range=setup.values)
-        faces = FaceSample(core, setup.image, self.face_side, setup.dtype)
+        region = self.region or setup.image
+        faces = FaceSample(core, region, self.face_side, setup.dtype)
 
         def advance(tile: Box, evolution: Evolution) -> tuple[Survey, CflStats]:
             found = self._rounds(tile, evolution, {t: Patch(v, core) for t, v in snapshots.items()})
@@ -211,7 +214,9 @@ class AdvanceSweep:
             advanced.cfl = CflStats.union([advanced.cfl, *map(CflStats.of_result, results)])
         if self.with_inspection:
             before = patch[core][-setup.channels :]
-            advanced.inspection = inspect(before, advanced.values, core, setup.shape)
+            advanced.inspection = inspect(
+                before, advanced.values, core.relative_to(region), region.shape
+            )
         advanced.faces = faces.values
         return advanced
 

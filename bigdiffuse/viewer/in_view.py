@@ -32,23 +32,36 @@ def slider_places(viewer: Viewer, layer: Layer) -> Index:
     return tuple(int(each) for each in np.round(to_data(viewer, layer, viewer.dims.point)))
 
 
+def _shown_axes(viewer: Viewer, layer: Layer, axes: str) -> list[int]:
+    names = axes.rjust(layer.ndim, "-")
+    shown = [axis - (viewer.dims.ndim - layer.ndim) for axis in viewer.dims.displayed]
+    shown = [axis for axis in shown if axis >= 0]
+    if len(shown) < 2 or any(names[axis] == "-" for axis in shown):
+        raise InputError("The displayed axes are not those of this image. Display others.")
+    return shown
+
+
+def through_view(viewer: Viewer, layer: Layer, axes: str) -> Box:
+    """The layer's box that the canvas touches, whole along the axes that have sliders."""
+    seen = whole = Box.of_shape(layer_shape(layer))
+    low, high = _bounds(viewer, layer)
+    for axis in _shown_axes(viewer, layer, axes):
+        seen = seen.with_range(axis, low[axis], high[axis])
+    if not (seen := seen & whole).size:
+        raise InputError("No part of the layer is in view.")
+    return seen
+
+
 def in_view(viewer: Viewer, layer: Layer, axes: str) -> InView:
     """The region of a layer that is in view.
 
     `axes` names the layer's last axes, without that of colours.
     """
-    dims, shape = viewer.dims, layer_shape(layer)
-    names = axes.rjust(layer.ndim, "-")
-    shown = [axis - (dims.ndim - layer.ndim) for axis in dims.displayed]
-    shown = [axis for axis in shown if axis >= 0]
-    if len(shown) < 2 or any(names[axis] == "-" for axis in shown):
-        raise InputError("The displayed axes are not those of this image. Display others.")
-    places = slider_places(viewer, layer)
-    seen = Box(places, tuple(place + 1 for place in places))
-    low, high = _bounds(viewer, layer)
-    for axis in shown:
-        seen = seen.with_range(axis, low[axis], high[axis])
-    if not (seen := seen & Box.of_shape(shape)).size:
+    dims, names, shown = viewer.dims, axes.rjust(layer.ndim, "-"), _shown_axes(viewer, layer, axes)
+    seen = through_view(viewer, layer, axes)
+    for axis, place in enumerate(slider_places(viewer, layer)):
+        seen = seen if axis in shown else seen & seen.with_range(axis, place, place + 1)
+    if not seen.size:
         raise InputError("No part of the layer is in view.")
     side = _IMAGE if "z" not in axes else _CUBE if len(shown) == 3 else _PLANE
     region = middle(seen, [side if name in "zyx" else _IMAGES for name in names])

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bigdiffuse.boxes import Index
+from bigdiffuse.boxes import Box, Index
 from bigdiffuse.config import Input, Job, Output
 from bigdiffuse.config.writing import job_text
 from bigdiffuse.errors import InputError
@@ -21,6 +21,7 @@ from bigdiffuse.formats.common.wrapping import is_copy, save_copy
 from bigdiffuse.jobs.durable.records import diffusion_section
 from bigdiffuse.jobs.operations import operation_of
 from bigdiffuse.jobs.plan.overlaps import refuse_overlaps
+from bigdiffuse.jobs.plan.regions import ranges_of
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer.opening import OpenedVolume, stem_of
@@ -42,6 +43,8 @@ class RunRequest:
     output: Location
     dtype: np.dtype
     all_channels: bool = True
+    # Along z, y and x, if only a part is to be run.
+    region: Box | None = None
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,8 @@ def prepare(request: RunRequest, report: OnStage) -> PreparedJob:
         groups = [subject.channel]
         channel = given.channels[subject.channel] if given.channels else subject.channel
         given = given.model_copy(update={"channels": (channel,)})
+    if request.region:
+        given = given.model_copy(update={"region": ranges_of(request.region, subject.volume)})
     # With the type named, a format that cannot hold it refuses, and does not take another.
     job = Job(input=given, output=Output(path=request.output, dtype=request.dtype.name))
     series = Series.open(job)

@@ -23,12 +23,14 @@ from qtpy.QtWidgets import (
     QVBoxLayout,
 )
 
+from bigdiffuse.boxes import Box
 from bigdiffuse.errors import BigdiffuseError, InputError
 from bigdiffuse.jobs.launching import Ending, LaunchedRun
 from bigdiffuse.sizes import in_bytes
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer.appearance import LayerAxes, LayerData, layers_of
 from bigdiffuse.viewer.controls import Message
+from bigdiffuse.viewer.in_view import through_view
 from bigdiffuse.viewer.job_files import (
     PreparedJob,
     RunRequest,
@@ -82,6 +84,8 @@ class RunPanel(QGroupBox):
         self.output.setToolTip("Its ending is its format: .ome.zarr, .tif, .mrc and so on.")
         self.all_channels = QCheckBox("All channels, each with its own settings")
         self.all_channels.setChecked(True)
+        self.only_view = QCheckBox("Only the part in view, through all planes")
+        self.only_view.setToolTip("The job gets that box as input.region.")
         self.save, self.run, self.stop = map(QPushButton, ("Save job…", "Run", "Stop"))
         self.bar, self.offer = QProgressBar(), QPushButton()
         self.note, self.message = Message(), Message()
@@ -127,6 +131,7 @@ class RunPanel(QGroupBox):
             buttons.addWidget(button)
         column.addLayout(place)
         column.addWidget(self.all_channels)
+        column.addWidget(self.only_view)
         column.addWidget(self.note)
         column.addLayout(buttons)
         for widget in self.bar, self.message, self.offer:
@@ -144,11 +149,21 @@ class RunPanel(QGroupBox):
         if path := QFileDialog.getSaveFileName(self, "Save job", usual, "Jobs (*.yaml *.yml)")[0]:
             self.save_job(path)
 
-    def _asked(self) -> tuple[RunRequest, Layer] | None:
+    def _asked(self) -> tuple[RunRequest, Layer, dict[str, Any]] | None:
+        """The request, its layer, and where its output lies in the viewer."""
         try:
             if not (text := self.output.text().strip()):
                 raise InputError("Name an output first.")
-            return self._current(Location.parse(text), self.all_channels.isChecked())
+            request, layer = self._current(Location.parse(text), self.all_channels.isChecked())
+            if not self.only_view.isChecked():
+                return request, layer, placed_like(layer)
+            subject = request.subject
+            axes = subject.axes[:-1] if subject.is_rgb else subject.axes
+            seen = through_view(self._viewer, layer, axes)
+            names, box = axes.rjust(layer.ndim, "-"), subject.in_five_axes(seen)
+            corner = [at * (name in "zyx") for at, name in zip(seen.start, names, strict=True)]
+            region = Box(box.start[2:], box.stop[2:])
+            return replace(request, region=region), layer, placed_like(layer, corner)
         except BigdiffuseError as error:
             self._failed(str(error))
             return None
@@ -156,8 +171,8 @@ class RunPanel(QGroupBox):
     def _start(self) -> None:
         if not (asked := self._asked()):
             return
-        request, layer = asked
-        place, colours = placed_like(layer), coloured_like(layer)
+        request, layer, place = asked
+        colours = coloured_like(layer)
 
         def work(task: BackgroundTask) -> None:
             prepared = prepare(request, partial(self._report, task))

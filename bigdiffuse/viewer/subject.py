@@ -14,7 +14,8 @@ from bigdiffuse.formats import AXES, Geometry, Volume
 from bigdiffuse.formats.common import attributes, units
 from bigdiffuse.formats.common.voxels import to_five
 from bigdiffuse.formats.common.wrapping import wrap_array
-from bigdiffuse.jobs.plan.series import Series, in_file_order
+from bigdiffuse.jobs.plan.axes import in_file_order
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.request import checked_request, usual_stepping
 from bigdiffuse.storage import Location
 from bigdiffuse.tuning.places import Place

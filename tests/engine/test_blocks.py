@@ -97,6 +97,7 @@ def test_windows_give_each_block_its_halo_exactly_once(done):
     task = WindowTask(
         [SimpleNamespace(channels=1, dtype=values.dtype, read_into=read_into)],
         grid,
+        whole.box,
         memory_plan,
         has_halo,
         lambda *kept: kept,
@@ -132,6 +133,7 @@ def test_a_task_allocates_no_more_than_the_plan_says(tmp_path, window, memory):
     task = WindowTask(
         [source],
         plan.grid,
+        setup.image,
         memory_plan,
         sweep,
         lambda b, r: target.write(b, r.values),

@@ -9,7 +9,7 @@ from functools import partial
 import dask.array as da
 import numpy as np
 
-from bigdiffuse.boxes import Box, Cuts, Grid, Index
+from bigdiffuse.boxes import Box, Cuts, Grid, Index, RegionGrid
 from bigdiffuse.engine.halo_policy import UncomparedSweep
 from bigdiffuse.engine.inputs import MarkedImage
 from bigdiffuse.engine.on_dask.lazy_layer import lazy_block_values
@@ -77,7 +77,7 @@ class LazyDiffusion:
         """Nearly equal blocks, whose rows are whole segments."""
         counts = Grid(region.shape, _BLOCK[self._setup.dimension]).counts
         depth, height, width = Grid(region.shape, counts).counts
-        return Grid(region.shape, (depth, height, whole_segments(width))).cuts(region.start)
+        return RegionGrid.over(region, (depth, height, whole_segments(width))).cuts()
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from typing import Self
 
 import numpy as np
 
-from bigdiffuse.boxes import Grid, Index
+from bigdiffuse.boxes import Box, Grid, Index, RegionGrid
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.errors import InputError
 from bigdiffuse.kernels.layout import LANES, whole_segments
@@ -93,17 +93,28 @@ class BlockPlan(ABC):
     io: IoSizes = IoSizes()
     # More than one only for a diffusion with local parameters.
     rounds_per_sweep: int = 1
+    # The box of the image that results have. Only sweeps that make a result keep to it.
+    region: Box | None = None
 
     _HALO_ADVICE = "smaller scales"
 
     @cached_property
-    def grid(self) -> Grid:
+    def image_grid(self) -> Grid:
         return Grid(self.shape, self.block)
+
+    @cached_property
+    def region_grid(self) -> Grid:
+        return RegionGrid.over(self.region, self.block) if self.region else self.image_grid
+
+    @cached_property
+    def grid(self) -> Grid:
+        """The blocks that decide the work: the region's, if one pass needs no others."""
+        return self.region_grid if self.region and self.is_one_pass else self.image_grid
 
     @property
     def result_grid(self) -> Grid:
         """What the blocks are in a result."""
-        return self.grid
+        return Grid(self.region_grid.shape, self.region_grid.cell)
 
     # As they are for an operation of one sweep.
     rounds = sweeps = property(lambda _: 1)
@@ -123,6 +134,8 @@ class BlockPlan(ABC):
         return self._reaches(1.0)[0]
 
     def halo(self, reach: Index) -> Index:
+        if self.region:
+            return tuple(map(min, self._halo(reach), self.shape))
         # No block has more of the image on one side than the last has before it.
         before_last = ((n - 1) * side for n, side in zip(self.grid.counts, self.block, strict=True))
         return tuple(map(min, self._halo(reach), before_last))
@@ -132,12 +145,18 @@ class BlockPlan(ABC):
         if chunk is None or self.io.decoding_bytes * self.workers.threads > self.workers.free / 3:
             return False
         decoded = self.decoded_voxels(chunk) * len(self.grid)
-        return decoded <= costs.MOST_DECODED * math.prod(self.shape) + costs.FREELY_DECODED
+        return decoded <= costs.MOST_DECODED * self.touched_voxels(chunk) + costs.FREELY_DECODED
 
     def decoded_voxels(self, chunk: Index, window: Index = _ONE_BLOCK) -> float:
         """The voxels of the chunks that all windows touch, for each block."""
         sides, halo = self._sides(window), self.halo(self._usual_reaches[0])
-        return math.prod(map(_decoded_length, self.shape, sides, halo, chunk)) / len(self.grid)
+        extent = self.grid.extent
+        axes = self.shape, extent.start, extent.stop, sides, halo, chunk
+        return math.prod(map(_decoded_length, *axes)) / len(self.grid)
+
+    def touched_voxels(self, chunk: Index) -> float:
+        """The voxels of the chunks that any block touches."""
+        return self.decoded_voxels(chunk, self.grid.counts) * len(self.grid)
 
     def memory_plan(self, reach: Index) -> MemoryPlan:
         """Share out the memory for a sweep that works up to `reach` beyond a core.
@@ -240,7 +259,7 @@ class BlockPlan(ABC):
     def _cost(self) -> float:
         """The time, and a price for reading the input, since others share its storage."""
         decoded = self.decoded_voxels(self.io.chunk or _ONE_BLOCK, self._usual_memory.window)
-        readings = decoded * len(self.grid) / math.prod(self.shape)
+        readings = decoded * len(self.grid) / self.touched_voxels(self.io.chunk or _ONE_BLOCK)
         seconds = max(self.seconds(), self.dispatch_seconds())
         return seconds * (
             1 + costs.READING_WORTH * (min(readings, costs.MOST_DECODED) - 1) / self.sweeps
@@ -278,11 +297,11 @@ class BlockPlan(ABC):
             even = (-(-length // math.ceil(length / side)) for side in _SIDES)
             return sorted({min(length, -(-side // step) * step) for side in even})
 
-        blocks = itertools.product(*map(sides, self.shape, unit))
+        blocks = itertools.product(*map(sides, self.grid.shape, unit))
         return (block for block in blocks if math.prod(block) <= _LARGEST_BLOCK)
 
     def _sides(self, window: Index) -> Index:
-        return tuple(min(w * b, n) for w, b, n in zip(window, self.block, self.shape, strict=True))
+        return tuple(map(min, map(int.__mul__, window, self.block), self.grid.shape))
 
     def _grown(self, sides: Index, margin: Index, on_average: bool = False) -> Index:
         """The largest box that a margin makes of these sides, or the mean over the blocks."""
@@ -290,14 +309,17 @@ class BlockPlan(ABC):
         for side, extra, length in zip(sides, margin, self.shape, strict=True):
             count = -(-length // side)
             faces = 2 * (count - 1) / count if on_average else min(2, count - 1)
-            grown.append(min(round(side + faces * extra), length))
+            grown.append(min(round(side + (2 if self.region else faces) * extra), length))
         return tuple(grown)
 
     def _field(self, sides: Index, reach: Index, on_average: bool = False) -> Index:
         """The shape of the box on which a core of these sides is worked."""
-        margin = halo_width(reach, (0, 0, 0), sides[2] % LANES == 0)
+        margin = halo_width(reach, (0, 0, 0), self._starts_on_segments(sides[2]))
         depth, height, width = self._grown(sides, margin, on_average)
         return depth, height, whole_segments(width)
+
+    def _starts_on_segments(self, width: int) -> bool:
+        return width % LANES == 0 and not self.region
 
     @property
     def _block_values(self) -> int:
@@ -348,8 +370,9 @@ class BlockPlan(ABC):
 
 
 @lru_cache(2**14)
-def _decoded_length(length: int, side: int, halo: int, chunk: int) -> int:
+def _decoded_length(length: int, start: int, stop: int, side: int, halo: int, chunk: int) -> int:
     """Along one axis, the summed lengths of the chunks that each piece and its halo touch."""
-    starts = np.arange(0, length, side)
-    first, last = np.maximum(starts - halo, 0) // chunk, -(-(starts + side + halo) // chunk)
+    starts = np.arange(start, stop, side)
+    stops = np.minimum(starts + side, stop)
+    first, last = np.maximum(starts - halo, 0) // chunk, -(-(stops + halo) // chunk)
     return int((np.minimum(last * chunk, length) - first * chunk).sum())

@@ -11,7 +11,7 @@ import numpy as np
 from bigdiffuse.boxes import Index
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.engine.plan.blocks import BlockPlan
-from bigdiffuse.kernels.layout import LANES, MOST_BUNDLES
+from bigdiffuse.kernels.layout import MOST_BUNDLES
 from bigdiffuse.scheme import halos
 from bigdiffuse.scheme.filters import Filters, in_3d
 from bigdiffuse.scheme.footprint import BUDGETED_BUNDLES, operator_bytes_per_voxel
@@ -80,7 +80,7 @@ class DiffusionBlockPlan(BlockPlan):
 
     def _halo(self, reach: Index) -> Index:
         radius = halos.input_radius(self.parameters, self._filters.radius)
-        return halos.halo_width(reach, radius, self.block[2] % LANES == 0)
+        return halos.halo_width(reach, radius, self._starts_on_segments(self.block[2]))
 
     def _block_seconds(self, decoded: float) -> float:
         p, reaches = self.parameters, self._usual_reaches

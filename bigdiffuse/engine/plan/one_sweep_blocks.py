@@ -37,15 +37,15 @@ class OneSweepBlockPlan(BlockPlan):
 
     @property
     def result_grid(self) -> Grid:
-        stride = self.footprint.stride
-        return Grid(Grid(self.shape, stride).counts, Grid(self.block, stride).counts)
+        grid, stride = self.region_grid, self.footprint.stride
+        return Grid(Grid(grid.shape, stride).counts, Grid(grid.cell, stride).counts)
 
     @property
     def sums_bytes(self) -> int:
         return 8 * self.footprint.sums * len(self.grid)
 
     def check_given_block(self) -> None:
-        sides = zip(self.block, self.footprint.stride, self.shape, strict=True)
+        sides = zip(self.block, self.footprint.stride, self.grid.shape, strict=True)
         if any(side % step and side < length for side, step, length in sides):
             raise InputError(
                 "compute.block must be a multiple of orientation.stride. Change or remove it."

@@ -98,7 +98,14 @@ class OneSweep:
     ) -> dict[Index, Any]:
         grid, memory = self._block_plan.grid, self._block_plan.memory_plan((0, 0, 0))
         keep, chosen = partial(_keep, {name: self._sink(name) for name in names}), list(blocks)
-        task = WindowTask([self._input.reader()], grid, memory, self._function, keep)
+        task = WindowTask(
+            [self._input.reader()],
+            grid,
+            Box.of_shape(self._block_plan.shape),
+            memory,
+            self._function,
+            keep,
+        )
         return mended_once(
             lambda: task.run(self._context.pool, chosen, journal, progress),
             lambda: self._input.mend(grid.around(chosen, memory.halo)),

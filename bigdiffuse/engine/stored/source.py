@@ -83,17 +83,23 @@ class StoredInput:
         return progress.part(0.05 if self.range else 0, 1)
 
     def _prepare(self, with_range: bool, progress: Progress) -> None:
-        journal = self._context.journal
+        journal, plan = self._context.journal, self._block_plan
+        halo = np.add(plan.halo(plan.expected_reach()), self._image.artefacts.reach).tolist()
+        read = Box.of_shape(plan.shape) if with_range else plan.grid.extent.grown(halo)
+
+        def needed(name: str) -> list[Index]:
+            return list(self._store(name).grid.touching(read))
+
         if "mask" in self._pieces:
-            self._stage("mask", None, journal / "mask", progress.part(0, 0.3))
+            self._stage("mask", needed("mask"), journal / "mask", progress.part(0, 0.3))
             progress = progress.part(0.3, 1)
         ranges, mend = None, partial(self._mend, "mask", None)
         if "input" in self._pieces:
-            stage = partial(self._stage, "input", None, journal / "input", progress)
+            stage = partial(self._stage, "input", needed("input"), journal / "input", progress)
             ranges, progress = mended_once(stage, mend).values(), progress.part(1, 1)
             mend = partial(self.mend, [Box.of_shape(self._block_plan.shape)])
         if with_range and (ranges is None or self._image.artefacts.are_given):
-            grid, pool = self._block_plan.grid, self._context.pool
+            grid, pool = plan.image_grid, self._context.pool
             task = partial(self.reader().ranges, grid)
             find = partial(pool.run, task, grid, journal / "ranges", progress)
             ranges = mended_once(find, mend).values()
@@ -105,7 +111,9 @@ class StoredInput:
     def reader(self) -> InputReader:
         image, depth = self._image, self._pieces.get("input", self._image.values.chunk)[0]
         slab = _THINNEST_SLAB if "input" in self._pieces else -(-_THINNEST_SLAB // depth) * depth
-        may_be_masked = self.range.masked if self.range else image.may_be_masked
+        # Around a region, a wider halo may meet voxels that the range has not seen.
+        has_seen_all = self.range and not self._block_plan.region
+        may_be_masked = self.range.masked if self.range and has_seen_all else image.may_be_masked
         return InputReader(image, self._marked(), slab, may_be_masked or image.artefacts.are_given)
 
     def mend(self, boxes: list[Box]) -> None:

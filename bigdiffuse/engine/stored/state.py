@@ -58,9 +58,12 @@ class StoreState:
             self._keep_as_is(FINAL)
         self._stores.remove_all_but_results()
 
-    @property
-    def inspection(self) -> dict[str, Any] | None:
-        return (self._journal.get(FINAL) or {}).get("inspection")
+    def checks(self) -> dict[str, Any]:
+        """What the finished result's own checks found."""
+        entry = self._journal.get(FINAL) or {}
+        return {"seam_error": self.seam_error} | {
+            k: entry.get(k) for k in ("inspection", "clipped")
+        }
 
     def receipts(self, name: str) -> dict[Index, Any]:
         """What the result's sink gave for each block. A lost entry leaves none."""
@@ -100,12 +103,14 @@ class StoreState:
             )
             return {block: Survey(**fields) for block, fields in found.items()}
 
-        return self._guess_last_round(trace) or self._stores.halos.survey(self.rounds, surveys)
+        return self._guess_last_round(trace) or self._stores.halos().survey(self.rounds, surveys)
 
     def advance(self, plan: SweepPlan) -> None:
         p, number, sweeps = self.setup.parameters, len(self.rounds), self._sweeps
         # Until now it could have mended the present generation in one step.
         self._stores.remove_parent_of(number)
+        if self._block_plan.region and not plan.is_last:
+            plan = self._without_snapshots(plan)
         recipe, entry = Recipe.following(number, plan), {}
         if names := self._unfinished(recipe):
             journal = sweeps / "+".join(["final" if plan.is_last else "advance", *names[:-1]])[:200]
@@ -165,16 +170,32 @@ class StoreState:
             # Blocks that version 0.2 made were not inspected, and a part must not pass for all.
             if name == FINAL and all("inspection" in each for each in found.values()):
                 rows = [row for block in sorted(found) for row in found[block]["inspection"]]
-                entry["inspection"] = summary_of(rows, self.setup.shape, self.setup.parameters)
+                entry["inspection"] = summary_of(
+                    rows, self._block_plan.region_grid.shape, self.setup.parameters
+                )
+            if name == FINAL and all("clipped" in each for each in found.values()):
+                entry["clipped"] = np.sum([each["clipped"] for each in found.values()], 0).tolist()
             self._journal.put(name, entry)
 
     def _keep_as_is(self, name: str) -> None:
         if names := self._unfinished(recipe := Recipe(len(self.rounds), SweepPlan(()), name)):
             progress = self._next_progress.part(0.4, 1 if name == FINAL else 0.4, "copying")
             found = self._stores.make(
-                recipe, names, self._block_plan.grid, self._sweeps / name, progress
+                recipe, names, self._block_plan.region_grid, self._sweeps / name, progress
             )
             self._note_results(recipe, names, found)
+
+    def _without_snapshots(self, plan: SweepPlan) -> SweepPlan:
+        """Make the plan's snapshots first, since a region's blocks are not a generation's."""
+        for each in plan.snapshots:
+            own = SweepPlan((*plan.rounds[: each.after], each.round_plan))
+            if names := self._unfinished(
+                recipe := Recipe(len(self.rounds), own, result_name(each.time))
+            ):
+                progress = self._next_progress.part(0, 0, "snapshot")
+                made = self._make_seamless(recipe, names, self._sweeps / recipe.main, progress)
+                self._note_results(replace(recipe, widened=made.widened), names, made.found)
+        return replace(plan, snapshots=())
 
     def _make_seamless(
         self, recipe: Recipe, names: list[str], journal: Journal, progress: Progress
@@ -185,7 +206,7 @@ class StoreState:
                 own, shown = own / "wider", progress.part(1, 1, "wider")
             if widened:
                 self._context.end_writers()
-            chosen = blocks or list(self._block_plan.grid)
+            chosen = blocks or list(self._stores.grid_of(recipe))
             if len(own.results()) < len(chosen):
                 # What was made wider is about to be replaced.
                 (own / "wider").location.remove()
@@ -196,7 +217,7 @@ class StoreState:
                 return bool(self._stores.advance(recipe, widening))
             return False
 
-        return self._stores.halos.advance(make, fits)
+        return self._stores.halos(recipe).advance(make, fits)
 
     def _guess_last_round(self, trace: float | None) -> Survey | None:
         """Save a sweep: survey the last round while making it with a guessed number of steps.
@@ -208,6 +229,9 @@ class StoreState:
         # A guess must never replace blocks that a later sweep has made.
         if last is None or self._journal.get(FINAL) or (self._sweeps / "final").location.exists():
             return None
+        # A region's blocks would not survey the whole image.
+        if self._block_plan.region:
+            return None
         guess = plan_sweep(
             p, self.rounds, trace, last.widened(radius_guess(p, last)), self._snapshots
         )
@@ -217,7 +241,9 @@ class StoreState:
         recipe, journal = Recipe.following(len(self.rounds), guess), self._sweeps / "guess"
         self._stores.remove_parent_of(len(self.rounds))
         progress = self._next_progress.part(0.1, 1, "advance")
-        found = self._stores.make(recipe, [FINAL], self._block_plan.grid, journal, progress, True)
+        found = self._stores.make(
+            recipe, [FINAL], self._block_plan.image_grid, journal, progress, True
+        )
         survey = Survey.union(Survey(**each["survey"]) for each in found.values() if each["survey"])
         used = self._reaches(guessed := guess.rounds[0])
         if np.greater(survey.radius, used[-1]).any() or survey.diagonal == 0:

@@ -16,7 +16,7 @@ from bigdiffuse.engine.inputs import InputImage, Readable
 from bigdiffuse.engine.plan.blocks import MemoryPlan
 from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.engine.rounds import result_name
+from bigdiffuse.engine.rounds import FINAL, result_name
 from bigdiffuse.engine.stored.context import ImageContext, Sink
 from bigdiffuse.engine.stored.recipes import Recipe
 from bigdiffuse.engine.stored.repair import damaged_blocks, mended_once, remove_store
@@ -43,14 +43,13 @@ class StoredSweeps:
         p, dtype, self._grid = (
             block_plan.parameters,
             working_dtype(image.values.dtype),
-            block_plan.grid,
+            block_plan.image_grid,
         )
         self._input = StoredInput(image, block_plan, context)
         is_global = needs_range(p, dtype, block_plan.tolerance)
         self.progress_left = self._input.prepare(is_global and p.time != 0, progress)
         known = self._input.range if is_global else None
         self.setup = Setup(p, block_plan.shape, block_plan.channels, dtype, known)
-        self.halos = HaloPolicy(self.setup, block_plan.tolerance, self._grid)
         # By the number of rounds that are done after each.
         self.recipes: dict[int, Recipe] = {}
 
@@ -64,14 +63,16 @@ class StoredSweeps:
         progress: Progress,
         blocks: Iterable[Index] | None = None,
         with_input: bool = False,
+        grid: Grid | None = None,
     ) -> dict[Index, Any]:
         """Apply a sweep to blocks of a generation. What is damaged there is computed again."""
-        chosen = list(self._grid if blocks is None else blocks)
+        grid = grid or self._grid
+        chosen = list(grid if blocks is None else blocks)
         sources: list[WindowSource] = [self._generations.of(generation)] if generation else []
         if not generation or with_input or self.setup.parameters.noise_level is not None:
             sources.append(self._input.reader())
-        task = WindowTask(sources, self._grid, memory, sweep, keep)
-        boxes = partial(self._grid.around, chosen, memory.halo)
+        task = WindowTask(sources, grid, self.setup.image, memory, sweep, keep)
+        boxes = partial(grid.around, chosen, memory.halo)
         if sources[1:] and self._input.is_staged:
             self._input.restore(boxes())
 
@@ -91,10 +92,10 @@ class StoredSweeps:
         with_survey: bool = False,
     ) -> BlockFindings:
         """Make some blocks of the recipe's stores that have these names."""
-        chosen, reader = list(blocks), self._input.reader()
+        chosen, reader, grid = list(blocks), self._input.reader(), self.grid_of(recipe)
         sinks = {name: self._sink(name) for name in names}
         originals = reader.marked.raw if reader.may_be_masked else None
-        keep = _Keep(sinks, recipe.main, self._grid, self._image, originals)
+        keep = _Keep(sinks, recipe.main, grid, self._image, originals)
 
         def run() -> BlockFindings:
             if not recipe.plan.rounds:
@@ -113,11 +114,12 @@ class StoredSweeps:
                     progress,
                     alike,
                     sweep.with_inspection,
+                    grid,
                 )
             return found
 
         def mend() -> None:
-            self._input.mend(self._grid.around(chosen, (0, 0, 0)) if originals else [])
+            self._input.mend(grid.around(chosen, (0, 0, 0)) if originals else [])
             self._mend(recipe.parent, self._needed_for(recipe, chosen))
 
         return mended_once(run, mend)
@@ -128,15 +130,24 @@ class StoredSweeps:
         sweep = partial(
             AdvanceSweep,
             plan=recipe.plan,
-            tolerance=self.halos.tolerance,
+            tolerance=self._block_plan.tolerance,
             widening=widening,
             with_trace=self.trace_rides(recipe),
             with_survey=with_survey,
-            face_side=self.halos.face_side(self._grid),
+            face_side=self.halos(recipe).face_side(self.grid_of(recipe)),
+            region=self.grid_of(recipe).extent,
             with_inspection=recipe.plan.is_last,
         )
         memory = self._block_plan.memory_plan(sweep(Tiling(self.setup, 0)).reach)
         return sweep(Tiling(self.setup, memory.tile_voxels)), memory
+
+    def grid_of(self, recipe: Recipe | None) -> Grid:
+        """The blocks that a recipe makes: a result has only the region, and all else the image."""
+        is_result = recipe and generation_of(recipe.main) is None
+        return self._block_plan.region_grid if is_result else self._grid
+
+    def halos(self, recipe: Recipe | None = None) -> HaloPolicy:
+        return HaloPolicy(self.setup, self._block_plan.tolerance, self.grid_of(recipe))
 
     def trace_rides(self, recipe: Recipe) -> bool:
         return self._block_plan.trace_rides and generation_of(recipe.main) is not None
@@ -166,7 +177,7 @@ class StoredSweeps:
     def _needed_for(self, recipe: Recipe, blocks: list[Index]) -> list[Box]:
         widest = max(recipe.widened.get(block, 0) for block in blocks)
         halo = self.advance(recipe, widest)[1].halo if recipe.plan.rounds else (0, 0, 0)
-        return self._grid.around(blocks, halo)
+        return self.grid_of(recipe).around(blocks, halo)
 
     def _mend(self, generation: int, boxes: list[Box]) -> None:
         """Compute what is damaged or gone within the boxes, from as far back as it takes."""
@@ -204,7 +215,10 @@ class _Keep:
             receipts[name] = sink(
                 block, self.image.finished(values, original) if is_result else values
             )
-        return findings_of(advanced) | {"receipts": receipts}
+        findings = findings_of(advanced) | {"receipts": receipts}
+        if self.image.count_clipped and self.main == FINAL:
+            findings["clipped"] = self.image.count_clipped(advanced.values)
+        return findings
 
     def _original(self, box: Box) -> np.ndarray:
         """The values of invalid voxels, which are read again only where they may differ."""

@@ -36,10 +36,9 @@ def in_windows(blocks: list[Index], grid: Grid, memory: MemoryPlan) -> Iterator[
     windows, members = Grid(grid.counts, memory.window), defaultdict(list)
     for block in blocks:
         members[tuple(i // n for i, n in zip(block, memory.window, strict=True))].append(block)
-    image = Box.of_shape(grid.shape)
 
     def work(window: Index) -> int:
-        return (grid.voxels(windows.box(window)).grown(memory.halo) & image).size
+        return (grid.voxels(windows.box(window)).grown(memory.halo) & grid.extent).size
 
     # The smallest come last, and the very last are halved, so that the workers end together.
     order, cores = sorted(members, key=work, reverse=True), memory.cores
@@ -60,6 +59,7 @@ class WindowTask:
     # Their channels follow each other in a block's patch.
     sources: Sequence[WindowSource]
     grid: Grid
+    image: Box
     memory: MemoryPlan
     sweep: Callable[[Patch, Box, Workspace], Any]
     # Stores what the sweep gave for a block, and returns what the journal keeps of it.
@@ -83,7 +83,7 @@ class WindowTask:
         span, halo = Box(min(blocks), tuple(i + 1 for i in max(blocks))), self.memory.halo
         ends = zip(self.grid.cuts(), span.start, span.stop, strict=True)
         cuts = tuple(axis[first : last + 1] for axis, first, last in ends)
-        window = self._read(self.grid.voxels(span).grown(halo) & Box.of_shape(self.grid.shape))
+        window = self._read(self.grid.voxels(span).grown(halo) & self.image)
         results = block_results(self._on_block, [PlacedArray.viewing(window, cuts)], cuts, halo)
         # The cluster's parallelism is between windows, so no voxel crosses the network.
         computed = results.compute(scheduler="synchronous", optimize_graph=False)[0]

@@ -75,6 +75,7 @@ class Volume:
     white_is_zero: bool = False
     # If not, a pyramid's levels take every other voxel in place of their mean.
     can_be_averaged: bool = True
+    on_file_grid: bool = True
 
     @property
     def spatial_axes(self) -> str:

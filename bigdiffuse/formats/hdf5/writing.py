@@ -14,6 +14,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import attributes, units
 from bigdiffuse.formats.common.dtypes import EVERY_TYPE
 from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
+from bigdiffuse.formats.common.packing import cf_attributes
 from bigdiffuse.formats.common.streaming import (
     WHOLE_GEOMETRY,
     per_spatial_axis,
@@ -68,6 +69,7 @@ def write(volume: Volume, path: Path, plan: OutputPlan, memory: int) -> None:
             compression=1 if plan.options.compression == "gzip" else None,
         )
         dataset.attrs[attributes.KEY] = json.dumps(attributes.describe(volume, plan.axes))
+        dataset.attrs.update(cf_attributes(volume))
         if volume.geometry.unit in units.METRES:
             scale = units.factor(volume.geometry.unit, "micrometer")
             dataset.attrs["element_size_um"] = np.array(volume.geometry.spacing) * scale

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from bigdiffuse.formats.common import display
+from bigdiffuse.formats.common.packing import PACKED
 from bigdiffuse.formats.common.stored import Stored
 from bigdiffuse.formats.common.volume import Volume, Voxels
 from bigdiffuse.formats.common.voxels import Mapped, flip_signedness
@@ -136,6 +137,11 @@ def add_display(settings: dict[str, Any], volume: Volume, dtype: np.dtype, pages
     own = volume.metadata.get("imagej", {})
     if "vunit" in own:
         fields["vunit"] = str(own["vunit"]).encode("ascii", "replace").decode()
+    if PACKED in volume.metadata:
+        scale, offset = volume.metadata[PACKED]
+        # A straight line, from ImageJ's unsigned numbers. Without a unit, it would be ignored.
+        fields |= {"cf": 0, "c0": offset - scale * _SIGNED_SHIFT * (dtype == "int16"), "c1": scale}
+        fields.setdefault("vunit", "Gray Value")
     if volume.channel_names:
         # Escaped, since ImageJ and tifffile give these signs a meaning.
         fields[_NAMES_KEY] = json.dumps(volume.channel_names).replace("=", "\\u003d")

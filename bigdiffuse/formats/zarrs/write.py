@@ -15,6 +15,7 @@ from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import attributes, display
 from bigdiffuse.formats.common.dtypes import EVERY_TYPE, output_dtype
 from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
+from bigdiffuse.formats.common.packing import cf_attributes
 from bigdiffuse.formats.common.streaming import is_rotated
 from bigdiffuse.formats.common.volume import AXES, TaskRunner, Volume, Voxels
 from bigdiffuse.formats.common.voxels import FileVoxels, from_five, to_five
@@ -142,7 +143,7 @@ def write(
     own = {RECORD_KEY: record(), attributes.KEY: attributes.describe(volume, plan.axes)}
     for level in levels:
         metadata: dict[str, Any] = {}
-        level.chunking.create(metadata, None if level.path else own)
+        level.chunking.create(metadata, None if level.path else own | cf_attributes(volume))
         _store_metadata(metadata, target, level.path)
     if plan.format == "ome-zarr":
         factors = [from_five(level, plan.axes) for level in _reductions(volume, plan.options)]

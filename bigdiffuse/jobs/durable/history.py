@@ -13,10 +13,10 @@ from bigdiffuse.jobs.durable.monitor import slurm_job
 from bigdiffuse.jobs.durable.publishing import extent, is_half_published, withdraw
 from bigdiffuse.jobs.durable.records import Json, stored_record
 from bigdiffuse.jobs.durable.run_folder import RunFolder, RunState, new_id
+from bigdiffuse.jobs.plan.axes import in_file_order
 from bigdiffuse.jobs.plan.outputs import refuse_existing, refuse_immovable
 from bigdiffuse.jobs.plan.planning import resuming, shortages
 from bigdiffuse.jobs.plan.plans import Plan, WindowTasksPlan
-from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.jobs.plan.targets import Target
 
 logger = logging.getLogger("bigdiffuse")

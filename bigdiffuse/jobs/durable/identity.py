@@ -11,7 +11,7 @@ from bigdiffuse.jobs.durable import older_versions
 from bigdiffuse.jobs.durable.older_versions import ALWAYS_STATED, LISTED_AS_TUNED
 from bigdiffuse.jobs.durable.records import Json, diffusion_section
 from bigdiffuse.jobs.plan.methods import method_digest
-from bigdiffuse.jobs.plan.series import Series, in_file_order
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS, DeclaredOperation
 from bigdiffuse.scheme.parameters import TUNED
 
@@ -25,7 +25,7 @@ def identity_with(own: Json, job: Job, series: Series) -> Json:
     identity: Json = {}
     for section, given in job.input.volumes.items():
         identity |= _volume_identity(section, given, series.volumes[section])
-    identity["input.spacing"] = in_file_order(series.volume.geometry.spacing, series.volume)
+    identity["input.spacing"] = series.file_spacing
     identity["input.share_tensor"] = series.channels > 1
     return _as_stored(identity | _given_keys("output", job.output) | own)
 

@@ -10,8 +10,9 @@ from typing import Any
 from bigdiffuse.engine.report import Report
 from bigdiffuse.engine.verdict import compare_time_points, flagged_share, without_details
 from bigdiffuse.formats import Volume, read_record
+from bigdiffuse.jobs.plan.axes import in_file_order
 from bigdiffuse.jobs.plan.methods import method_name
-from bigdiffuse.jobs.plan.series import Series, in_file_order
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.parameters import DECLARED, Parameters
 from bigdiffuse.storage import Location
 from bigdiffuse.version import __version__
@@ -62,7 +63,7 @@ def diffusion_section(groups: list[Parameters], volume: Volume) -> Json:
     return {key: value for key, value in section.items() if value is not None}
 
 
-def outcome_of(report: Report, inspection: Json | None, seam_error: float | None = None) -> Json:
+def outcome_of(report: Report, own_checks: Json) -> Json:
     """What the record says of the filtering of one image."""
     # JSON has no infinity, which the factor for extremely small float64 values is.
     rounds = [
@@ -73,8 +74,7 @@ def outcome_of(report: Report, inspection: Json | None, seam_error: float | None
         "largest_strain": report.largest_strain,
         "limited_share": report.limited_share,
         "overshoot": report.overshoot,
-        "seam_error": seam_error,
-        "inspection": inspection,
+        **own_checks,
     }
     return {"rounds": rounds} | {key: value for key, value in checks.items() if value is not None}
 

@@ -57,9 +57,9 @@ class DiffusionOperation(Operation):
         """
         output, series = self.job.output, self.series
         main, sample = self._target(output.path, output.dtype), ValueSample(series)
-        notices = sample.check_range(main.plan.dtype)
+        notices = sample.check_range(main.plan.dtype, output.range)
         rounds = main.plan.dtype.kind in "iu" and series.volume.voxels.dtype != bool
-        drift = sample.rounding_drift if rounds else 0.0
+        drift = sample.rounding_drift if rounds and not output.range else 0.0
         if widened is None:
             widened = bool(drift) and output.dtype is None and self._holds_floats()
         if drift:

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any, ClassVar
 import numpy as np
 
 from bigdiffuse.config import Job
+from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.plan.blocks import BlockPlan
 from bigdiffuse.engine.plan.one_sweep_blocks import Footprint, OneSweepBlockPlan
 from bigdiffuse.jobs.durable.identity import identity_with, section_identity
@@ -89,8 +90,13 @@ class OneSweepOperation(Operation):
     def footprint(self) -> Footprint: ...
 
     @abstractmethod
-    def block_function(self, targets: Sequence[Target]) -> BlockFunction:
-        """The function that runs on the workers, and gives a block of each target's result."""
+    def prepared(
+        self, work: Work, index: int, image: InputImage
+    ) -> tuple[BlockFunction, InputImage]:
+        """The block function of an image, and the image as that is to get it.
+
+        The function runs on the workers, and gives a block of each target's result.
+        """
 
     def outcomes(self, work: Work, sums: list[np.ndarray]) -> list[Json]:
         """What the record says of each image, given the sums of its blocks."""

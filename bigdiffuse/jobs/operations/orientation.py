@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from bigdiffuse.config import colour_location, statistics_locations
+from bigdiffuse.engine.inputs import InputImage
 from bigdiffuse.engine.plan.one_sweep_blocks import Footprint
 from bigdiffuse.engine.rounds import FINAL
 from bigdiffuse.errors import InputError
@@ -18,8 +19,9 @@ from bigdiffuse.jobs.durable.records import Json, diffusion_section
 from bigdiffuse.jobs.operations.map_statistics import statistics_files, summary_of
 from bigdiffuse.jobs.operations.map_volumes import map_volume
 from bigdiffuse.jobs.operations.operation import OneSweepOperation
-from bigdiffuse.jobs.plan.series import in_file_order, in_zyx_order
+from bigdiffuse.jobs.plan.axes import in_file_order, in_zyx_order
 from bigdiffuse.jobs.plan.targets import Target
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.declared_operations import ORIENTATION
 from bigdiffuse.scheme.filters import Filters
 from bigdiffuse.scheme.maps import Maps, structure_parameters
@@ -33,6 +35,7 @@ from bigdiffuse.storage import Location
 if TYPE_CHECKING:
     from bigdiffuse.engine.stored.one_sweep import BlockFunction
     from bigdiffuse.jobs.work.runners import Work
+    from bigdiffuse.tuning.background import Background
 
 _VOXEL_SECONDS = {2: 15e-9, 3: 30e-9}
 
@@ -76,7 +79,12 @@ class OrientationOperation(OneSweepOperation):
         )
 
     def targets(self, widened: bool | None = None) -> tuple[Target, ...]:
-        output = self.job.output
+        output, region = self.job.output, self.series.region
+        if region and any(map(int.__mod__, region.start, self._maps.stride)):
+            raise InputError(
+                "input.region must start on a multiple of orientation.stride along each axis, so "
+                "that its maps lie on those of the whole volume."
+            )
         main = self._target(output.path, FINAL, output.dtype)
         main = replace(main, statistics=statistics_locations(output.path))
         if self._names(FINAL) == self._maps.names:
@@ -107,14 +115,36 @@ class OrientationOperation(OneSweepOperation):
         own_keys = {"channels": list(volume.channel_names or names)}
         return replace(target, plan=replace(target.plan, notices=notices), own_keys=own_keys)
 
-    def block_function(self, targets: Sequence[Target]) -> BlockFunction:
+    def identity(self) -> Json:
+        return super().identity() | ({"input.mask": "auto"} if self.job.input.has_auto_mask else {})
+
+    def prepared(
+        self, work: Work, index: int, image: InputImage
+    ) -> tuple[BlockFunction, InputImage]:
         from bigdiffuse.scheme.orientation import MapSweep, Orienting
 
-        series = self.series
-        dtype = working_dtype(series.volume.voxels.dtype)
-        setup = Setup(self._parameters, series.shape, series.channels, dtype, None)
-        wanted = {t.result: (self._names(t.result), t.plan.dtype) for t in targets}
-        return MapSweep(Orienting(setup, self._maps), wanted)
+        padding, least_trace, _ = self._background(work, index % self.series.groups)
+        if not self.job.input.has_auto_mask:
+            padding, least_trace = None, 0.0
+        dtype = working_dtype(image.values.dtype)
+        setup = Setup(self._parameters, image.shape, self.series.channels, dtype, None)
+        wanted = {t.result: (self._names(t.result), t.plan.dtype) for t in work.plan.targets}
+        function = MapSweep(Orienting(setup, self._maps, least_trace), wanted)
+        return function, replace(image, artefacts=Artefacts(padding))
+
+    def _background(self, work: Work, group: int) -> Background:
+        """What a sample of a channel group shows. It is found once, and told once."""
+        from bigdiffuse.tuning.background import Background, find_background
+
+        series, name = self.series, f"background-{group}"
+        if (entry := work.journal.get(name)) is None:
+            dtype, indices = series.volume.voxels.dtype, range(group, len(series), series.groups)
+            found = find_background(
+                [series.image(i, dtype).marked for i in indices], self._parameters
+            )
+            work.journal.put(name, entry := list(found))
+            found.tell(self.job.input.has_auto_mask, f" of channel {group}" * (series.groups > 1))
+        return Background(*entry)
 
     def outcomes(self, work: Work, sums: list[np.ndarray]) -> list[Json]:
         """Each image's mean tensors. This also stages the tables and the plot."""
@@ -122,7 +152,10 @@ class OrientationOperation(OneSweepOperation):
         contents = statistics_files(tallies, self.series, self.job.input.path.name)
         for file, content in zip(work.plan.targets[-1].statistics, contents, strict=True):
             (work.attempt.staged / file.name).write(content)
-        return [summary_of(tally) for tally in tallies]
+        outcomes = [summary_of(tally) for tally in tallies]
+        for index, outcome in enumerate(outcomes if self.job.input.has_auto_mask else ()):
+            outcome["background"] = self._background(work, index % self.series.groups)._asdict()
+        return outcomes
 
     def plan_details(self, targets: Sequence[Target]) -> Json:
         beside = [*(target.location for target in targets[:-1]), *targets[-1].statistics]

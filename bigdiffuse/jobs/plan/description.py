@@ -11,10 +11,10 @@ from bigdiffuse.jobs.durable.publishing import is_half_published
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.operations import operation_in
+from bigdiffuse.jobs.plan.axes import in_file_order
 from bigdiffuse.jobs.plan.outputs import refuse_existing, refuse_immovable
 from bigdiffuse.jobs.plan.planning import shortages
 from bigdiffuse.jobs.plan.plans import Plan
-from bigdiffuse.jobs.plan.series import in_file_order
 from bigdiffuse.kernels.cache_folder import is_compiled
 from bigdiffuse.sizes import in_bytes, in_core_hours, in_time
 
@@ -40,7 +40,9 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
     block_plan, volume, written = plan.block_plan, plan.series.volume, plan.targets[-1].plan
     rounds = max(map(costs.expected_rounds, plan.series.parameters))
     operation = plan.operation
-    whole = tuple(volume.voxels.chunks) == tuple(volume.voxels.shape)
+    stored = (plan.series.as_opened or volume).voxels
+    whole = tuple(stored.chunks) == tuple(stored.shape)
+    given = plan.job.input
     return {
         "format": PLAN_FORMAT,
         "input": {
@@ -52,6 +54,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
             "spacing": in_file_order(volume.geometry.spacing, volume),
             "unit": volume.geometry.unit,
             "must_fit_in_memory": whole,
+            **{key: value for key in ("region", "bin") if (value := getattr(given, key))},
         },
         "output": {
             "path": str(plan.output),
@@ -59,6 +62,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
             "dtype": str(plan.dtype),
             "snapshots": [str(each.location) for each in plan.targets if each.kind == "snapshot"],
             "must_fit_in_memory": written.whole_in_memory,
+            **({"range": plan.job.output.range} if plan.job.output.range else {}),
         },
         operation.declared.section: operation.settings(),
         **operation.plan_details(plan.targets),
@@ -150,9 +154,14 @@ def as_text(plan: Json) -> str:
         "Input": f"{given['path']} ({given['format']}{whole * given['must_fit_in_memory']})",
         "Voxels": f"{_sides(given['shape'])} ({given['axes']}), {given['dtype']}, spacing "
         f"{_sides(given['spacing'])} {given['unit'] or ''}",
+        "Region": given.get("region") and f"{given['region']} of the file's voxels",
+        "Bins": given.get("bin") and f"means of {given['bin']} of the file's voxels",
         "Output": f"{written['path']} ({written['format']}, {written['dtype']}"
         f"{whole * written['must_fit_in_memory']}), up to {in_bytes(plan['output_bytes'])}",
     }
+    if ends := written.get("range"):
+        spans = "from a sample of the result" if ends == "auto" else "{:g} to {:g}".format(*ends)
+        rows["Range"] = f"{spans}, onto all of {written['dtype']}"
     rows |= operation_in(plan).plan_rows(plan)
     if plan["mode"] == "memory":
         rows["Workers"] = f"{workers} threads of this process"

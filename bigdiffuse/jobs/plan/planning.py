@@ -20,11 +20,12 @@ from bigdiffuse.jobs.durable.older_versions import as_continued
 from bigdiffuse.jobs.durable.records import stored_record
 from bigdiffuse.jobs.durable.run_folder import RunState
 from bigdiffuse.jobs.operations import Operation, operation_of
+from bigdiffuse.jobs.plan.axes import in_zyx_order
 from bigdiffuse.jobs.plan.halves import refuse_false_halves
 from bigdiffuse.jobs.plan.outputs import refuse_immovable
 from bigdiffuse.jobs.plan.overlaps import refuse_overlaps
 from bigdiffuse.jobs.plan.plans import MODES, ImageTasksPlan, InProcessPlan, Plan, WindowTasksPlan
-from bigdiffuse.jobs.plan.series import Series, explained_by, in_zyx_order
+from bigdiffuse.jobs.plan.series import Series, explained_by
 from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.scheme.filters import in_3d
 from bigdiffuse.scheme.parameters import Parameters
@@ -51,7 +52,7 @@ def resuming(plan: Plan, state: RunState) -> Plan:
         targets = operation.targets(state.widened)
     block_plan = replace(
         plan.block_plan.with_parameters(operation.series.parameters[0]),
-        io=_io_sizes(operation.series, targets),
+        io=_io_sizes(operation, targets),
         block=tuple(state.block),
         rounds_per_sweep=state.rounds_per_sweep,
     )
@@ -106,16 +107,19 @@ def _first_plan(operation: Operation, compute: Compute, resources: Resources) ->
         for target in targets:
             refuse_immovable(target, output)
     threads = resources.slots * (1 if compute.cluster_settings().kind == "running" else 2)
-    usual = tuple(min(side, 256 if series.shape[0] > 1 else 4096) for side in series.shape)
+    usual = tuple(
+        min(side, 256 if series.whole.shape[0] > 1 else 4096) for side in series.whole.shape
+    )
     block_plan = operation.block_plan(
         dimension=len(series.volume.spatial_axes),
-        shape=series.shape,
+        shape=series.whole.shape,
+        region=series.region,
         channels=series.channels,
         itemsize=working_dtype(series.volume.voxels.dtype).itemsize,
         workers=Workers(resources.workers, resources.memory, threads, resources.slots),
         tolerance=compute.halo_tolerance,
-        block=usual if compute.block is None else _given_block(compute.block, series),
-        io=_io_sizes(series, targets),
+        block=usual if compute.block is None else _given_block(compute.block, series.whole),
+        io=_io_sizes(operation, targets),
     )
     if compute.block is not None:
         block_plan.check_given_block()
@@ -123,7 +127,8 @@ def _first_plan(operation: Operation, compute: Compute, resources: Resources) ->
 
 
 def _fastest(in_process: Plan) -> Plan:
-    if in_process.compute.block is not None or not in_process.operation.takes_whole_images:
+    needs_blocks = in_process.series.region or not in_process.operation.takes_whole_images
+    if needs_blocks or in_process.compute.block is not None:
         return _in_blocks(in_process)
     if in_process.fits():
         return in_process
@@ -171,13 +176,14 @@ def _checked(plan: Plan) -> Plan:
     return plan
 
 
-def _io_sizes(series: Series, targets: tuple[Target, ...]) -> IoSizes:
-    image = series.image(0, targets[-1].plan.dtype)
+def _io_sizes(operation: Operation, targets: tuple[Target, ...]) -> IoSizes:
+    image = operation.series.whole.image(0, targets[-1].plan.dtype)
     source, size = image.values, image.values.dtype.itemsize
-    chunks = len(Grid(series.shape, source.chunk))
+    chunks = len(Grid(image.shape, source.chunk))
     # Each is there in its stored and its decoded form.
     decoding = 2 * min(chunks, _CHUNKS_AT_ONCE) * source.chunk_bytes
-    read_itemsize = None if image.may_be_masked or source.dtype == bool else size
+    may_be_masked = image.may_be_masked or operation.job.input.has_auto_mask
+    read_itemsize = None if may_be_masked or source.dtype == bool else size
     return IoSizes(source.chunk, decoding, read_itemsize, len(targets), image.result_dtype.itemsize)
 
 

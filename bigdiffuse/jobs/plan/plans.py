@@ -22,7 +22,8 @@ from bigdiffuse.engine.stored.staging import staging_bytes, staging_piece
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.operations import Operation
-from bigdiffuse.jobs.plan.series import Series, in_file_order
+from bigdiffuse.jobs.plan.axes import in_file_order
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.jobs.plan.targets import Target, for_blocks
 from bigdiffuse.scheme.filters import Filters
 from bigdiffuse.scheme.parameters import Parameters
@@ -34,6 +35,11 @@ P = TypeVar("P", bound="Plan")
 _CROWDED = (
     "The workers will finish tasks faster than the driver can hand them out. Fewer workers with "
     "more compute.memory would be as fast."
+)
+_WHOLE_FOR_REGION = (
+    "These settings take several sweeps, so the whole volume is filtered to get the region right. "
+    "To read only its surroundings, leave the threshold to tuning, or give an absolute one "
+    "(rescale_trace: false) with time_step: chebyshev, and leave out compute.rounds_per_sweep."
 )
 
 
@@ -240,15 +246,17 @@ class WindowTasksPlan(Plan):
     @property
     def notices(self) -> tuple[str, ...]:
         crowded = self.block_plan.dispatch_seconds() > max(30, self.block_plan.seconds())
-        return super().notices + (_CROWDED,) * crowded
+        is_whole = bool(self.series.region) and not self.block_plan.is_one_pass
+        return super().notices + (_CROWDED,) * crowded + (_WHOLE_FOR_REGION,) * is_whole
 
     @property
     def scratch_bytes(self) -> int:
         plan = self.block_plan
-        staged = sum(source.channels * source.dtype.itemsize for source in self._staged)
-        voxel = staged + self._generations * plan.channels * plan.itemsize
+        pieces = ((s, plan.touched_voxels(staging_piece(s, plan))) for s in self._staged)
+        staged = sum(round(voxels) * s.channels * s.dtype.itemsize for s, voxels in pieces)
+        generations = self._generations * math.prod(plan.shape) * plan.channels * plan.itemsize
         sums = plan.sums_bytes * len(self.series)
-        return super().scratch_bytes + sums + math.prod(plan.shape) * voxel
+        return super().scratch_bytes + sums + staged + generations
 
     @property
     def driver_memory(self) -> int:
@@ -290,7 +298,7 @@ class WindowTasksPlan(Plan):
 
     @property
     def _staged(self) -> list[Source]:
-        image = self.series.image(0, self.dtype)
+        image = self.series.whole.image(0, self.dtype)
         sources = filter(None, (image.values, image.mask))
         return [s for s in sources if not all(p.reads_directly(s.chunk) for p in self.block_plans)]
 

@@ -8,7 +8,6 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 
@@ -22,8 +21,18 @@ from bigdiffuse.formats import (
     convert,
     release_cache,
 )
+from bigdiffuse.formats.common.resampling import (
+    Binned,
+    BinnedMask,
+    binned,
+    cropped,
+    decoded_chunk_bytes,
+    with_exact_means,
+)
+from bigdiffuse.jobs.plan.axes import in_file_order, in_zyx_order
 from bigdiffuse.jobs.plan.masks import mask_notices
 from bigdiffuse.jobs.plan.methods import load_method
+from bigdiffuse.jobs.plan.regions import bin_factors, box_of, in_bins
 from bigdiffuse.jobs.plan.volumes import open_input, open_mask
 from bigdiffuse.scheme.declared_operations import DIFFUSION
 from bigdiffuse.scheme.maps import structure_parameters
@@ -57,7 +66,8 @@ class ImageSource:
 
     @property
     def chunk_bytes(self) -> int:
-        return math.prod(self.voxels.chunks) * self.dtype.itemsize
+        own = math.prod(self.voxels.chunks) * self.dtype.itemsize
+        return max(own, decoded_chunk_bytes(getattr(self.voxels, "first", self.voxels)))
 
     def release(self) -> None:
         release_cache()
@@ -91,6 +101,11 @@ class Series:
     channels: int
     # One for each group of channels. Under another operation than diffusion, the time is 0.
     requests: tuple[ParameterRequest, ...]
+    # The input before it was binned or cropped.
+    as_opened: Volume | None = None
+    # With input.region: the series that this one is a box of, and that box.
+    around: Series | None = None
+    region: Box | None = None
 
     @classmethod
     def open(cls, job: Job) -> Series:
@@ -101,10 +116,46 @@ class Series:
         channels = volume.length("c") if shared else 1
         groups = volume.length("c") // channels
         with explained_by(volume):
-            requests = tuple(_request(job, volume, group, groups) for group in range(groups))
-            mask = open_mask(given.mask, volume) if given.mask else None
+            mask = open_mask(given, volume) if "input.mask" in given.volumes else None
             no_data = _no_data(given.no_data, volume.voxels.dtype)
-        return cls(volume, mask, half, no_data, channels, requests)
+            series = cls(volume, mask, half, no_data, channels, (), volume)
+            factors = bin_factors(given.bin or 1, volume)
+            series = series._binned(factors) if max(factors) > 1 else series
+            requests = tuple(_request(job, series.volume, group, groups) for group in range(groups))
+            whole = Box.of_shape(volume.voxels.shape[2:])
+            asked = box_of(given.region, volume, "input.region") if given.region else whole
+            return replace(series, requests=requests)._cropped(
+                *in_bins(asked, factors, whole.shape)
+            )
+
+    @property
+    def whole(self) -> Series:
+        """The series with the voxels around its region, which the filter reads."""
+        return self.around or self
+
+    @property
+    def file_spacing(self) -> list[float]:
+        """The size of the file's voxels, as input.spacing would state it."""
+        return in_file_order((self.as_opened or self.volume).geometry.spacing, self.volume)
+
+    def _binned(self, factors: Index) -> Series:
+        def means(volume: Volume) -> Volume:
+            voxels, joined = volume.voxels, self.channels > 1
+            return binned(volume, Binned(voxels, factors, voxels.dtype, self.no_data, joined))
+
+        mask = self.mask and binned(
+            self.mask, BinnedMask(self.mask.voxels, factors, np.dtype(bool))
+        )
+        half = self.other_half and means(self.other_half)
+        return replace(self, volume=means(self.volume), mask=mask, other_half=half)
+
+    def _cropped(self, region: Box, notices: tuple[str, ...]) -> Series:
+        series = replace(self, volume=replace(self.volume, notices=self.volume.notices + notices))
+        if region.shape == self.shape:
+            return series
+        mask, half = (each and cropped(each, region) for each in (self.mask, self.other_half))
+        volume = cropped(series.volume, region)
+        return replace(self, volume=volume, mask=mask, other_half=half, around=self, region=region)
 
     def tuned_on(self, job: JobTunedElsewhere) -> Series:
         """The series whose automatic values this one takes."""
@@ -166,9 +217,13 @@ class Series:
         return MarkedImage(self.shape, self._source(index, -1), None, None)
 
     def _source(self, index: int, sign: int) -> ImageSource:
-        (time_point, group), voxels = divmod(index, self.groups), self.volume.voxels
+        (time_point, group), dtype = (
+            divmod(index, self.groups),
+            working_dtype(self.volume.voxels.dtype),
+        )
+        voxels = with_exact_means(self.volume.voxels, dtype)
         if self.other_half:
-            other = self.other_half.voxels
+            other = with_exact_means(self.other_half.voxels, dtype)
             voxels = _VoxelsOfHalves(voxels.shape, voxels, other, sign, self.no_data)
         return ImageSource(voxels, time_point, group * self.channels, self.channels)
 
@@ -199,20 +254,6 @@ def _request(job: Job, volume: Volume, group: int, groups: int) -> ParameterRequ
     request = checked_request(len(volume.spatial_axes), options, tunes, job.diffusion.strength)
     least_time = max(job.output.snapshots, default=0.0)
     return replace(request, least_time=least_time, is_shared=job.diffusion.tune_once)
-
-
-def in_zyx_order(values: Any, volume: Volume) -> Any:
-    """Values for each axis are given in the order of the file's array."""
-    own = [axis for axis in volume.axes if axis in "zyx"]
-    if not isinstance(values, tuple) or len(values) != len(own):
-        return values
-    return tuple(values[own.index(axis)] for axis in volume.spatial_axes)
-
-
-def in_file_order(values: tuple, volume: Volume) -> list:
-    """The reverse of `in_zyx_order`. A 2D image's values may have one for z in front."""
-    by_axis = dict(zip("xyz", reversed(values), strict=False))
-    return [by_axis[axis] for axis in volume.axes if axis in "zyx"]
 
 
 def _no_data(value: float | None, dtype: np.dtype) -> float | None:

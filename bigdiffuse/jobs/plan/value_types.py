@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -47,16 +48,17 @@ class ValueSample:
         release_cache()
         return [boxes for boxes in found if boxes]
 
-    def check_range(self, dtype: np.dtype) -> tuple[str, ...]:
+    def check_range(self, dtype: np.dtype, mapped: Any = None) -> tuple[str, ...]:
         """Refuse a type in which nothing of the values would be left. Returns lesser doubts."""
+        if mapped:
+            return self._check_mapped(dtype, mapped)
         if np.can_cast(self.series.volume.voxels.dtype, dtype) or not self.channels:
             return ()
-        valid = [np.concatenate([box[np.isfinite(box)] for box in c]) for c in self.channels]
-        values = np.concatenate(valid).astype(np.float64)
+        values = self._valid()
         low, high = convert(np.array([-np.inf, np.inf]), dtype).astype(np.float64)
         clipped = np.mean((values < low - 0.5) | (values > high + 0.5))
         found = f"the input's values lie from about {values.min():.4g} to {values.max():.4g}"
-        remedy = "Remove output.dtype, choose float32, or rescale the input."
+        remedy = "Remove output.dtype, choose float32, or rescale them with output.range: auto."
         if clipped > _RUINOUS or _collapses(values, dtype):
             raise InputError(
                 f"output.dtype is {dtype}, but {found}. They are not rescaled, only rounded and "
@@ -64,6 +66,27 @@ class ValueSample:
             )
         if clipped > _NOTABLE:
             return (f"About {clipped:.1%} of the voxels are clipped to {dtype}: {found}. {remedy}",)
+        return ()
+
+    def _valid(self) -> np.ndarray:
+        valid = [box[np.isfinite(box)] for boxes in self.channels for box in boxes]
+        return np.concatenate(valid).astype(np.float64)
+
+    def _check_mapped(self, dtype: np.dtype, ends: Any) -> tuple[str, ...]:
+        """The run itself tells how much an `output.range` has clipped of the filtered values."""
+        if dtype.kind not in "iu":
+            raise InputError(
+                f"output.range maps values onto an integer type, but the output is {dtype}. "
+                "Set output.dtype: uint8 or uint16."
+            )
+        if ends != "auto" and self.channels:
+            low, high = (values := self._valid()).min(), values.max()
+            if high < ends[0] or low > ends[1]:
+                raise InputError(
+                    f"output.range is {ends[0]:g} to {ends[1]:g}, but the input's values lie from "
+                    f"about {low:.4g} to {high:.4g}, so all would be clipped. Correct it, or "
+                    "use auto."
+                )
         return ()
 
     @cached_property

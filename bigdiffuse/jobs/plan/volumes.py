@@ -9,6 +9,7 @@ import numpy as np
 from bigdiffuse.config import Input, Mask
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import ReadOptions, Volume, by_ending, open_volume, select_channels
+from bigdiffuse.jobs.plan.regions import at_finest_level
 
 
 def open_input(given: Input, axis: int | None) -> tuple[Volume, Volume | None]:
@@ -67,17 +68,21 @@ def _channel_index(volume: Volume, channel: int | str) -> int:
     )
 
 
-def open_mask(given: Mask, volume: Volume) -> Volume:
+def open_mask(source: Input, volume: Volume) -> Volume:
+    given = source.volumes["input.mask"]
     try:
         mask = _open(given)
     except InputError as error:
         raise InputError(f"The mask: {str(error).replace('input.', 'input.mask.')}") from None
+    if mask.voxels.shape[2:] != volume.voxels.shape[2:]:
+        mask = at_finest_level(mask, volume, source.spacing is None) or mask
     own, wanted = mask.voxels.shape, volume.voxels.shape
     if own[2:] != wanted[2:] or any(n not in (1, m) for n, m in zip(own[:2], wanted, strict=False)):
         raise InputError(
             f"The mask {given.path} has the axes {mask.axes} and shape {mask.shape_in(mask.axes)}, "
             f"but the input has {volume.axes} and {volume.shape_in(volume.axes)}. They must be the "
-            "same in space. Give a mask of this volume, or correct input.mask.axes."
+            "same in space, or the mask a coarser level. Give a mask of this volume, or correct "
+            "input.mask.axes."
         )
     _refuse_turned(f"The mask {given.path}", mask, volume)
     return mask

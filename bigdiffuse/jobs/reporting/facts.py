@@ -45,7 +45,9 @@ def run_facts(run: FinishedRun) -> dict[str, str]:
         "Input": identity["input.path"],
         "Other half": identity.get("input.other_half.path"),
         "Mask": identity.get("input.mask.path"),
-        "Output": f"{run.output} ({run.result.voxels.dtype})",
+        "Region": identity.get("input.region"),
+        "Binned by": identity.get("input.bin") and str(identity["input.bin"]),
+        "Output": f"{run.output} ({_stored_as(run)})",
         "Snapshot of": "snapshot" in record
         and f"{main_output(run.output, record)}. The rows below describe that whole run.",
         "Voxel size": Ruler.of(*run.scale).voxel_size,
@@ -57,6 +59,14 @@ def run_facts(run: FinishedRun) -> dict[str, str]:
         "Version": f"bigdiffuse {record['version']}",
     }
     return {name: text for name, text in facts.items() if text}
+
+
+def _stored_as(run: FinishedRun) -> str:
+    if not (packed := run.record.get("output_range")):
+        return str(run.result.voxels.dtype)
+    dtype = run.identity.get("output.dtype", run.identity["the input's dtype"])
+    clipped = 100 * (packed["clipped_below"] + packed["clipped_above"])
+    return f"{dtype} for the values {packed['low']:g} to {packed['high']:g}; {clipped:.2g}% clipped"
 
 
 def _other_parameters(record: Json) -> dict[str, str]:

@@ -11,6 +11,7 @@ from bigdiffuse.boxes import Index
 from bigdiffuse.config import Job
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import AXES, ReadOptions, Volume, by_ending, open_volume
+from bigdiffuse.formats.common.scaling import Scaled
 from bigdiffuse.jobs.durable.records import RECORD_FORMAT, Json, stored_record
 from bigdiffuse.jobs.durable.status import status_of, status_text
 from bigdiffuse.jobs.operations import operation_in
@@ -52,7 +53,8 @@ class FinishedRun:
         if series := self.original.series:
             return series.volume.geometry.spacing, series.volume.geometry.unit
         axes = [axis for axis in self.identity["input.axes"] if axis in "zyx"]
-        by_axis = dict(zip(axes, self.identity["input.spacing"], strict=True))
+        sides = np.multiply(self.identity["input.spacing"], self.identity.get("input.bin", 1))
+        by_axis = dict(zip(axes, sides.tolist(), strict=True))
         spacing, own = tuple(by_axis[a] for a in "zyx" if a in by_axis), self.result.geometry
         agrees = len(own.spacing) == len(spacing) and np.allclose(own.spacing, spacing, atol=0)
         stated = own.unit if agrees and self.result.format in _TRUE_UNITS else None
@@ -87,6 +89,9 @@ def finished_record(output: Location) -> Json:
 def open_finished(output: Location, given: Job | None) -> FinishedRun:
     record = finished_record(output)
     result = _open_result(output, record["job"])
+    # Where the format states the scale, its reader has applied it.
+    if (packed := record.get("output_range")) and result.voxels.dtype.kind != "f":
+        result = replace(result, voxels=Scaled(result.voxels, packed["scale"], packed["offset"]))
     return FinishedRun(output, record, result, reopen_input(record["job"], output, given), given)
 
 

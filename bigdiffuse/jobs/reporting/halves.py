@@ -14,8 +14,9 @@ from bigdiffuse.engine.in_memory import MemoryState
 from bigdiffuse.engine.rounds import run_rounds
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.records import Json
+from bigdiffuse.jobs.plan.axes import in_zyx_order
 from bigdiffuse.jobs.plan.methods import load_method, method_digest
-from bigdiffuse.jobs.plan.series import Series, in_zyx_order
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.jobs.reporting.views import ImageView
 from bigdiffuse.pictures.charts import Correlation
 from bigdiffuse.pictures.regions import with_margin

@@ -11,7 +11,7 @@ from bigdiffuse.jobs.durable.older_versions import saw_no_files
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.operations import job_identity
-from bigdiffuse.jobs.plan.series import Series, in_file_order
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.jobs.reporting.recorded import COMPANION_VOLUMES, input_section
 from bigdiffuse.storage import Location
 
@@ -56,7 +56,7 @@ def _opened(section: Json, output: Location, given: Job | None) -> tuple[Json, J
     plain = {key: value for key, value in section.items() if key != "spacing"}
     try:
         series = Series.open(job := _job(plain, output, given))
-        if in_file_order(series.volume.geometry.spacing, series.volume) == section["spacing"]:
+        if series.file_spacing == section["spacing"]:
             return plain, job, series
     except InputError:
         pass

@@ -72,6 +72,8 @@ def repeating_configuration(output: Location, record: Json, source: Json) -> str
         "diffusion": _diffusion(record),
         "compute": record["compute"],
     }
+    if packed := record.get("output_range"):
+        sections["output"]["range"] = [packed["low"], packed["high"]]
     return as_yaml(sections, lists_in_a_line=True)
 
 

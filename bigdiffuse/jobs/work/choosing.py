@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
@@ -18,6 +18,7 @@ from bigdiffuse.jobs.operations import job_identity
 from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.artefacts import Artefacts
+from bigdiffuse.scheme.image import Image
 from bigdiffuse.scheme.parameters import TUNED, Parameters
 from bigdiffuse.storage.journal import Journal
 
@@ -95,6 +96,31 @@ def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
     own, first = chooser.artefacts(), _shared[key].parameters
     tuned = {name: getattr(first, name) for name in TUNED if name not in Artefacts._fields}
     return replace(own, parameters=own.parameters.with_values(**tuned))
+
+
+def filtered_alike(
+    plan: Plan, chosen: Sequence[Parameters]
+) -> list[tuple[list[Image], Parameters]]:
+    """The images of each channel group with their parameters, where the batch or job is tuned."""
+    job, series = plan.job, plan.series
+    if isinstance(job, JobTunedElsewhere):
+        series = series.tuned_on(job)
+        chosen = [_shared_parameters(job.first, series, group) for group in range(series.groups)]
+
+    def images(group: int) -> list[Image]:
+        indices, dtype = range(group, len(series), series.groups), series.volume.voxels.dtype
+        marked = (series.image(index, dtype).marked for index in indices)
+        return [replace(each, artefacts=chosen[group].artefacts) for each in marked]
+
+    return [(images(group), chosen[group]) for group in range(series.groups)]
+
+
+def _shared_parameters(job: Job, series: Series, group: int) -> Parameters:
+    if not series.requests[group].needs_choice:
+        return series.parameters[group]
+    if (key := _key(job, series, group)) not in _shared:
+        _shared[key] = chooser_for(job, series, group, lambda _: None).choose()
+    return _shared[key].parameters
 
 
 def _key(job: Job, series: Series, index: int) -> str:

@@ -82,7 +82,7 @@ class InProcessRunner:
             sweep_progress(whole.state, progress).update(0)
         results, report = whole.finish(work.plan.snapshots, after_round)
         self._unsaved.append(index)
-        return results, outcome_of(report, whole.inspection())
+        return results, outcome_of(report, whole.checks())
 
     def _checkpoint_if_due(self, index: int, whole: WholeImage) -> None:
         try:

@@ -11,6 +11,7 @@ from bigdiffuse.engine.report import about_stepping
 from bigdiffuse.engine.verdict import about_places
 from bigdiffuse.errors import Stopped
 from bigdiffuse.jobs.durable.records import Json, make_record
+from bigdiffuse.jobs.work.output_range import range_record
 from bigdiffuse.jobs.work.runners import Work
 from bigdiffuse.jobs.work.writing import write_staged
 
@@ -25,6 +26,8 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
         outcomes = runner.run()
         settings = {operation.declared.section: operation.settings(work.parameters)}
         record = make_record(identity, settings, plan.series, outcomes, plan.repeating_keys())
+        if work.packing:
+            record["output_range"] = range_record(work.packing, outcomes)
         dimension = plan.block_plan.dimension
         for warning in *about_stepping(outcomes), *about_places(record["images"], dimension):
             logger.warning(warning)

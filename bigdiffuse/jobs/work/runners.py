@@ -21,7 +21,7 @@ from bigdiffuse.engine.stored.slots import compute_slot, drop_buffers
 from bigdiffuse.engine.stored.state import StoreState
 from bigdiffuse.engine.stored.tasks import TaskPool
 from bigdiffuse.engine.whole_image import WholeImage
-from bigdiffuse.formats import block_writer
+from bigdiffuse.formats import Packing, block_writer
 from bigdiffuse.jobs.durable.older_versions import stored_outcome
 from bigdiffuse.jobs.durable.records import Json, diffusion_section, outcome_of
 from bigdiffuse.jobs.durable.run_folder import Attempt
@@ -60,6 +60,7 @@ class Work:
     attempt: Attempt
     pool: TaskPool
     progress: Progress
+    packing: Packing | None = None
 
     @property
     def journal(self) -> Journal:
@@ -73,7 +74,9 @@ class Work:
         return self.plan.targets[self.results.index(result)]
 
     def image(self, index: int) -> InputImage:
-        image = self.plan.series.image(index, self.plan.dtype)
+        image = self.plan.series.whole.image(index, self.plan.dtype)
+        if self.packing:
+            image = replace(image, convert=self.packing, count_clipped=self.packing.clipped)
         return replace(image, artefacts=self.parameters[index].artefacts)
 
     def with_parameters(self, outcomes: Iterable[Json]) -> list[Json]:
@@ -167,7 +170,7 @@ class RoundsRunner(ImageByImage):
         if (outcome := journal.get("rounds")) is None:
             state = self._state(index)
             state.finish()
-            outcome = outcome_of(report_of(state), state.inspection, state.seam_error)
+            outcome = outcome_of(report_of(state), state.checks())
             journal.put("rounds", outcome)
         return stored_outcome(outcome)
 
@@ -202,11 +205,9 @@ class OneSweepRunner(ImageByImage):
         work, plan = self._work, self._work.plan
         assert isinstance(plan.block_plan, OneSweepBlockPlan)
         # The block function gives the output's type, so invalid voxels need not fit it.
-        image = plan.series.image(index, np.dtype(np.float32))
-        function, progress = (
-            self._operation.block_function(plan.targets),
-            work.image_progress(index),
-        )
+        image = plan.series.whole.image(index, np.dtype(np.float32))
+        function, image = self._operation.prepared(work, index, image)
+        progress = work.image_progress(index)
         return OneSweep(function, image, plan.block_plan, work.context(index), progress)
 
 
@@ -258,7 +259,7 @@ class _ImageTask:
         with compute_slot(0):
             whole = WholeImage(self.image, self.parameters, 1)
             results, report = whole.finish(self.snapshots)
-            outcome = outcome_of(report, whole.inspection())
+            outcome = outcome_of(report, whole.checks())
             # Only the output gives receipts, and to it the image is one block.
             receipts = {
                 name: sink(block, results[name][:, *self.grid.box(block).slices])

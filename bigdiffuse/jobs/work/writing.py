@@ -45,7 +45,9 @@ def write_staged(
 ) -> None:
     series, place = work.plan.series, work.attempt.staged / target.location.name
     shown = target.volume
-    if shown is series.volume:
+    if work.packing:
+        shown = work.packing.stated_in(shown, target.plan.format)
+    elif shown is series.volume:
         shown = with_contrast_limits(shown, target.plan, series.no_data)
 
     def own_record() -> Json:
