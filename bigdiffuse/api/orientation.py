@@ -15,6 +15,7 @@ from bigdiffuse.api.named_axes import Images
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import usable_cores
 from bigdiffuse.engine.in_memory import in_parts
+from bigdiffuse.scheme.artefacts import Artefacts
 from bigdiffuse.scheme.checks import step_count
 from bigdiffuse.scheme.maps import MEASURES, NUMERIC_MAPS, Maps, structure_parameters
 from bigdiffuse.scheme.orientation import Orienting
@@ -68,7 +69,7 @@ def orientation(
     feature_scale: float | Sequence[float] = 2.0,
     spacing: float | Sequence[float] | None = None,
     channel_axis: int | str | None = None,
-    mask: AnyArray | None = None,
+    mask: AnyArray | str | None = None,
     adimensionize: bool = True,
     maps: str | Sequence[str] = NUMERIC_MAPS,
     stride: int | Sequence[int] = 1,
@@ -86,6 +87,7 @@ def orientation(
         spacing: The voxel size along each spatial axis, in array order.
         channel_axis: The axis of channels, or its name. They share one tensor.
         mask: False where voxels take no part. NaN and infinite ones take none either.
+            "auto" leaves out padding, and background whose direction would be the noise's.
         adimensionize: False counts the scales, and the gradients, in the spacing's own unit.
         maps: The names of the maps to make. All but "colour" by default.
         stride: Keep only every so many voxels, starting with the first.
@@ -102,7 +104,8 @@ def orientation(
         >>> [round(float(each), 2) for each in (*maps.direction[32, 32], maps.anisotropy[32, 32])]
         [0.8, 0.6, 1.0]
     """
-    images = Images(image, channel_axis, mask)
+    is_auto = isinstance(mask, str) and mask.lower() == "auto"
+    images = Images(image, channel_axis, None if is_auto else mask)
     parameters = structure_parameters(
         images.dimension,
         noise_scale=noise_scale,
@@ -112,17 +115,23 @@ def orientation(
     )
     wanted = Maps.checked(images.dimension, maps, stride)
     threads = usable_cores() if threads is None else step_count("threads", threads)
-    found = [_maps_of(source, parameters, wanted, threads) for source in images.each]
+    found = [_maps_of(source, parameters, wanted, threads, is_auto) for source in images.each]
     return Orientation(
         **{name: images.joined_maps([each.pop(name) for each in found]) for name in wanted.names}
     )
 
 
 def _maps_of(
-    source: ArrayImage, parameters: Parameters, wanted: Maps, threads: int
+    source: ArrayImage, parameters: Parameters, wanted: Maps, threads: int, masks_itself: bool
 ) -> dict[str, AnyArray]:
     setup = Setup(parameters, source.shape, source.channels, source.dtype, None)
     orienting = Orienting(setup, wanted)
+    if masks_itself:
+        from bigdiffuse.tuning.background import find_background
+
+        (background := find_background([source], parameters)).tell(is_left_out=True)
+        source.treat(Artefacts(background.padding))
+        orienting = replace(orienting, least_trace=background.least_trace)
     found = _lazily(source, orienting) if source.lazy else _in_memory(source, orienting, threads)
     return {name: _for_caller(name, found[name], source) for name in wanted.names}
 
@@ -137,7 +146,7 @@ def _in_memory(source: ArrayImage, orienting: Orienting, threads: int) -> dict[s
         for name in maps.names
     }
     patches = {name: Patch.whole(result) for name, result in results.items()}
-    fill = partial(Orienting(setup, maps).fill, patches, Patch.whole(values))
+    fill = partial(replace(orienting, setup=setup).fill, patches, Patch.whole(values))
     in_parts(lambda part: fill(part, Workspace()), setup.image, threads)
     return results
 

@@ -51,7 +51,7 @@ _OF_ALL_OPERATIONS = (
     ("--channels", "input.channels", LIST, "the channels to filter, such as 0,2"),
     ("--region", "input.region", TEXT, "only this box of the file's voxels, such as 8:40,20:60,:"),
     ("--bin", "input.bin", AXES, "take the means of so many voxels first, such as 2 or 1,2,2"),
-    ("--mask", "input.mask.path", TEXT, "a volume that is 0 where voxels are to be left alone"),
+    ("--mask", "input.mask.path", TEXT, "0 where voxels are to be left alone; for orient, auto"),
     ("--other-half", "input.other_half.path", TEXT, "an independent half: the mean is filtered"),
     ("--other-half-replace", "input.other_half.replace", LIST, "finds it by name, such as EVN,ODD"),
     ("--no-data", "input.no_data", ONE, "a value that marks voxels to be left alone"),

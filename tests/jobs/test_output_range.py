@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import h5py
+import mrcfile
 import nibabel
 import numpy as np
 import pytest
@@ -69,6 +70,15 @@ def test_formats_that_can_state_the_scale_do(name, dtype):
             assert (file["data"].dtype, file["data"].attrs["scale_factor"]) == (dtype, scale)
     elif name == "a.tif":
         assert tifffile.imread(name).dtype == dtype
+
+
+def test_an_mrc_label_states_the_scale():
+    save(noisy((4, 20, 30)))
+    bigdiffuse.run(
+        job(None, None, {"path": "a.mrc", "dtype": "int8", "range": [-1.28, 1.27]}, time=0)
+    )
+    with mrcfile.open("a.mrc") as file:
+        assert file.get_labels()[-1].startswith("value = 0.01 * stored + ")
 
 
 def test_auto_fits_the_filtered_values_and_survives_a_stop(scheduler):

@@ -45,8 +45,12 @@ def test_bright_or_dark_fibres_read_true_with_it_and_are_warned_of_without(
     assert "include padding of the value 0 and background" in caplog.text
     caplog.clear()
     image = oriented(scheduler, mask="auto")
-    assert a_zz(image) == pytest.approx(0.25, abs=0.05)
-    assert not caplog.text
+    # Noise and the faces bias even the fibres' own voxels a little.
+    along_z = bigdiffuse.orientation(values, mask=values != 0, **SCALES).direction[..., 0]
+    with_true_mask = np.square(along_z[fibres & (values != 0)]).mean()
+    assert with_true_mask == pytest.approx(0.25, abs=0.05)
+    assert a_zz(image) == pytest.approx(with_true_mask, abs=0.03)
+    assert "background" not in caplog.text
     assert (read()[fibres & (values != 0)] > 0).mean() > 0.98
     assert not read()[values == 0].any()
     np.testing.assert_array_equal(

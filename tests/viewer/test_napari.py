@@ -135,6 +135,25 @@ def test_using_the_preview_uncovers_it(viewer, widget):
     assert viewer.layers.selection == {points}
 
 
+def test_the_view_runs_as_a_region_and_its_output_lies_in_place(viewer, widget):
+    path = written("in.zarr", blobs((12, 160, 160)), "zyx")
+    (source,) = viewer.open(path, plugin="bigdiffuse")
+    look_at(viewer, 40, (70, 90))
+    settle(widget)
+    result, box = shown(widget)
+    widget.whole.only_view.setChecked(True)
+    widget.whole.output.setText("out.zarr")
+    widget.whole.run.click()
+    assert "is finished" in rest(widget)
+    part = stored("out.zarr", "zyx")
+    assert part.shape == (12, *box.shape[1:]) != (12, 160, 160)
+    assert_alike(result, part, box.moved((0, -box.start[1], -box.start[2])))
+    widget.whole.offer.click()
+    rest(widget)
+    corner = source.data_to_world((0, *box.start[1:]))
+    np.testing.assert_allclose(viewer.layers[-1].data_to_world((0, 0, 0)), corner)
+
+
 def test_the_saved_job_gives_what_was_shown(viewer, widget, notices):
     """With padding, a pyramid, a scale of the user's, and another plane than y and x."""
     values = blobs((90, 60, 120), np.uint16)

@@ -49,6 +49,7 @@ class Packing:
         """The volume with what tells a writer the scale, and with the type's range on display."""
         limits, metadata = np.iinfo(self.dtype), dict(volume.metadata)
         metadata[PACKED] = self.scale, self.offset
+        metadata["history"] = (f"value = {self.scale:.8g} * stored + {self.offset:.8g}",)
         if omero := metadata.get("omero"):
             metadata["omero"] = omero | {
                 "channels": [c | {"window": {}} for c in omero["channels"]]
