@@ -75,6 +75,18 @@ def release(_: Namespace) -> dict:
     }
 
 
+def windows(_: Namespace) -> dict:
+    """512 x 768 x 768 uint16 in chunks of 128^3, on two workers of 2 GiB: the decoding."""
+    tile, shape = volumes.as_uint16(volumes.two_phases(256)), (512, 768, 768)
+    source, found = volumes.write_tiled(WORK / "in.zarr", tile, shape), {}
+    for duration in 0.5, 2:
+        words = [source, OUTPUT, *fixed(tile, duration), *TWO_GIB]
+        run = watch([*COMMAND, "run", *words])
+        decoded = record_of()["summary"]["bytes_read"] / (2 * np.prod(shape))
+        found[f"time {duration}"] = vars(run) | {"decoded": decoded, "plan": planned(words)}
+    return found
+
+
 def traffic(options: Namespace) -> dict:
     """No option, from 768^3 uint16 of sand to OME-Zarr, in multiples of the input's bytes."""
     source, output, peak = cube_of_768(sand_tile(options))[0], WORK / "out.ome.zarr", 0

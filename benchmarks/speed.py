@@ -129,7 +129,15 @@ PARTS = {
     f.__name__: f
     for f in (
         *(machine, back_ends, in_memory, out_of_core, scale.release, scale.traffic, scale.workers),
-        *(scale.lazy, scale.scaling, scale.large, scale.slices, scale.terabyte, demo),
+        *(
+            scale.windows,
+            scale.lazy,
+            scale.scaling,
+            scale.large,
+            scale.slices,
+            scale.terabyte,
+            demo,
+        ),
         *(orientation, orient, tuned_runs.tuned, tuned_runs.sand, tuned_runs.empty),
         tuned_runs.first_run,
     )

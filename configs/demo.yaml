@@ -7,4 +7,5 @@ output: ../demo-output/smooth.ome.zarr
 compute:
   cluster: local
   # The scan would fit in memory. Naming a block makes it run as a terabyte would.
-  block: [24, 80, 80]
+  block: [24, 40, 40]
+  workers: 2

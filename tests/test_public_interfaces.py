@@ -6,9 +6,10 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parent.parent / "bigdiffuse"
-CHECKED = ("formats", "kernels", "pictures", "storage", "viewer")
+CHECKED = sorted(path.parent.name for path in PACKAGE.glob("*/__init__.py"))
 # Each of these has a fallback, or its library has an upper bound in pyproject.toml.
 ALLOWED = {
+    "engine/on_dask/internals.py": {"_meta"},
     "formats/nd2.py": {"_rdr", "_frame_offsets"},
     "kernels/numba_internals.py": {"numba.core", "_cache", "_rebuild", "_reduce"},
     "storage/s3_connection.py": {"_call_s3"},
@@ -16,7 +17,8 @@ ALLOWED = {
 }
 # These are internal, though no underscore says so.
 INTERNAL_MODULES = ("numba.core", "numba.cpython", "numba.misc", "numba.np", "zarr.core")
-NAMED_TUPLE_METHODS = {"_asdict", "_fields", "_make", "_replace"}
+# These are public, though they have one: those of named tuples, and `os._exit`.
+DOCUMENTED = {"_asdict", "_fields", "_make", "_replace", "_exit"}
 
 
 def is_private(name):
@@ -62,7 +64,7 @@ def private_uses(tree, own=frozenset()):
             member = getattr(node.args[1], "value", None)
         if isinstance(member, str) and is_private(member) and member not in own:
             found.add(member)
-    return found - NAMED_TUPLE_METHODS
+    return found - DOCUMENTED
 
 
 @pytest.mark.parametrize("folder", CHECKED)

@@ -1,17 +1,21 @@
 import math
 import tracemalloc
 from dataclasses import replace
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 from bigdiffuse.boxes import Box, Grid
+from bigdiffuse.clusters import size_cluster
+from bigdiffuse.config import load
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, IoSizes, Workers
 from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
 from bigdiffuse.engine.stored.slots import drop_buffers
 from bigdiffuse.engine.stored.windows import WindowTask, in_windows
+from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.scheme.halos import Survey
 from bigdiffuse.scheme.parameters import checked_parameters
 from bigdiffuse.scheme.patch import Patch
@@ -66,6 +70,15 @@ def test_windows_keep_large_chunks_from_being_decoded_over_three_times(time):
     boxes = (Box(grid.box(min(each)).start, grid.box(max(each)).stop) for each in windows)
     assert min(map(len, windows)) > 1
     assert sum(chunks.span(box.grown(memory.halo)).size for box in boxes) <= 3 * len(chunks)
+
+
+def test_the_demo_runs_in_windows_of_several_blocks(tmp_path):
+    np.save(source := tmp_path / "in.npy", noisy((48, 80, 80)))
+    paths = f"input.path={source}", f"output={tmp_path / 'out.ome.zarr'}"
+    batch = load(Path(__file__).parents[2] / "configs/demo.yaml", paths)
+    plan = make_plan(batch.jobs[0], batch.compute, size_cluster(batch.compute.cluster_settings()))
+    grid, (memory,) = plan.block_plan.grid, plan.memory_plans()
+    assert [len(window) for window in in_windows(list(grid), grid, memory)] == [2] * 4
 
 
 def test_windows_grow_to_spare_the_scheduler():
