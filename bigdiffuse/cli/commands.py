@@ -8,21 +8,26 @@ import re
 import sys
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bigdiffuse.cli.display import Display
 from bigdiffuse.cli.options import operation_of, options_of
 from bigdiffuse.clusters import size_cluster
 from bigdiffuse.config import Batch, is_template, load
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.batch import run_batch, selected
+from bigdiffuse.jobs.batch import plan_of, run_batch, selected
+from bigdiffuse.jobs.durable.records import PLATE, Json
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.durable.status import status_of, status_text
 from bigdiffuse.jobs.plan.description import as_text, describe
 from bigdiffuse.jobs.plan.overlaps import refuse_harm_to_other_jobs
-from bigdiffuse.jobs.plan.planning import make_plan, resuming
+from bigdiffuse.jobs.plan.planning import resuming
+from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS
 from bigdiffuse.storage import Location
+
+if TYPE_CHECKING:
+    from bigdiffuse.jobs.plates.planning import PlatePlan
 
 _MAKES_JOBS = re.compile(r"""\s*(input\.scene\s*=\s*["']?all["']?\s*$|jobs\s*=)""")
 
@@ -83,10 +88,7 @@ def _plan(arguments: Namespace, _: Display) -> int:
     plans = []
     for job in batch.jobs:
         try:
-            plan = make_plan(job, batch.compute, resources)
-            if not arguments.restart and (state := RunFolder(plan.output).unfinished()):
-                plan = resuming(plan, state)
-            plans.append(describe(plan, overwrite=arguments.overwrite))
+            plans.append(_described(plan_of(job, batch.compute, resources), arguments))
         except InputError as error:
             if not batch.is_batch:
                 raise
@@ -97,7 +99,19 @@ def _plan(arguments: Namespace, _: Display) -> int:
         _print(
             "\n\n".join(f"Error     {p['error']}" if "error" in p else as_text(p) for p in plans)
         )
-    return InputError.exit_status if any("error" in plan for plan in plans) else 0
+    failed = ("error" in plan or plan.get(PLATE, {}).get("failures") for plan in plans)
+    return InputError.exit_status if any(failed) else 0
+
+
+def _described(plan: Plan | PlatePlan, arguments: Namespace) -> Json:
+    if not isinstance(plan, Plan):
+        from bigdiffuse.jobs.plates.description import describe_plate
+
+        return describe_plate(plan, overwrite=arguments.overwrite)
+    state = None if arguments.restart else RunFolder(plan.output).unfinished()
+    if state and state.mode != PLATE:
+        plan = resuming(plan, state)
+    return describe(plan, overwrite=arguments.overwrite)
 
 
 def _run_or_plan(arguments: Namespace, display: Display) -> int:

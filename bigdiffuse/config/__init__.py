@@ -5,6 +5,7 @@ from bigdiffuse.config.operations import Diffusion
 from bigdiffuse.config.paths import is_template, real_output
 from bigdiffuse.config.schema import (
     Compute,
+    FieldJob,
     Input,
     Job,
     JobTunedElsewhere,
@@ -19,6 +20,7 @@ __all__ = [
     "Batch",
     "Compute",
     "Diffusion",
+    "FieldJob",
     "Input",
     "Job",
     "JobTunedElsewhere",

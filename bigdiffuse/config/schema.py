@@ -214,6 +214,15 @@ class JobTunedElsewhere(Job):
         return Job(input=self.tuned_on, output=self.output, diffusion=self.diffusion)
 
 
+class FieldJob(Job):
+    """The job of one field of a plate."""
+
+    # The output of the whole plate.
+    plate: PathOrUrl
+    # For each channel group, the automatic values that were chosen for the whole plate.
+    shared: tuple[dict[str, Any], ...] = ()
+
+
 class Tls(Model):
     ca_file: LocalPath
     cert: LocalPath

@@ -3,7 +3,13 @@
 from bigdiffuse.formats.common.display import sample_boxes, with_contrast_limits
 from bigdiffuse.formats.common.dtypes import convert
 from bigdiffuse.formats.common.listing import changed_file, inventory, opened_places
-from bigdiffuse.formats.common.opening import is_volume, list_scenes, open_volume, read_record
+from bigdiffuse.formats.common.opening import (
+    is_plate,
+    is_volume,
+    list_scenes,
+    open_volume,
+    read_record,
+)
 from bigdiffuse.formats.common.options import OutputPlan, ReadOptions, WriteOptions
 from bigdiffuse.formats.common.packing import Packing
 from bigdiffuse.formats.common.registry import FORMATS, INPUT_FORMATS, by_ending
@@ -36,6 +42,7 @@ __all__ = [
     "changed_file",
     "convert",
     "inventory",
+    "is_plate",
     "is_volume",
     "list_scenes",
     "open_volume",

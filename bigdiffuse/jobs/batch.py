@@ -7,10 +7,10 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from bigdiffuse.clusters import Resources, size_cluster
-from bigdiffuse.config import Batch, Job, load
+from bigdiffuse.config import Batch, Compute, Job, JobTunedElsewhere, load
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import BigdiffuseError, InputError, Stopped
 from bigdiffuse.jobs.durable.history import Permissions
@@ -19,9 +19,14 @@ from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.job_run import JobRun
 from bigdiffuse.jobs.plan.overlaps import refuse_harm_to_other_jobs
 from bigdiffuse.jobs.plan.planning import make_plan
+from bigdiffuse.jobs.plan.plans import Plan
+from bigdiffuse.jobs.plates.fields import plate_of
 from bigdiffuse.jobs.stopping import stop_at_once, stop_when_safe
 from bigdiffuse.jobs.work.workers import HeadStart, SharedWorkers
 from bigdiffuse.storage import redact
+
+if TYPE_CHECKING:
+    from bigdiffuse.jobs.plates.planning import PlatePlan
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -76,6 +81,27 @@ def run_batch(
         )
 
 
+def plan_of(job: Job, compute: Compute, resources: Resources) -> Plan | PlatePlan:
+    if (plate := plate_of(job)) is None:
+        return make_plan(job, compute, resources)
+    # Only now, since it loads zarr.
+    from bigdiffuse.jobs.plates.planning import PlatePlan
+
+    plan = PlatePlan.of(job, plate, compute, resources)
+    if isinstance(job, JobTunedElsewhere):
+        notice = f"A plate is tuned on its own fields, and not on {job.tuned_on.path}."
+        plan = replace(plan, own_notices=(*plan.own_notices, notice))
+    return plan
+
+
+def _run(plan: Plan | PlatePlan, *shared: Any) -> Json:
+    if isinstance(plan, Plan):
+        return JobRun(plan, *shared).run()
+    from bigdiffuse.jobs.plates.plate_run import PlateRun
+
+    return PlateRun(plan, *shared).run()
+
+
 def _run_jobs(
     batch: Batch, resources: Resources, may: Permissions, listener: Listener, head_start: HeadStart
 ) -> Json:
@@ -88,8 +114,10 @@ def _run_jobs(
         # Every input is looked at first, so that a bad one is known in the evening.
         for number, job in enumerate(batch.jobs):
             with _outcome(batch, job, reports, number):
-                plan = make_plan(job, batch.compute, resources)
+                plan = plan_of(job, batch.compute, resources)
                 needs_cluster |= plan.needs_cluster
+                for path, error in {}.items() if isinstance(plan, Plan) else plan.failures.items():
+                    logger.error("The field %s of %s failed: %s", path, job.input.path, error)
         if not needs_cluster:
             head_start.close()
 
@@ -101,8 +129,8 @@ def _run_jobs(
             with _outcome(batch, job, reports, number, check_stop), workers.closed_on_failure():
                 if batch.is_batch:
                     logger.info("Job %d of %d: %s", number + 1, len(batch.jobs), job.input.path)
-                    plan = make_plan(job, batch.compute, resources)
-                reports[number] = JobRun(plan, may, listener, workers, check_stop).run()
+                    plan = plan_of(job, batch.compute, resources)
+                reports[number] = _run(plan, may, listener, workers, check_stop)
     return _summary([reports[n] for n in sorted(reports)]) if batch.is_batch else reports[0]
 
 

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any
 
+from bigdiffuse.config import FieldJob
 from bigdiffuse.engine.progress import Listener, Progress
 from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.durable.history import History, Permissions
@@ -24,6 +25,7 @@ from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.work.choosing import choose_all
 from bigdiffuse.jobs.work.output_range import packing_of
 from bigdiffuse.jobs.work.workers import SharedWorkers
+from bigdiffuse.storage import Location
 from bigdiffuse.storage.journal import Journal
 from bigdiffuse.storage.lock import Lock
 
@@ -44,6 +46,8 @@ class JobRun:
     ) -> None:
         self._plan, self._listener, self._workers = plan, listener, workers
         self._check_stop = check_stop
+        # Its plate tells the plan, the notices and the summary, once for all fields.
+        self._is_field = isinstance(plan.job, FieldJob)
         self._folder = RunFolder(plan.output, plan.compute.scratch)
         self._lock = Lock(self._folder.location, plan.output, check_stop)
         self._identity = plan.operation.identity()
@@ -74,11 +78,8 @@ class JobRun:
         return self._report("finished")
 
     def _report(self, status: str) -> Json:
-        record = stored_record(self._plan.output) or {}
-        if status == "finished" and "summary" in record:
-            logger.info("Summary: %s.", summary_text(record["summary"]))
-        logger.info("%s is %s.", self._plan.output, status)
-        return {"status": status, "output": str(self._plan.output)} | record
+        output = self._plan.output
+        return stored_record(output) or {} if self._is_field else report_of(output, status)
 
     def _save(self, **changes: Any) -> None:
         self._lock.confirm()
@@ -87,10 +88,11 @@ class JobRun:
 
     def _filter_anew(self, attempt: Attempt) -> None:
         try:
-            for line in as_text(describe(self._plan, brief=True)).splitlines():
-                logger.info(line)
-            for notice in self._plan.notices:
-                logger.warning(notice)
+            if not self._is_field:
+                for line in as_text(describe(self._plan, brief=True)).splitlines():
+                    logger.info(line)
+                for notice in self._plan.notices:
+                    logger.warning(notice)
             self._filter(attempt)
         except InputError:
             # With nothing worth keeping, the corrected job should not need --restart.
@@ -181,6 +183,15 @@ class JobRun:
                 publish(target, staged)
             self._save(phase="published")
         self._folder.clear(self._state)
+
+
+def report_of(output: Location, status: str) -> Json:
+    """Log that an output is finished, and return its record with the status and its path."""
+    record = stored_record(output) or {}
+    if status == "finished" and "summary" in record:
+        logger.info("Summary: %s.", summary_text(record["summary"]))
+    logger.info("%s is %s.", output, status)
+    return {"status": status, "output": str(output)} | record
 
 
 def _has_results(journal: Journal) -> bool:

@@ -51,7 +51,7 @@ DIFFUSION = DeclaredOperation(
             "tune_once",
             "flag",
             False,
-            "give a whole batch the settings of its first volume",
+            "give a whole batch the settings of its first volume; a plate shares them by default",
             excludes="per_time_point",
         ),
     ),

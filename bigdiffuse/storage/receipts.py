@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 
 import google_crc32c
 import numpy as np
 
+from bigdiffuse.storage import tally
 from bigdiffuse.storage.backend import Buffer, Damaged
 from bigdiffuse.storage.disk import PARTIAL
 from bigdiffuse.storage.locations import Location
-from bigdiffuse.storage.retrying import may_pass
+from bigdiffuse.storage.retrying import may_pass, retried
 
 # The size and checksum of each object, by its name within a folder.
 Receipts = dict[str, list[int]]
+_PIECE_BYTES = 2**24
 
 
 def _receipt(data: Buffer) -> list[int]:
@@ -24,6 +26,29 @@ def _receipt(data: Buffer) -> list[int]:
 def write(folder: Location, name: str, data: Buffer) -> Receipts:
     (folder / name).write(data)
     return {name: _receipt(data)}
+
+
+def _pieces(file: Location, receipt: list[int]) -> Iterator[bytes]:
+    """Yield a file of any size in pieces, and leave its receipt in the list."""
+    receipt[:] = 0, 0
+    with file.open() as stream:
+        while piece := stream.read(_PIECE_BYTES):
+            tally.add(bytes_read=len(piece))
+            receipt[:] = receipt[0] + len(piece), int(google_crc32c.extend(receipt[1], piece))
+            yield piece
+
+
+def copy(source: Location, target: Location) -> list[int]:
+    """Copy one file, also between stores, and return its receipt."""
+    receipt: list[int] = []
+    target.write_parts(lambda: _pieces(source, receipt))
+    return receipt
+
+
+def of_file(file: Location) -> list[int]:
+    receipt: list[int] = []
+    retried(lambda: sum(map(len, _pieces(file, receipt))))
+    return receipt
 
 
 def read(folder: Location, name: str, receipts: Mapping[str, object]) -> bytes:
@@ -40,11 +65,11 @@ def read(folder: Location, name: str, receipts: Mapping[str, object]) -> bytes:
 
 def are_intact(folder: Location, receipts: Mapping[str, object]) -> bool:
     try:
-        for name in receipts:
-            read(folder, name, receipts)
-    except Damaged:
+        return all(of_file(folder / name) == receipt for name, receipt in receipts.items())
+    except OSError as error:
+        if not (isinstance(error, FileNotFoundError) or may_pass(error)):
+            raise
         return False
-    return True
 
 
 def check_listing(folder: Location, receipts: Receipts) -> None:

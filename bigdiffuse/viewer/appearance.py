@@ -11,6 +11,7 @@ from bigdiffuse.boxes import Index
 from bigdiffuse.formats import Volume, Voxels, WriteOptions, plan_output, with_contrast_limits
 from bigdiffuse.formats.common import display, units
 from bigdiffuse.formats.zarrs.coarser import coarser_levels
+from bigdiffuse.formats.zarrs.labels import label_images
 from bigdiffuse.storage import Location
 from bigdiffuse.viewer.lazy_array import LazyArray
 from bigdiffuse.viewer.opening import OpenedVolume
@@ -65,6 +66,25 @@ def layers_of(
     return layers, [NO_PYRAMID.format(opened.given.path.name)] * bool(strides)
 
 
+def label_layers_of(opened: OpenedVolume) -> tuple[list[LayerData], list[str]]:
+    """The Labels layers of an OME-Zarr image, and notices for the user."""
+    layers, notices = list[LayerData](), list[str]()
+    for name, labels in label_images(opened.volume, notices).items():
+        if labels.voxels.dtype.kind not in "biu":
+            notices.append(f"The labels {name!r} are left out: they are not whole numbers.")
+            continue
+        levels, count = [labels.voxels, *coarser_levels(labels)], labels.length("c")
+        axes = "t" * ("t" in labels.axes) + labels.spatial_axes
+        for channel in range(count):
+            arrays = [LazyArray.of(level, axes, channel) for level in levels]
+            options: dict[str, Any] = {
+                "name": f"{opened.name}: {name}{f' {channel}' * (count > 1)}"
+            }
+            options |= {"multiscale": len(arrays) > 1} | _placement(labels, axes)
+            layers.append((arrays if len(arrays) > 1 else arrays[0], options, "labels"))
+    return layers, notices
+
+
 def _stored_levels(opened: OpenedVolume) -> list[Voxels]:
     # The coarser ones have the file's channels, and not those that were picked.
     coarser = coarser_levels(opened.volume) if opened.given.channels is None else []
@@ -94,7 +114,7 @@ def _contrast_limits(volume: Volume) -> tuple[tuple[float, float] | None, ...]:
 
     Where there are none, napari takes a slice's.
     """
-    plan = plan_output(volume, Location("shown.ome.zarr"), WriteOptions(), None)
+    plan = plan_output(volume.without_ome_image(), Location("shown.ome.zarr"), WriteOptions(), None)
     return with_contrast_limits(volume, plan).display_ranges or (None,) * volume.length("c")
 
 

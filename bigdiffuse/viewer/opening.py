@@ -10,6 +10,7 @@ from bigdiffuse.config import Input, Job, load
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import INPUT_FORMATS, ReadOptions, Volume, by_ending, list_scenes
 from bigdiffuse.jobs.plan.volumes import open_input
+from bigdiffuse.jobs.plates.fields import field_jobs, plate_of
 from bigdiffuse.storage import Location
 
 _MOST_SCENES = 16
@@ -78,11 +79,18 @@ def _scenes(path: str) -> list[Input]:
 
 
 def _of_configuration(path: str) -> tuple[list[Input], list[str]]:
-    inputs = [_self_contained(job) for job in load(path).jobs]
+    inputs = [_self_contained(each) for job in load(path).jobs for each in _by_field(job)]
     notices = [f"Only the input section of {path} is used."]
     if any(given.other_half for given in inputs):
         notices.append("The layer shows one half. The mean of both is filtered.")
     return inputs, notices
+
+
+def _by_field(job: Job) -> list[Job]:
+    if (plate := plate_of(job)) is None:
+        return [job]
+    fields = field_jobs(job, plate, job.output.path)
+    return list(fields.values())
 
 
 def _self_contained(job: Job) -> Input:

@@ -10,7 +10,7 @@ from qtpy.QtWidgets import QApplication
 from superqt.utils import ensure_main_thread
 
 from bigdiffuse.jobs.failures import explained
-from bigdiffuse.viewer.appearance import LayerData, MakeOverview, layers_of
+from bigdiffuse.viewer.appearance import LayerData, MakeOverview, label_layers_of, layers_of
 from bigdiffuse.viewer.opening import open_path
 from bigdiffuse.viewer.overview import Overview
 from bigdiffuse.viewer.redrawing import look_again
@@ -30,6 +30,8 @@ def read(path: str) -> list[LayerData]:
         layers = []
         for number, opened in enumerate(volumes):
             own, more = layers_of(opened, overview_maker())
+            labels, about_labels = label_layers_of(opened)
+            own, more = own + labels, more + about_labels
             # Scenes lie on top of each other, and hidden ones are not read.
             layers += [(data, keys | {"visible": number == 0}, kind) for data, keys, kind in own]
             notices += more

@@ -20,14 +20,14 @@ import bigdiffuse
 from tests.jobs.support import as_file, job, noisy, run_until, run_watched
 
 # Records hold absolute paths. In an archive, this stands for the folder.
-_FOLDER = "@FOLDER@"
-_INPUT_TIME = 1_700_000_000
+FOLDER = "@FOLDER@"
+INPUT_TIME = 1_700_000_000
 FIXED = {"time_step": "fixed", "rescale_trace": False}
 SERIES = FIXED | {"time_step": "chebyshev", "time_per_update": 0.6}
 TUNED = {"threshold": "auto"}
 
 
-def _replace_in_records(old, new):
+def replace_in_records(old, new):
     for file in [*Path().rglob("*.json"), *Path().rglob("README")]:
         file.write_text(file.read_text().replace(old, new))
 
@@ -52,7 +52,7 @@ def _signal_in_second_round(label, _):
 def pack(archive):
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         np.save("in.npy", noisy((8, 16, 32)))
-        os.utime("in.npy", (_INPUT_TIME, _INPUT_TIME))
+        os.utime("in.npy", (INPUT_TIME, INPUT_TIME))
         bigdiffuse.run(_configured("finished.zarr"))
         bigdiffuse.run(_configured("finished.npy"))
         with pytest.raises(bigdiffuse.Stopped):
@@ -70,7 +70,7 @@ def pack(archive):
         run_until(_configured("tuned.zarr", TUNED, block=[4, 8, 32], workers=1), "advance")
         bigdiffuse.run(_orienting("maps.npy"))
         run_until(_orienting("maps.zarr"), "orienting")
-        _replace_in_records(str(Path.cwd()), _FOLDER)
+        replace_in_records(str(Path.cwd()), FOLDER)
         with tarfile.open(archive, "x:gz") as tar:
             tar.add(".")
 
@@ -80,7 +80,7 @@ def unpack(archive):
         # Debian 12's Python, 3.11.2, has no filters.
         tar.extraction_filter = getattr(tarfile, "data_filter", None)
         tar.extractall()
-    _replace_in_records(_FOLDER, str(Path.cwd()))
+    replace_in_records(FOLDER, str(Path.cwd()))
 
 
 if __name__ == "__main__":

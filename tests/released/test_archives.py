@@ -7,6 +7,7 @@ import pytest
 import bigdiffuse
 from tests.jobs.support import read, run_watched
 from tests.released.archive import unpack
+from tests.released.plates import follow_folder
 
 # The automatic one has a mask and a snapshot too. Its commands choose the Chebyshev step today.
 ARCHIVES = ["format-1", "format-1-automatic", "format-2", "format-3"]
@@ -89,3 +90,17 @@ def test_orientation_runs_are_known_and_continue(caplog):
             np.genfromtxt(f"maps.{each}.{table}", delimiter=",") for each in ("zarr", "npy")
         )
         np.testing.assert_allclose(found, expected, rtol=0, atol=1e-4)
+
+
+@pytest.mark.parametrize("archive", ["plates-3"])
+def test_plates_are_known_and_continue(caplog):
+    follow_folder()
+    assert bigdiffuse.run("finished.zarr.yaml")["status"] == "already finished"
+    seen = []
+    run_watched("stopped.zarr.yaml", lambda label, _: seen.append(label))
+    assert seen[0].startswith("field 2 of 2")
+    assert "again" not in caplog.text
+    for field in "A/1/0/0", "B/2/0/0":
+        found, expected = (read(f"{name}.zarr/{field}") for name in ("stopped", "finished"))
+        np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5)
+    assert bigdiffuse.run("finished.zarr.yaml", overwrite=True)["status"] == "finished"

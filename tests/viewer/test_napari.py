@@ -15,6 +15,7 @@ from bigdiffuse.boxes import Box
 from bigdiffuse.engine.region import RegionFilter
 from bigdiffuse.viewer import previewing
 from bigdiffuse.viewer.in_view import in_view
+from tests.plates.support import fields_of, plate
 from tests.viewer.support import assert_alike, blobs, stored, written
 
 pytestmark = [
@@ -402,3 +403,14 @@ def test_bad_input_gets_a_clear_error(viewer):
     Path("cut.nd2").write_bytes(b"nothing")
     with pytest.raises(bigdiffuse.InputError, match=r"Cannot read .*cut\.nd2"):
         viewer.open("cut.nd2", plugin="bigdiffuse")
+
+
+def test_a_plates_fields_open_with_their_labels(viewer, widget):
+    fields = plate(fields_of("A/1/0", "B/2/0", shape=(64, 64)))
+    image, labels, _, hidden = viewer.open("plate.zarr", plugin="bigdiffuse")
+    assert (type(labels).__name__, labels.name) == ("Labels", "plate A/1/0: cells")
+    assert (labels.visible, hidden.visible) == (True, False)
+    settle(widget)
+    assert widget.source.layer is image
+    assert not labels._slice.empty
+    np.testing.assert_array_equal(labels.data[0], fields["A/1/0"] > 0.5)

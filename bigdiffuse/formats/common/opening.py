@@ -144,3 +144,17 @@ def is_volume(location: Location) -> bool:
             return True
     except InputError:
         return False
+
+
+def is_plate(location: Location) -> bool:
+    """Whether it is an OME-Zarr plate. What is wrong with anything else shows when it is opened."""
+    try:
+        with as_input_error(location):
+            is_other = by_ending(location.name, INPUT_FORMATS) not in (None, "zarr", "ome-zarr")
+            if is_other or not _is_zarr(location):
+                return False
+            from bigdiffuse.formats.zarrs import plates
+
+            return plates.is_plate(location)
+    except InputError:
+        return False

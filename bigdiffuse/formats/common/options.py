@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -36,6 +37,26 @@ class WriteOptions:
     compression: str | None = None
 
 
+class Reduction(NamedTuple):
+    """A level of a pyramid along t, c, z, y, x: its shape, and how many voxels become one."""
+
+    shape: tuple[int, ...]
+    factors: tuple[int, ...]
+
+
+@dataclass(frozen=True)
+class Inheritance:
+    """What an OME-Zarr output takes over from an OME-Zarr input."""
+
+    pyramid: tuple[Reduction, ...] = ()
+    # Those of the image's group that are neither OME's nor ours.
+    attributes: Mapping[str, Any] = field(default_factory=dict)
+    # The folders of labels and tables, with their bytes and files.
+    folders: tuple[str, ...] = ()
+    size: int = 0
+    files: int = 0
+
+
 @dataclass(frozen=True)
 class OutputPlan:
     format: str
@@ -60,3 +81,4 @@ class OutputPlan:
     block_unit: tuple[int, ...] = (32, 32, 32)
     # The options of each level that blocks do write themselves.
     covered: tuple[WriteOptions, ...] = ()
+    inheritance: Inheritance = field(default_factory=Inheritance)

@@ -52,6 +52,10 @@ def plan_output(
         notices += display.losses(volume, label, _DISPLAY_KEPT.get(name, ()))
     if name != "mrc" and volume.metadata.get("mrc_extended_header"):
         notices += (f"{label} does not keep the input's extended header, such as tilt angles.",)
+    if volume.ome_image and not plan.parallel:
+        from bigdiffuse.formats.zarrs.inheritance import inherited
+
+        notices += inherited(volume, replace(options, format=name))[1]
     return replace(plan, notices=notices)
 
 

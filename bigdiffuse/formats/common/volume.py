@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, Protocol
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -50,6 +50,14 @@ class Geometry:
     time_unit: str | None = None
 
 
+class OmeImage(NamedTuple):
+    """The OME-Zarr group that a volume was read from, and the path of its level."""
+
+    location: Location
+    attributes: dict[str, Any]
+    level: str
+
+
 @dataclass(frozen=True)
 class Volume:
     voxels: Voxels
@@ -81,6 +89,14 @@ class Volume:
     def spatial_axes(self) -> str:
         """The axes that the geometry describes."""
         return "zyx" if "z" in self.axes else "yx"
+
+    @property
+    def ome_image(self) -> OmeImage | None:
+        return self.metadata.get("ome_image")
+
+    def without_ome_image(self) -> Volume:
+        """The volume as one whose output takes nothing over from its file's group."""
+        return replace(self, metadata={k: v for k, v in self.metadata.items() if k != "ome_image"})
 
     def length(self, axis: str) -> int:
         return self.voxels.shape[AXES.index(axis)]

@@ -15,11 +15,11 @@ def coarser_levels(volume: Volume) -> list[Voxels]:
 
     Other formats have none.
     """
-    if volume.format != "ome-zarr":
+    if not (volume.ome_image and volume.on_file_grid):
         return []
-    image, levels = volume.sources[0], [volume.voxels]
+    (image, attributes, own), levels = volume.ome_image, [volume.voxels]
     with as_input_error(image):
-        for path in _paths_after(volume):
+        for path, _ in ome.levels_from(attributes, own)[1:]:
             array = open_node(image / path)
             if not isinstance(array, zarr.Array) or array.ndim != len(volume.axes):
                 break
@@ -28,17 +28,6 @@ def coarser_levels(volume: Volume) -> list[Voxels]:
                 break
             levels.append(level)
     return levels[1:]
-
-
-def _paths_after(volume: Volume) -> list[str]:
-    image, own = volume.sources[0], volume.metadata.get("voxel_sources")
-    group = open_node(image) if image.is_folder() or not image.is_local else None
-    for multiscale in ome.section(group.attrs.asdict()).get("multiscales", ()) if group else ():
-        paths = ome.level_paths({"multiscales": [multiscale]})
-        for number, path in enumerate(paths):
-            if (image / path,) == own:
-                return paths[number + 1 :]
-    return []
 
 
 def _reduces(level: Voxels, finer: Voxels) -> bool:

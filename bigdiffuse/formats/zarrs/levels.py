@@ -47,10 +47,12 @@ class LevelWriter:
         """Write a box of the first level, and its means in the others. All are whole objects."""
         written = self._write(self.levels[0], box, values)
         for level in self.levels[1:]:
-            box, values = (
-                level.coarser_box(box),
-                pyramid.halved(values, level.steps, level.averaged),
-            )
+            # A level may leave out the last, incomplete group of voxels.
+            box = level.coarser_box(box) & Box.of_shape(level.chunking.shape)
+            if not box.size:
+                break
+            values = pyramid.halved(values, level.steps, level.averaged)
+            values = values[Box.of_shape(box.shape).slices]
             written |= self._write(level, box, values)
         return written
 

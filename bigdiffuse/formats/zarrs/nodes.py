@@ -46,6 +46,19 @@ def open_node(location: Location) -> Any:
         )
 
 
+def store_metadata(objects: dict[str, Any], folder: Location) -> None:
+    # The file that makes the folder a Zarr comes last.
+    for key in sorted(objects, key=lambda key: key != ".zattrs"):
+        (folder / key).write(objects[key].to_bytes())
+
+
+def store_group(folder: Location, zarr_format: Any, attributes: dict[str, Any]) -> None:
+    objects: dict[str, Any] = {}
+    store = zarr.storage.MemoryStore(objects)
+    zarr.create_group(store, zarr_format=zarr_format, attributes=attributes)
+    store_metadata(objects, folder)
+
+
 @dataclass(frozen=True)
 class ZarrArray:
     location: Location

@@ -29,6 +29,36 @@ def level_paths(group_attributes: Mapping[str, Any]) -> list[str]:
     return [str(level["path"]).strip("/") for m in multiscales for level in m["datasets"]]
 
 
+def levels_from(
+    group_attributes: Mapping[str, Any], path: str
+) -> list[tuple[str, list[float] | None]]:
+    """The path and scale of a level, and of those that follow it in its pyramid."""
+    for multiscale in section(group_attributes)["multiscales"]:
+        if path in (paths := level_paths({"multiscales": [multiscale]})):
+            scales = map(_scale, multiscale["datasets"])
+            return list(zip(paths, scales, strict=True))[paths.index(path) :]
+    return []
+
+
+def _scale(level: Mapping[str, Any]) -> list[float] | None:
+    transforms = level.get("coordinateTransformations") or ()
+    return next((each["scale"] for each in transforms if "scale" in each), None)
+
+
+def version_of(group_attributes: Mapping[str, Any], zarr_format: int) -> str:
+    """The OME version of an image or plate. Without one, it is the usual one of its Zarr format."""
+    ome = section(group_attributes)
+    owners = (*ome.get("multiscales", ()), ome.get("plate", {}))
+    stated = (each.get("version") for each in ((ome, *owners) if zarr_format == 3 else owners))
+    return str(next(filter(None, stated), "0.4" if zarr_format == 2 else "0.5"))
+
+
+def foreign_attributes(group_attributes: Mapping[str, Any]) -> dict[str, Any]:
+    """The attributes that other programs have added to an image."""
+    known = ("ome", "multiscales", "omero", "image-label", "version", "bigdiffuse", attributes.KEY)
+    return {key: value for key, value in group_attributes.items() if key not in known}
+
+
 def adopt(stored: Stored, group_attributes: Mapping[str, Any], path: str) -> None:
     """Give an image's array its axes, geometry and channels."""
     ome = section(group_attributes)

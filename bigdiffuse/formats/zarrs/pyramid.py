@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.formats.common.dtypes import convert
+from bigdiffuse.formats.common.options import Reduction
 from bigdiffuse.formats.common.volume import Volume, Voxels
 
 # By default, levels are added until no axis is longer than this.
@@ -17,23 +19,29 @@ _PIECE_VOXELS = 2**22
 _SLAB_VOXELS = 2**18
 
 
-def reductions(volume: Volume, levels: int | None) -> list[tuple[int, ...]]:
-    """For each level, how many voxels along t, c, z, y, x become one.
+def reductions(
+    volume: Volume, levels: int | None, inherited: Sequence[Reduction] = ()
+) -> list[Reduction]:
+    """The levels of a pyramid, which begins with the inherited ones.
 
-    The finest axes are halved first, so that voxels approach cubes. The list is shorter than
-    `levels` if a single voxel is left.
+    In others the finest axes are halved first, so that voxels approach cubes. The list is shorter
+    than `levels` if a single voxel is left.
     """
+    levels = levels or len(inherited) or None
     spacing = np.ones(5)
     spacing[-len(volume.geometry.spacing) :] = volume.geometry.spacing
-    found = [np.ones(5, int)]
+    found = list(inherited[:levels]) or [Reduction(tuple(volume.voxels.shape), (1,) * 5)]
     while levels is None or len(found) < levels:
-        lengths = -(-np.array(volume.voxels.shape) // found[-1])
+        shape, factors = found[-1]
+        lengths = np.array(shape)
         lengths[:2] = 1
         if lengths.max() <= (_SMALL_ENOUGH if levels is None else 1):
             break
-        steps = np.where(lengths > 1, spacing * found[-1], np.inf)
-        found.append(found[-1] * np.where(steps < steps.min() * np.sqrt(2), 2, 1))
-    return [tuple(factors.tolist()) for factors in found]
+        sides = np.where(lengths > 1, spacing * factors, np.inf)
+        steps = np.where(sides < sides.min() * np.sqrt(2), 2, 1)
+        coarser = reduced_shape(shape, tuple(steps.tolist()))
+        found.append(Reduction(coarser, tuple((steps * factors).tolist())))
+    return found
 
 
 def reduced_shape(shape: tuple[int, ...], factors: tuple[int, ...]) -> tuple[int, ...]:
@@ -75,8 +83,12 @@ class Halved:
 
 
 def finer_piece(chunks: Index, factors: Index, shape: Index) -> Index:
-    """The shape that is read of the finer level at once: whole chunks and whole pairs of voxels."""
-    piece = list(map(math.lcm, chunks, factors))
+    """The shape that is read of the finer level at once: whole groups of voxels.
+
+    It is of whole chunks too, except where a large factor would multiply its size.
+    """
+    pairs = zip(chunks, factors, strict=True)
+    piece = [math.lcm(c, f) if f <= 2 else max(f, c - c % f) for c, f in pairs]
     for axis in (4, 3, 2) * 4:
         if 2 * math.prod(piece) <= _PIECE_VOXELS and piece[axis] < shape[axis]:
             piece[axis] *= 2
@@ -84,7 +96,7 @@ def finer_piece(chunks: Index, factors: Index, shape: Index) -> Index:
 
 
 def halved(values: np.ndarray, factors: Index, averaged: bool = True) -> np.ndarray:
-    """The mean, or else the first, of each pair along the axes whose factor is 2."""
+    """The mean, or else the first, of each group of so many voxels along each axis."""
     if not averaged:
         return values[tuple(slice(None, None, factor) for factor in factors)]
     result = np.empty(reduced_shape(values.shape, factors), values.dtype)
@@ -109,6 +121,11 @@ def _mean(values: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
 
 def _halve(values: np.ndarray, factors: tuple[int, ...]) -> np.ndarray:
     exact = np.promote_types(values.dtype, np.float32)
+    for axis in (axis for axis, factor in enumerate(factors) if factor > 2):
+        starts = np.arange(0, length := values.shape[axis], factors[axis])
+        counts = np.diff(starts, append=length).reshape(-1, *(1,) * (values.ndim - axis - 1))
+        with np.errstate(invalid="ignore"):
+            values = np.add.reduceat(values, starts, axis, np.float64) / counts
     for axis in (axis for axis, factor in enumerate(factors) if factor == 2):
         lines = np.moveaxis(values, axis, 0)
         pairs = len(lines) // 2

@@ -15,7 +15,8 @@ from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.scenes import choose_scene
 from bigdiffuse.formats.common.stored import Stored, choose_dataset, unnamed_axes
-from bigdiffuse.formats.zarrs import ome
+from bigdiffuse.formats.common.volume import OmeImage
+from bigdiffuse.formats.zarrs import attachments, ome
 from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, ZarrArray, open_node
 from bigdiffuse.storage import Location
 
@@ -43,7 +44,7 @@ def read(location: Location, options: ReadOptions) -> Stored:
         choose_scene(location, [None], options.scene)
     if isinstance(node, zarr.Array):
         return _read_array(node, place)
-    return _read_level(place, node.attrs.asdict(), ome.level_paths(node.attrs.asdict())[0])
+    return read_level(place, node.attrs.asdict(), ome.level_paths(node.attrs.asdict())[0])
 
 
 def _is_image(node: Any) -> bool:
@@ -81,19 +82,20 @@ def _stored(array: Any, location: Location) -> Stored:
     return stored
 
 
-def _read_level(image: Location, group_attributes: dict[str, Any], path: str) -> Stored:
+def read_level(image: Location, group_attributes: dict[str, Any], path: str) -> Stored:
     array = open_node(image / path)
     if not isinstance(array, zarr.Array):
         raise InputError(f"{image} is incomplete: its metadata names the missing array {path!r}.")
     stored = _stored(array, image / path)
     stored.sources = (image,)
+    stored.metadata["ome_image"] = OmeImage(image, group_attributes, path)
     ome.adopt(stored, group_attributes, path)
     return stored
 
 
 def _read_array(array: Any, location: Location) -> Stored:
     if enclosing := _enclosing_image(location):
-        return _read_level(*enclosing)
+        return read_level(*enclosing)
     stored, own = _stored(array, location), array.attrs.asdict()
     if not (attributes.KEY in own and attributes.restore(stored, own[attributes.KEY])):
         names = getattr(array.metadata, "dimension_names", None)
@@ -148,7 +150,10 @@ def read_record(location: Location) -> dict[str, Any] | None:
 
 
 def is_volume(location: Location) -> bool:
-    """Tell whether every file belongs to one array, or to the levels of one image."""
+    """Tell whether every file belongs to one array, or to the levels of one image.
+
+    Labels and tables count only while they are as a run copied them.
+    """
     node = open_node(location)
     if isinstance(node, zarr.Array):
         if node.ndim < 2 or node.dtype.kind not in "biuf":
@@ -156,7 +161,11 @@ def is_volume(location: Location) -> bool:
         arrays = [""]
     else:
         arrays = [f"{path}/" for path in ome.level_paths(node.attrs.asdict())]
-    return bool(arrays) and all(_belongs(name, arrays) for name in location.sizes())
+    if not arrays:
+        return False
+    copied = (read_record(location) or {}).get(attachments.KEY, {})
+    names = attachments.without_copies(location, list(location.sizes()), copied)
+    return all(_belongs(name, arrays) for name in names)
 
 
 def _belongs(name: str, arrays: list[str]) -> bool:

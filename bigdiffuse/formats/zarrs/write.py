@@ -8,21 +8,21 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import zarr
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common import attributes, display
 from bigdiffuse.formats.common.dtypes import EVERY_TYPE, output_dtype
-from bigdiffuse.formats.common.options import OutputPlan, WriteOptions
+from bigdiffuse.formats.common.options import OutputPlan, Reduction, WriteOptions
 from bigdiffuse.formats.common.packing import cf_attributes
 from bigdiffuse.formats.common.streaming import is_rotated
 from bigdiffuse.formats.common.volume import AXES, TaskRunner, Volume, Voxels
 from bigdiffuse.formats.common.voxels import FileVoxels, from_five, to_five
-from bigdiffuse.formats.zarrs import ome, pyramid
+from bigdiffuse.formats.zarrs import attachments, ome, pyramid
 from bigdiffuse.formats.zarrs.chunking import Chunking, fitted, with_defaults
+from bigdiffuse.formats.zarrs.inheritance import inherited
 from bigdiffuse.formats.zarrs.levels import Level, LevelWriter, StagedLevel
-from bigdiffuse.formats.zarrs.nodes import ZarrArray
+from bigdiffuse.formats.zarrs.nodes import ZarrArray, store_group, store_metadata
 from bigdiffuse.formats.zarrs.read import RECORD_KEY
 from bigdiffuse.storage import Location, receipts
 from bigdiffuse.storage.receipts import Receipts
@@ -51,10 +51,12 @@ def plan(
     # Without a common multiple of 32, rows of blocks would not start on whole segments.
     unit = to_five(given, space)[2:] if given else (_BLOCK_UNIT,) * 3
     unit = (*unit[:2], math.lcm(unit[2], 32))
+    inheritance, losses = inherited(volume, settled)
+    notices += losses
     planned = OutputPlan(
         str(options.format), dtype, True, 0, False, 0, (target.name,), notices, axes, settled
     )
-    return _measured(volume, replace(planned, block_unit=unit))
+    return _measured(volume, replace(planned, block_unit=unit, inheritance=inheritance))
 
 
 def for_blocks(
@@ -65,7 +67,7 @@ def for_blocks(
         return plan
     space = _space(plan.axes)
     covered: list[WriteOptions] = []
-    for factors in _reductions(volume, plan.options):
+    for _, factors in _reductions(volume, plan):
         lengths = zip(block, volume.voxels.shape[2:], factors[2:], strict=True)
         sides = [None if side >= length else side / factor for side, length, factor in lengths]
         by_axis = dict(zip("zyx", sides, strict=True))
@@ -86,7 +88,8 @@ def _space(axes: str) -> str:
 
 
 def _measured(volume: Volume, plan: OutputPlan) -> OutputPlan:
-    chunkings, itemsize = [level.chunking for level in _levels(volume, plan)], plan.dtype.itemsize
+    levels, itemsize = _levels(volume, plan), plan.dtype.itemsize
+    chunkings = [level.chunking for level in levels]
     tasks = chunkings[len(plan.covered) :]
     memory = _COPIES * max((math.prod(each.task) for each in tasks), default=0) * itemsize
     if len(chunkings) > max(1, len(plan.covered)):
@@ -94,19 +97,24 @@ def _measured(volume: Volume, plan: OutputPlan) -> OutputPlan:
         piece = math.prod(pyramid.finer_piece(finer.stored, (1, 1, 2, 2, 2), finer.shape))
         # A piece of the finer level: read, decoded, assembled, and as float sums.
         memory = max(memory, memory // _COPIES + piece * (3 * itemsize + 6))
-    size = sum(math.prod(each.shape) for each in chunkings) * itemsize
-    return replace(plan, memory=memory, size=size, files=sum(c.inodes for c in chunkings) + 2)
+        # With such a factor, a piece cuts through the objects around it.
+        if any(step > 2 and 64 % step for level in levels for step in level.steps):
+            memory += 7 * math.prod(finer.stored) * itemsize
+    size = sum(math.prod(each.shape) for each in chunkings) * itemsize + plan.inheritance.size
+    # Each copied file is taken to bring a folder.
+    files = sum(each.inodes for each in chunkings) + 2 + 2 * plan.inheritance.files
+    return replace(plan, memory=memory, size=size, files=files)
 
 
-def _reductions(volume: Volume, options: WriteOptions) -> list[tuple[int, ...]]:
-    return pyramid.reductions(volume, options.levels if options.format == "ome-zarr" else 1)
+def _reductions(volume: Volume, plan: OutputPlan) -> list[Reduction]:
+    levels = plan.options.levels if plan.format == "ome-zarr" else 1
+    return pyramid.reductions(volume, levels, plan.inheritance.pyramid)
 
 
 def _levels(volume: Volume, plan: OutputPlan) -> list[Level]:
     levels = []
     before: Index = (1,) * 5
-    for number, factors in enumerate(_reductions(volume, plan.options)):
-        shape = pyramid.reduced_shape(volume.voxels.shape, factors)
+    for number, (shape, factors) in enumerate(_reductions(volume, plan)):
         options = plan.covered[number] if number < len(plan.covered) else plan.options
         chunking = Chunking.of(volume, shape, plan.axes, plan.dtype, options)
         steps = tuple(a // b for a, b in zip(factors, before, strict=True))
@@ -128,7 +136,7 @@ def write(
     run: TaskRunner,
     written: Receipts,
 ) -> None:
-    """Write the levels that blocks have not, and then the metadata."""
+    """Write the levels that blocks have not, any labels and tables, and then the metadata."""
     levels, written = _levels(volume, plan), dict(written)
     for number in range(len(plan.covered), len(levels)):
         level, tasks = levels[number], []
@@ -139,14 +147,18 @@ def write(
                 voxels = pyramid.Halved(finer, level.steps, level.averaged)
             tasks.append(_CopyBox(voxels, LevelWriter(target, (level,)), box))
         written |= run(f"level-{number}", tasks)
-    receipts.check_listing(target, written)
-    own = {RECORD_KEY: record(), attributes.KEY: attributes.describe(volume, plan.axes)}
+    folders, copied = plan.inheritance.folders, {}
+    if volume.ome_image and plan.format == "ome-zarr":
+        copied = attachments.copy(volume.ome_image.location, folders, target, run)
+    receipts.check_listing(target, written | copied)
+    digests = {attachments.KEY: attachments.digests(folders, copied)} if folders else {}
+    own = {RECORD_KEY: record() | digests, attributes.KEY: attributes.describe(volume, plan.axes)}
     for level in levels:
         metadata: dict[str, Any] = {}
         level.chunking.create(metadata, None if level.path else own | cf_attributes(volume))
-        _store_metadata(metadata, target, level.path)
+        store_metadata(metadata, target / level.path)
     if plan.format == "ome-zarr":
-        factors = [from_five(level, plan.axes) for level in _reductions(volume, plan.options)]
+        factors = [from_five(level.factors, plan.axes) for level in _reductions(volume, plan)]
         version: Any = plan.options.zarr_format
         finest, shape = target / "0", volume.shape_in(plan.axes)
         chunks = from_five((1, 1, *(_BLOCK_UNIT,) * 3), plan.axes)
@@ -154,16 +166,7 @@ def write(
         result = replace(volume, voxels=FileVoxels(array, plan.axes, str(finest)))
         result = display.with_contrast_limits(result, plan)
         image = ome.describe(result, plan.axes, factors, str(plan.options.ome_version))
-        root: dict[str, Any] = {}
-        store = zarr.storage.MemoryStore(root)
-        zarr.create_group(store, zarr_format=version, attributes=image | own)
-        _store_metadata(root, target, "")
-
-
-def _store_metadata(objects: dict[str, Any], target: Location, path: str) -> None:
-    # The file that makes the folder a Zarr comes last.
-    for key in sorted(objects, key=lambda key: key != ".zattrs"):
-        (target / f"{path}{key}").write(objects[key].to_bytes())
+        store_group(target, version, {**plan.inheritance.attributes, **image, **own})
 
 
 @dataclass(frozen=True)

@@ -119,6 +119,7 @@ class History:
             run_id=new_id(),
             rounds_per_sweep=plan.block_plan.rounds_per_sweep,
             direct=True,
+            inherits=True,
             widened=plan.targets[-1].is_widened,
             provisional=any(r.free or r.parameters.time == "auto" for r in plan.series.requests),
             begun_in=slurm_job(),

@@ -9,7 +9,7 @@ from bigdiffuse.config import Job, JobTunedElsewhere, Mask, Output
 from bigdiffuse.formats import Volume, changed_file, inventory
 from bigdiffuse.jobs.durable import older_versions
 from bigdiffuse.jobs.durable.older_versions import ALWAYS_STATED, LISTED_AS_TUNED
-from bigdiffuse.jobs.durable.records import Json, diffusion_section
+from bigdiffuse.jobs.durable.records import PLATE, Json, diffusion_section
 from bigdiffuse.jobs.plan.methods import method_digest
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS, DeclaredOperation
@@ -27,7 +27,7 @@ def identity_with(own: Json, job: Job, series: Series) -> Json:
         identity |= _volume_identity(section, given, series.volumes[section])
     identity["input.spacing"] = series.file_spacing
     identity["input.share_tensor"] = series.channels > 1
-    return _as_stored(identity | _given_keys("output", job.output) | own)
+    return _as_stored(identity | given_keys("output", job.output) | own)
 
 
 def section_identity(section: str, settings: Json) -> Json:
@@ -42,7 +42,7 @@ def _as_stored(identity: Json) -> Json:
     return json.loads(json.dumps({k: v for k, v in identity.items() if v not in (None, "", ())}))
 
 
-def _given_keys(section: str, given: Mask | Output) -> Json:
+def given_keys(section: str, given: Mask | Output) -> Json:
     fields, always = type(given).model_fields, ALWAYS_STATED["volumes"]
     return {
         f"{section}.{key}": value if key in always or value != fields[key].default else None
@@ -52,7 +52,7 @@ def _given_keys(section: str, given: Mask | Output) -> Json:
 
 
 def _volume_identity(section: str, given: Mask, volume: Volume) -> Json:
-    keys, files = _given_keys(section, given), inventory(volume)
+    keys, files = given_keys(section, given), inventory(volume)
     keys |= {f"{section}.path": str(given.path), f"{section}.axes": volume.axes}
     found = {**files.fingerprint, "stamps": files.stamps, _UNSEEN: not files.is_certain or None}
     return keys | {f"the {section}'s {key}": value for key, value in found.items()}
@@ -108,6 +108,8 @@ def _operation(identity: Json) -> DeclaredOperation:
 
 def job_differences(before: Json, now: Json, job: Job, series: Series) -> list[str]:
     """How two identities differ, with the name of a file that has changed."""
+    if PLATE in before:
+        return ["it made a whole plate"]
     if (was := _operation(before)) is not _operation(now):
         return ["it filtered the volume" if was is DIFFUSION else f"it made {was.product}"]
     if (begun := older_versions.as_begun(before, job, series))[0] is not job:

@@ -11,6 +11,7 @@ from collections.abc import Callable, Iterable
 from contextlib import suppress
 from dataclasses import asdict
 from types import TracebackType
+from typing import Self
 
 from bigdiffuse.clusters import Health
 from bigdiffuse.engine.progress import Listener
@@ -78,7 +79,7 @@ class RunMonitor:
         self._ending = threading.Event()
         self._keeper = threading.Thread(target=self._keep, daemon=True)
 
-    def __enter__(self) -> RunMonitor:
+    def __enter__(self) -> Self:
         self.note_warnings([] if logger.isEnabledFor(logging.WARNING) else [_SILENCED])
         # A handler would keep Python from printing warnings where logging is not set up.
         logger.addFilter(self._overhear)
@@ -115,18 +116,24 @@ class RunMonitor:
             self.note_warnings([record.getMessage()])
         return True
 
-    def summary(self) -> Json:
-        before, health, start = self._before, self._health(), self._at_start
-        used, seconds = self.usage.so_far(), time.monotonic() - self._started
+    def _used(self, seconds: float) -> Json:
+        """What this attempt has used."""
+        used, health, start = self.usage.so_far(), self._health(), self._at_start
         core_seconds = seconds * self._threads + health.core_seconds - start.core_seconds
-        summary: Json = {key: before[key] + used[key] for key in _SUMMED}
-        summary["retries"] += health.repeated_tasks - start.repeated_tasks
-        return summary | {
+        return {key: used[key] for key in (*_SUMMED, "peak_memory")} | {
+            "retries": used["retries"] + health.repeated_tasks - start.repeated_tasks,
+            "core_hours": core_seconds / 3600,
+            "lost_workers": health.lost_workers - start.lost_workers,
+        }
+
+    def summary(self) -> Json:
+        before, used = self._before, self._used(seconds := time.monotonic() - self._started)
+        return {key: before[key] + used[key] for key in _SUMMED} | {
             "attempts": before["attempts"] + 1,
             "elapsed_seconds": round(before["elapsed_seconds"] + seconds, 3),
-            "core_hours": round(before["core_hours"] + core_seconds / 3600, 7),
+            "core_hours": round(before["core_hours"] + used["core_hours"], 7),
             "peak_memory": max(before["peak_memory"], used["peak_memory"]),
-            "lost_workers": before["lost_workers"] + health.lost_workers - start.lost_workers,
+            "lost_workers": before["lost_workers"] + used["lost_workers"],
             "slurm_job": slurm_job(),
             "warnings": self._warnings,
         }
@@ -157,3 +164,15 @@ class RunMonitor:
         # A failure of the storage is for the work itself to report.
         with suppress(Exception):
             self._journal.put(ENTRY, entry)
+
+
+class PlateMonitor(RunMonitor):
+    """The monitor of a plate. Its time and attempts are its own; its fields tell what was used."""
+
+    def note_field(self, summary: Json) -> None:
+        for key in (*_SUMMED, "core_hours", "lost_workers"):
+            self._before[key] += summary[key]
+        self._before["peak_memory"] = max(self._before["peak_memory"], summary["peak_memory"])
+
+    def _used(self, seconds: float) -> Json:
+        return Counter()

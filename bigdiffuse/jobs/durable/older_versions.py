@@ -54,6 +54,11 @@ def as_continued(identity: Json, job: Job, series: Series) -> tuple[Job, Series]
     return job, series
 
 
+def with_usual_pyramid(series: Series) -> Series:
+    """The series for a run that began before outputs took their input's pyramid and labels."""
+    return replace(series, volume=series.volume.without_ome_image())
+
+
 def _as_in_second_version(request: ParameterRequest, cfl_ratio: float) -> ParameterRequest:
     p = request.parameters.with_values(time_step="fixed", cfl_ratio=cfl_ratio)
     return replace(request, parameters=p, free=request.free - {"time_per_update"})

@@ -18,6 +18,8 @@ from bigdiffuse.storage import Location
 from bigdiffuse.version import __version__
 
 RECORD_FORMAT = 1
+# The key by which the record, identity and plan of a whole plate are known.
+PLATE = "plate"
 Json = dict[str, Any]
 
 

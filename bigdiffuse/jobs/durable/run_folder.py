@@ -41,7 +41,7 @@ def new_id() -> str:
 @dataclass
 class RunState:
     job: dict[str, Any]
-    # "memory", "images" or "blocks": see `plans.MODES`.
+    # "memory", "images" or "blocks": see `plans.MODES`. Or "plate", for the run around its fields'.
     mode: str
     block: list[int]
     halo_tolerance: float
@@ -67,6 +67,8 @@ class RunState:
     obsolete: dict[str, list[int]] = field(default_factory=dict)
     # Whether the output is float32 because the input's type is too coarse for the result.
     widened: bool = False
+    # Whether an OME-Zarr output has its input's pyramid, labels and tables. Those of 0.2 had not.
+    inherits: bool = False
     # The input's marks when the latest attempt began, until that has found them unchanged.
     input_marks: dict[str, str] = field(default_factory=dict)
     # Whether an attempt has seen the input change. Its run is never continued.

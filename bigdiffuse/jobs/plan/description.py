@@ -8,7 +8,7 @@ from bigdiffuse.clusters import job_script, usable_cores
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.errors import InputError
 from bigdiffuse.jobs.durable.publishing import is_half_published
-from bigdiffuse.jobs.durable.records import Json
+from bigdiffuse.jobs.durable.records import PLATE, Json
 from bigdiffuse.jobs.durable.run_folder import RunFolder
 from bigdiffuse.jobs.operations import operation_in
 from bigdiffuse.jobs.plan.axes import in_file_order
@@ -147,11 +147,20 @@ def _work(plan: Json) -> str:
     )
 
 
+def _plate(plate: Json) -> str:
+    tuning = f", tuned once on up to {plate['tuned_on']} of them" * bool(plate["tuned_on"])
+    return (
+        f"{plate['wells']} wells with {plate['fields']} fields{tuning}; voxels, rounds, blocks and "
+        f"memory are those of {plate['shown']}"
+    )
+
+
 def as_text(plan: Json) -> str:
     given, written, workers = plan["input"], plan["output"], plan["workers"]
     whole = "; it is held in memory whole"
     rows = {
         "Input": f"{given['path']} ({given['format']}{whole * given['must_fit_in_memory']})",
+        "Plate": _plate(plan[PLATE]) if PLATE in plan else "",
         "Voxels": f"{_sides(given['shape'])} ({given['axes']}), {given['dtype']}, spacing "
         f"{_sides(given['spacing'])} {given['unit'] or ''}",
         "Region": given.get("region") and f"{given['region']} of the file's voxels",

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import chain
 
 from bigdiffuse.config import Batch, Job
@@ -46,13 +47,26 @@ def obsolete_entries(series: Series, targets: tuple[Target, ...]) -> list[Locati
 
 def refuse_overlaps(series: Series, targets: tuple[Target, ...], scratch: Location | None) -> None:
     entries = [entry for target in targets for entry in target.entries]
+    _refuse(entries, scratch, partial(input_overlaps, series=series, replaced=entries))
+
+
+def refuse_overlaps_with(read: list[Location], output: Location, scratch: Location | None) -> None:
+    """Like `refuse_overlaps`, for whole stores such as plates."""
+    _refuse([output], scratch, partial(overlaps, sources=read, replaced=[output]))
+
+
+def _refuse(
+    entries: list[Location],
+    scratch: Location | None,
+    overlaps_of: Callable[[list[Location]], Iterator[Overlap]],
+) -> None:
     roles = dict.fromkeys(entries, "output")
     if scratch:
         if any(entry.holds(scratch) for entry in entries):
             raise InputError(f"compute.scratch {scratch} lies in the output. Choose another.")
         roles[scratch] = "scratch"
-    roles[run_folder_of(targets[-1].location)] = "run folder"
-    for found in input_overlaps(list(roles), series, entries):
+    roles[run_folder_of(entries[-1])] = "run folder"
+    for found in overlaps_of(list(roles)):
         raise InputError(
             f"The {roles[found.place]} {found.place} {_told(found)}, which is never written to or "
             "removed. Choose another place."

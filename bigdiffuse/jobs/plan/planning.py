@@ -16,7 +16,7 @@ from bigdiffuse.engine.plan.blocks import PROCESS_BYTES, IoSizes, Workers
 from bigdiffuse.engine.plan.driver import in_few_blocks
 from bigdiffuse.engine.stored.staging import check_room
 from bigdiffuse.errors import InputError
-from bigdiffuse.jobs.durable.older_versions import as_continued
+from bigdiffuse.jobs.durable.older_versions import as_continued, with_usual_pyramid
 from bigdiffuse.jobs.durable.records import stored_record
 from bigdiffuse.jobs.durable.run_folder import RunState
 from bigdiffuse.jobs.operations import Operation, operation_of
@@ -44,11 +44,11 @@ def make_plan(job: Job, compute: Compute, resources: Resources) -> Plan:
 
 def resuming(plan: Plan, state: RunState) -> Plan:
     """The plan that continues an unfinished run, with that run's blocks."""
-    operation, targets = (
-        operation_of(*as_continued(state.job, plan.job, plan.series)),
-        plan.plain_targets,
-    )
-    if targets[-1].is_widened != state.widened:
+    is_older = bool(plan.series.volume.ome_image) and not state.inherits
+    series = with_usual_pyramid(plan.series) if is_older else plan.series
+    operation = operation_of(*as_continued(state.job, plan.job, series))
+    targets = plan.plain_targets
+    if is_older or targets[-1].is_widened != state.widened:
         targets = operation.targets(state.widened)
     block_plan = replace(
         plan.block_plan.with_parameters(operation.series.parameters[0]),
@@ -72,12 +72,16 @@ def having_chosen(plan: Plan, chosen: list[Parameters], keep_blocks: bool) -> Pl
     return _in_blocks(plan) if isinstance(plan, WindowTasksPlan) and not keep_blocks else plan
 
 
-def shortages(plan: Plan) -> list[str]:
-    """Where the run needs more than there is: on file systems, and in the driver."""
+def shortages(plan: Plan, output_bytes: int | None = None) -> list[str]:
+    """Where the run needs more than there is: on file systems, and in the driver.
+
+    `output_bytes` are those of the plate, if the plan is a field's.
+    """
+    output_bytes = output_bytes or plan.output_bytes
     needs: Counter[int] = Counter()
     folders: dict[int, Path] = {}
     scratch = plan.scratch_root / "scratch"
-    for place, size in (plan.output, plan.output_bytes), (scratch, plan.scratch_bytes):
+    for place, size in (plan.output, output_bytes), (scratch, plan.scratch_bytes):
         if place.is_local:
             folder = next(filter(Path.exists, place.local_path.parents))
             needs[folder.stat().st_dev] += size
@@ -85,7 +89,7 @@ def shortages(plan: Plan) -> list[str]:
     found = [
         f"The run needs {in_bytes(needs[device])} on the file system of {folder}, which has "
         f"{in_bytes(free)} free (scratch {in_bytes(plan.scratch_bytes)}, output up to "
-        f"{in_bytes(plan.output_bytes)}). Make room, or move compute.scratch or the output."
+        f"{in_bytes(output_bytes)}). Make room, or move compute.scratch or the output."
         for device, folder in folders.items()
         if needs[device] > (free := shutil.disk_usage(folder).free)
     ]

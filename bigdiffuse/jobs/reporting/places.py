@@ -25,6 +25,11 @@ def page_of(output: Location) -> Location:
     return output.parent / f"{output.name}.report.html"
 
 
+def page_of_field(plate: Location, path: str) -> Location:
+    """A field's page lies in a folder beside its plate, which a report never changes."""
+    return plate.parent / f"{plate.name}.report" / f"{path}.report.html"
+
+
 def index_of(outputs: Sequence[Location]) -> Location:
     """The index's place: the innermost folder that holds all outputs, or else the first's."""
     folder = outputs[0].parent

@@ -9,12 +9,13 @@ from bigdiffuse.config import Batch, Job, real_output
 from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.formats import release_cache
 from bigdiffuse.jobs.durable.identity import job_differences
-from bigdiffuse.jobs.durable.records import stored_record
+from bigdiffuse.jobs.durable.records import PLATE, stored_record
 from bigdiffuse.jobs.durable.run_folder import run_folder_of
 from bigdiffuse.jobs.durable.status import status_of, status_text
 from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.operations import job_identity
 from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.jobs.plates.fields import plate_of
 from bigdiffuse.jobs.reporting import facts, places, recorded
 from bigdiffuse.jobs.reporting.concerns import outlier_reasons, section_concerns
 from bigdiffuse.jobs.reporting.finished import FinishedRun, open_finished
@@ -56,6 +57,8 @@ def _outputs_in(subject: Location) -> list[Location]:
 
 def _write_one(output: Location, job: Job | None, page: str | None) -> Location:
     place = _parsed(page, output) or places.page_of(output)
+    if _fields_of(output):
+        return _write_batch({output: job}, place, output.name)
     written = _write_page(open_finished(output, job), place)
     for concern in *written.verdict.faults, *written.concerns:
         logger.warning(concern)
@@ -119,23 +122,36 @@ def _about_other_job(run: FinishedRun) -> str | None:
     return changes and f"This output is from another job than the configuration's: {changes}."
 
 
-def _write_batch(jobs: dict[Location, Job | None], index: Location) -> Location:
+def _fields_of(output: Location) -> list[str]:
+    """The paths of a finished plate's fields. Any other output has none."""
+    fields = (stored_record(output) or {}).get(PLATE, {}).get("fields", [])
+    return fields if fields and status_of(output)["status"] == "finished" else []
+
+
+def _write_batch(
+    jobs: dict[Location, Job | None], index: Location, title: str | None = None
+) -> Location:
     volumes = [volume for output, job in jobs.items() for volume in _volumes_of(output, job)]
     places.refuse_harm(index, volumes)
-    if any(places.page_of(output).holds(index) for output in jobs):
+    pages = {output: places.page_of(output) for output in jobs}
+    for plate in jobs:
+        if fields := _fields_of(plate):
+            del pages[plate]
+            pages |= {plate / path: places.page_of_field(plate, path) for path in fields}
+    if any(page.holds(index) for page in pages.values()):
         raise InputError(f"--page {index} is the page of one of the outputs. Choose another name.")
     entries = []
-    for number, (output, job) in enumerate(jobs.items()):
-        logger.info("Report %d of %d: %s", number + 1, len(jobs), output)
-        entries.append(_entry(output, job, index))
+    for number, (output, page) in enumerate(pages.items()):
+        logger.info("Report %d of %d: %s", number + 1, len(pages), output)
+        entries.append(_entry(output, jobs.get(output), page, index))
     pairs = zip(entries, outlier_reasons(entries), strict=True)
     entries = [replace(entry, reasons=[*entry.reasons, *more]) for entry, more in pairs]
     entries.sort(key=lambda entry: (not entry.failure, not entry.reasons))
-    index.followed().write(index_html(index.parent.name, entries))
+    index.followed().write(index_html(title or index.parent.name, entries))
     return index
 
 
-def _entry(output: Location, job: Job | None, index: Location) -> IndexEntry:
+def _entry(output: Location, job: Job | None, place: Location, index: Location) -> IndexEntry:
     name = str(output).removeprefix(f"{index.parent}/")
     try:
         with explained():
@@ -143,11 +159,11 @@ def _entry(output: Location, job: Job | None, index: Location) -> IndexEntry:
                 logger.warning(failure[1])
                 return IndexEntry(name, failure[0], [redact(failure[1])])
             run = open_finished(output, job)
-            page = _write_page(run, places.page_of(output))
+            page = _write_page(run, place)
     except (InputError, RunError) as error:
         logger.warning("%s gets no report: %s", output, error)
         return IndexEntry(name, "No report", [redact(str(error))])
-    link = places.link(index, places.page_of(output))
+    link = places.link(index, place)
     return IndexEntry.of(page, name, link, is_snapshot="snapshot" in run.record)
 
 
@@ -161,7 +177,7 @@ def _failure(output: Location, job: Job | None) -> tuple[str, str] | None:
         return "Running" if status["status"] == "running" else stopped, status_text(status)
     try:
         # A job whose input is refused leaves nothing behind.
-        if job:
+        if job and not plate_of(job):
             Series.open(job)
     except InputError as error:
         return "Failed", str(error)

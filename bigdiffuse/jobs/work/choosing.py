@@ -8,17 +8,18 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING
 
+from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import usable_cores
-from bigdiffuse.config import Job, JobTunedElsewhere
+from bigdiffuse.config import FieldJob, Job, JobTunedElsewhere
 from bigdiffuse.engine.progress import Progress
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import inventory, release_cache
-from bigdiffuse.jobs.durable.records import diffusion_section
+from bigdiffuse.jobs.durable.records import Json, diffusion_section
 from bigdiffuse.jobs.operations import job_identity
 from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.scheme.artefacts import Artefacts
-from bigdiffuse.scheme.image import Image
+from bigdiffuse.scheme.image import Cropped, Image
 from bigdiffuse.scheme.parameters import TUNED, Parameters
 from bigdiffuse.storage.journal import Journal
 
@@ -28,6 +29,10 @@ if TYPE_CHECKING:
 logger = logging.getLogger("bigdiffuse")
 
 _LOGGED = (*TUNED, "rescale_trace", "time_step", "cfl_ratio")
+_BLANK_PLATE = (
+    "The fields that the plate is tuned on show no noise, while this one does. "
+    "Set diffusion.tune_once: false, and add --restart."
+)
 # What the first input of a batch gave. A choice depends on nothing but its key.
 _shared: dict[str, Choice] = {}
 
@@ -67,35 +72,58 @@ def reporter(
     return report
 
 
-def chooser_for(job: Job, series: Series, index: int, report: Callable[[float], None]) -> Chooser:
+def chooser_for(
+    job: Job,
+    series: Series,
+    index: int,
+    report: Callable[[float], None],
+    others: Sequence[Series] = (),
+) -> Chooser:
+    """The chooser for an image. Its sample is drawn from any `others` of its kind too."""
     from bigdiffuse.tuning import Chooser
 
-    indices, dtype = sharing_choice(job, series, index), series.volume.voxels.dtype
-    images = [series.image(each, dtype).marked for each in indices]
-    differences = [series.difference(each) for each in indices if series.other_half]
+    every, dtype = (series, *others), series.volume.voxels.dtype
+    members = [(each, i) for each in every for i in sharing_choice(job, each, index)]
+    images: Sequence[Image] = [each.image(i, dtype).marked for each, i in members]
+    differences: Sequence[Image] = [each.difference(i) for each, i in members if each.other_half]
+    if len(shapes := {each.shape for each in every}) > 1:
+        common = Box.of_shape(tuple(map(min, *shapes)))
+        images, differences = ([Cropped(i, common) for i in of] for of in (images, differences))
     request = series.requests[index % series.groups]
     return Chooser(images, request, usable_cores(), differences, report)
 
 
 def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
-    """The chooser's own, or with its artefacts that of the input on which the batch is tuned."""
+    """The chooser's own, or with its artefacts that of the batch or the plate."""
     job, series = plan.job, plan.series
     if not job.diffusion.tune_once:
         return chooser.choose()
+    if isinstance(job, FieldJob):
+        return _adopting(job.shared[index % series.groups], chooser, _BLANK_PLATE)
     if not isinstance(job, JobTunedElsewhere):
         choice = _shared[_key(job, series, index)] = chooser.choose()
         return choice
     theirs = series.tuned_on(job)
     if (key := _key(job.first, theirs, index)) not in _shared:
         _shared[key] = chooser_for(job.first, theirs, index, chooser.report).choose()
-    if _shared[key].findings is None and chooser.chooses_filter and chooser.noise:
-        raise InputError(
-            f"The batch is tuned on {job.tuned_on.path}, which shows no noise, while this input "
-            "does. Put a typical volume first, or run without diffusion.tune_once."
-        )
-    own, first = chooser.artefacts(), _shared[key].parameters
-    tuned = {name: getattr(first, name) for name in TUNED if name not in Artefacts._fields}
-    return replace(own, parameters=own.parameters.with_values(**tuned))
+    refusal = (
+        f"The batch is tuned on {job.tuned_on.path}, which shows no noise, while this input "
+        "does. Put a typical volume first, or run without diffusion.tune_once."
+    )
+    return _adopting(shared_part(_shared[key]), chooser, refusal)
+
+
+def shared_part(choice: Choice) -> Json:
+    """What other volumes take of a choice. Each finds its own artefacts."""
+    values = {key: getattr(choice.parameters, key) for key in TUNED if key not in Artefacts._fields}
+    return {"values": values, "saw_noise": choice.findings is not None}
+
+
+def _adopting(shared: Json, chooser: Chooser, refusal: str) -> Choice:
+    if not shared["saw_noise"] and chooser.chooses_filter and chooser.noise:
+        raise InputError(refusal)
+    own = chooser.artefacts()
+    return replace(own, parameters=own.parameters.with_values(**shared["values"]))
 
 
 def filtered_alike(
@@ -142,14 +170,23 @@ def _journalled(
     which += f" at time point {time_point}" if plan.job.diffusion.per_time_point else ""
     if (entry := journal.get(f"choice-{index}")) is None:
         made = choice_for(plan, index, chooser_for(plan.job, series, index, report))
-        for notice in made.notices:
-            logger.warning("%s%s", f"In choosing{which}: " if which else "", notice)
-        if made.findings:
-            logger.info("Noise%s: %s", which, made.findings)
+        log_findings(made, which)
         entry = {key: getattr(made.parameters, key) for key in TUNED}
         journal.put(f"choice-{index}", entry)
     chosen = request.parameters.with_values(**entry)
+    if not (isinstance(plan.job, FieldJob) and plan.job.shared):
+        log_choice(chosen, series, which)
+    return chosen
+
+
+def log_findings(choice: Choice, which: str) -> None:
+    for notice in choice.notices:
+        logger.warning("%s%s", f"In choosing{which}: " if which else "", notice)
+    if choice.findings:
+        logger.info("Noise%s: %s", which, choice.findings)
+
+
+def log_choice(chosen: Parameters, series: Series, which: str) -> None:
     section = diffusion_section([chosen], series.volume)
     pairs = (f"{key}: {str(section[key]).lower()}" for key in _LOGGED if key in section)
     logger.info("Chosen%s: {%s}", which, ", ".join(pairs))
-    return chosen

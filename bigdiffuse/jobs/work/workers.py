@@ -19,6 +19,7 @@ from bigdiffuse.clusters import (
     remove_logs,
     start_cluster,
 )
+from bigdiffuse.config import FieldJob
 from bigdiffuse.engine.stored.tasks import TaskPool
 from bigdiffuse.errors import InputError, Stopped
 from bigdiffuse.jobs.plan.plans import Plan
@@ -115,9 +116,10 @@ class SharedWorkers:
             self._cluster.require(must_see)
             return self._cluster
         # Job scripts and their logs need a file system, even if the output is in an object store.
-        name, beside = plan.output.name, plan.output.parent
-        if not plan.output.is_local:
-            name += f"-{hashlib.sha256(str(plan.output).encode()).hexdigest()[:8]}"
+        output = plan.job.plate if isinstance(plan.job, FieldJob) else plan.output
+        name, beside = output.name, output.parent
+        if not output.is_local:
+            name += f"-{hashlib.sha256(str(output).encode()).hexdigest()[:8]}"
             beside = Location(str(Path.cwd()))
         self._folder = beside / f"{name}.cluster.bigdiffuse"
         # The logs of an earlier attempt stay until a job has been done.

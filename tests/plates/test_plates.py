@@ -1,0 +1,288 @@
+"""A plate in, a plate out."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import zarr
+from ome_zarr_models import v04, v05
+
+import bigdiffuse
+from bigdiffuse import InputError, Stopped
+from bigdiffuse.cli.main import main
+from bigdiffuse.jobs import job_run
+from bigdiffuse.jobs.plates import plate_run
+from bigdiffuse.viewer.opening import open_path
+from tests.jobs.support import as_file, names, part_of_run, read, run_watched
+from tests.marks import slow
+from tests.plates.support import FIXED, add_table, attributes, contents, fields_of, job, plate
+
+TWO = ("A/1/0", "B/2/0")
+TUNED = {"threshold": "auto", "time_step": None, "rescale_trace": None}
+TUNED |= {"noise_scale": 0.5, "feature_scale": 1}
+
+
+def stop_at(settings, field, **flags):
+    def listener(label, _):
+        if field in label:
+            raise Stopped("stopped by the test")
+
+    with pytest.raises(Stopped):
+        run_watched(settings, listener, **flags)
+
+
+def assert_filtered(fields, output="out.zarr", **diffusion):
+    for path, values in fields.items():
+        expected = bigdiffuse.diffuse(values, **FIXED | diffusion)
+        np.testing.assert_allclose(read(f"{output}/{path}/0"), expected, atol=1e-5)
+
+
+def chosen(path):
+    return attributes(f"out.zarr/{path}")["bigdiffuse"]["diffusion"]
+
+
+@pytest.fixture
+def filtered(monkeypatch):
+    """The fields that have been worked on."""
+    paths, run = [], job_run.JobRun._filter
+
+    def noted(self, attempt):
+        paths.append(self._plan.output.url[-5:])
+        run(self, attempt)
+
+    monkeypatch.setattr(job_run.JobRun, "_filter", noted)
+    return paths
+
+
+@pytest.mark.parametrize(
+    ("before", "after"), [("0.4", "0.4"), ("0.5", "0.5"), slow("0.4", "0.5"), slow("0.5", "0.4")]
+)
+def test_a_plate_gives_a_valid_plate(before, after, caplog):
+    fields = plate(fields_of("A/1/0", "A/1/1", "B/2/0"), version=before)
+    Path("plate.zarr/notes.txt").write_text("day 2")
+    settings = job(output={"ome_version": after})
+    assert bigdiffuse.run(settings)["plate"]["fields"] == list(fields)
+    assert_filtered(fields)
+    assert names() == ["out.zarr", "plate.zarr"]
+    assert not list(Path("out.zarr").rglob("*bigdiffuse*"))
+    assert "stay behind: notes.txt" in caplog.text
+    model = {"0.4": v04, "0.5": v05}[after].HCS.from_zarr(zarr.open_group("out.zarr", mode="r"))
+    assert len(list(model.well_groups)) == 2
+    for path, key, extra in ("", "plate", "barcode"), ("A/1", "well", "drug"):
+        old, new = (attributes(f"{root}/{path}") for root in ("plate.zarr", "out.zarr"))
+        assert new.get("ome", new)[key] == old.get("ome", old)[key] | {"version": after}
+        assert new[extra] == old[extra]
+    for path in "tables", "A/1/1/labels", "B/2/0/tables":
+        kept = contents(f"plate.zarr/{path}") if before == after else {}
+        assert contents(f"out.zarr/{path}") == kept
+    assert caplog.text.count("labels and tables are not copied") == (before != after)
+    assert bigdiffuse.run(settings)["status"] == "already finished"
+
+
+def test_scenes_are_chosen_as_before(capsys):
+    fields = plate(fields_of(*TWO), labels=False)
+    bigdiffuse.run(job({"path": "plate.zarr", "scene": "B/2/0"}, {"path": "one.zarr"}))
+    everything = {"path": "plate.zarr", "scene": "all"}
+    bigdiffuse.run(job(everything, {"path": "{scene}.zarr"}))
+    bigdiffuse.run(job(everything))
+    assert main(["plan", "plate.zarr", "{scene}.tif"]) == 0
+    assert "B_2_0.tif" in capsys.readouterr().out
+    assert_filtered(fields)
+    for path in "one.zarr", "B_2_0.zarr":
+        np.testing.assert_array_equal(read(f"{path}/0"), read("out.zarr/B/2/0/0"))
+    assert len(open_path(as_file(job()))[0]) == 2
+
+
+def test_a_stopped_plate_is_not_there_and_continues(filtered, capsys):
+    fields = plate(fields_of("A/1/0", "A/2/0", "A/3/0", "B/1/0", "B/2/0"), labels=False)
+    stop_at(job(), "B/2/0")
+    assert names() == ["out.zarr.bigdiffuse", "plate.zarr"]
+    assert main(["status", "out.zarr"]) == 0
+    assert "has stopped: 80% done (field 5 of 5 (B/2/0)" in capsys.readouterr().out
+    assert main(["report", "out.zarr"]) == 2
+    with pytest.raises(InputError, match=r"other settings: diffusion\.time was 0\.4"):
+        bigdiffuse.run(job(time=0.2))
+    (part_of_run("staged") / "out.zarr/A/2/0/0/0/0").unlink()
+    zarr.open_array("plate.zarr/A/3/0/s0")[...] = fields["A/3/0"] = fields["A/3/0"][::-1]
+    filtered.clear()
+    assert bigdiffuse.run(job())["summary"]["attempts"] == 2
+    assert filtered == ["A/2/0", "A/3/0", "B/2/0"]
+    assert_filtered(fields)
+
+
+def test_restart_discards_the_fields_and_their_scratch():
+    fields = plate(fields_of(*TWO), labels=False)
+    stop_at(job(compute={"scratch": "work"}), "B/2/0), writing")
+    assert names("work")
+    bigdiffuse.run(job(time=0.2), restart=True)
+    assert_filtered(fields, time=0.2)
+    assert names() == ["out.zarr", "plate.zarr"]
+
+
+@pytest.mark.parametrize("file", ["s0/0.0", "s0/.zarray"])
+def test_a_failed_field_is_named_and_the_others_are_kept(file, filtered, capsys):
+    fields = plate(fields_of(*TWO), labels=False)
+    intact = (broken := Path(f"plate.zarr/A/1/0/{file}")).read_bytes()
+    broken.write_bytes(intact[:20])
+    assert main(["run", as_file(job())]) == 2
+    assert "these fields failed: A/1/0." in capsys.readouterr().err
+    assert main(["status", "out.zarr"]) == 0
+    assert "A/1/0" in capsys.readouterr().out
+    assert not Path("out.zarr").exists()
+    broken.write_bytes(intact)
+    filtered.clear()
+    assert main(["run", "job.yaml"]) == 0
+    assert filtered == ["A/1/0"]
+    assert_filtered(fields)
+
+
+def test_overwrite_replaces_only_what_a_run_made():
+    fields = plate(fields_of(*TWO))
+    bigdiffuse.run(job())
+    before = contents("out.zarr")
+    with pytest.raises(InputError, match=r"from a different job: diffusion\.time"):
+        bigdiffuse.run(job(time=0.2))
+    with pytest.raises(InputError, match="not even --overwrite"):
+        bigdiffuse.run(job("plate.zarr/A/1/0"), overwrite=True)
+    stop_at(job(time=0.2), "B/2/0", overwrite=True)
+    assert contents("out.zarr") == before
+    for added in "notes.txt", "A/1/notes.txt", "tables/mine", "B/2/0/labels/mine":
+        (file := Path("out.zarr", added)).write_text("a week's work")
+        with pytest.raises(InputError, match="not even --overwrite"):
+            bigdiffuse.run(job(time=0.2), overwrite=True, restart=True)
+        file.unlink()
+    bigdiffuse.run(job(time=0.2), overwrite=True)
+    assert_filtered(fields, time=0.2)
+
+
+@pytest.mark.parametrize(
+    ("output", "message"),
+    [
+        ({"path": "plate.zarr"}, "is the input"),
+        ({"path": "plate.zarr/out.zarr"}, "lies inside the input"),
+        ({"path": "other.zarr"}, "no plate that a run made"),
+        ({"snapshots": [0.2]}, "no place for snapshots"),
+    ],
+)
+def test_refusals_write_nothing(output, message):
+    plate(fields_of(*TWO), labels=False)
+    shutil.copytree("plate.zarr", "other.zarr")
+    before = contents(".")
+    with pytest.raises(InputError, match=message):
+        bigdiffuse.run(job(output=output), overwrite=True)
+    assert contents(".") == before
+
+
+def test_a_missing_well_is_named():
+    plate(fields_of(*TWO), labels=False)
+    shutil.rmtree("plate.zarr/B/2")
+    with pytest.raises(InputError, match="lists the well B/2, which is missing"):
+        bigdiffuse.run(job())
+
+
+@pytest.mark.parametrize("after_moving", [False, True])
+def test_publishing_continues(after_moving, monkeypatch, filtered):
+    fields, publish = plate(fields_of(*TWO), labels=False), plate_run.publish
+
+    def cut_short(*arguments):
+        if after_moving:
+            publish(*arguments)
+        raise Stopped("stopped by the test")
+
+    with monkeypatch.context() as patch, pytest.raises(Stopped):
+        patch.setattr(plate_run, "publish", cut_short)
+        bigdiffuse.run(job())
+    assert bigdiffuse.run(job())["status"] == "finished"
+    assert filtered == list(TWO)
+    assert_filtered(fields)
+    assert names() == ["out.zarr", "plate.zarr"]
+
+
+def test_each_field_is_masked_by_its_own_labels():
+    fields = plate(fields_of(*TWO))
+    mask = {"path": "plate.zarr", "dataset": "labels/cells"}
+    bigdiffuse.run(job({"path": "plate.zarr", "mask": mask}))
+    for path, values in fields.items():
+        assert_filtered({path: values}, mask=values > 0.5)
+
+
+def test_a_plate_is_tuned_once_for_each_acquisition_and_not_on_blank_wells(caplog):
+    fields = fields_of("A/1/0", "A/2/0", "B/1/0", "B/1/1", shape=(48, 48))
+    fields["A/1/0"][...] = 0
+    fields["B/1/0"] = 1.5 * fields["B/1/0"][:40]
+    fields["B/1/1"] *= 100
+    plate(fields, labels=False)
+    caplog.set_level("INFO", "bigdiffuse")
+    stop_at(job(**TUNED), "B/1/0")
+    bigdiffuse.run(job(**TUNED))
+    assert caplog.text.count("Tuned on the fields A/2/0, B/1/0.") == 1
+    thresholds = [chosen(path)["threshold"] for path in fields]
+    assert thresholds[0] == thresholds[1] == thresholds[2] < thresholds[3] / 10
+    bigdiffuse.run(job(**TUNED, tune_once=False), overwrite=True)
+    assert chosen("A/2/0")["threshold"] != chosen("B/1/0")["threshold"]
+
+
+def test_all_fields_get_one_type():
+    random = np.random.default_rng(0)
+    means = {"A/1/0": 0.3, "A/2/0": 900, "A/3/0": 900}
+    plate({p: random.poisson(m, (32, 32)).astype("u2") for p, m in means.items()}, labels=False)
+    bigdiffuse.run(job("plate.zarr/A/1/0", {"path": "dark.zarr"}))
+    assert read("dark.zarr/0").dtype == np.float32
+    bigdiffuse.run(job())
+    assert {read(f"out.zarr/{path}/0").dtype.name for path in means} == {"uint16"}
+
+
+def test_plan_status_and_report(capsys):
+    plate(fields_of(*TWO), labels=False)
+    assert main(["plan", as_file(job())]) == 0
+    text = capsys.readouterr().out
+    assert "2 wells with 2 fields" in text
+    assert text.count("Input") == 1
+    assert main(["plan", "job.yaml", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["plate"]["fields"] == 2
+    assert names() == ["job.yaml", "plate.zarr"]
+    bigdiffuse.run("job.yaml")
+    before = contents("out.zarr")
+    assert main(["status", "job.yaml"]) == main(["report", "out.zarr"]) == 0
+    assert "out.zarr is finished: cEED, time 0.4" in capsys.readouterr().out
+    for path in TWO:
+        assert f"./out.zarr.report/{path}.report.html" in Path("out.zarr.report.html").read_text()
+        assert Path(f"out.zarr.report/{path}.report.html").exists()
+    assert contents("out.zarr") == before
+
+
+@pytest.mark.slow
+def test_fields_share_one_cluster_whose_logs_stay_outside(monkeypatch):
+    from bigdiffuse.jobs.work import workers
+
+    fields, folders, start = plate(fields_of(*TWO)), [], workers.start_cluster
+    monkeypatch.setattr(
+        workers, "start_cluster", lambda *a, **k: folders.append(k["folder"]) or start(*a, **k)
+    )
+    bigdiffuse.run(job(compute={"block": [16, 32], "workers": 1}))
+    assert folders == [Path("out.zarr.cluster.bigdiffuse").absolute()]
+    assert_filtered(fields)
+    assert contents("out.zarr/A/1/0/labels") == contents("plate.zarr/A/1/0/labels")
+    assert names() == ["out.zarr", "plate.zarr"]
+
+
+@pytest.mark.slow
+def test_a_plate_in_an_object_store(store):
+    fields = plate(fields_of(*TWO), version="0.5", labels=False)
+    for path in "plate.zarr", "plate.zarr/B/2/0":
+        add_table(path, "0.5")
+    store.put_folder(Path("plate.zarr"), "plate.zarr")
+    settings = job(store.place("plate.zarr"), store.place("out.zarr"))
+    stop_at(settings, "B/2/0")
+    assert not store.contents("out.zarr/")
+    assert bigdiffuse.run(settings)["status"] == "finished"
+    assert bigdiffuse.run(settings)["status"] == "already finished"
+    settings["diffusion"]["time"] = 0.2
+    bigdiffuse.run(settings, overwrite=True)
+    assert {key.partition("/")[0] for key in store.contents()} == {"plate.zarr", "out.zarr"}
+    fetched = store.get_folder("out.zarr", Path("fetched"))
+    assert_filtered(fields, fetched, time=0.2)
+    for path in "tables", "B/2/0/tables":
+        assert contents(f"{fetched}/{path}") == contents(f"plate.zarr/{path}")
