@@ -221,6 +221,9 @@ class FieldJob(Job):
     plate: PathOrUrl
     # For each channel group, the automatic values that were chosen for the whole plate.
     shared: tuple[dict[str, Any], ...] = ()
+    shared_range: tuple[float, float] | None = None
+    # The output's type and range suit most other fields, so they are not refused for this one.
+    is_outlier: bool = False
 
 
 class Tls(Model):

@@ -234,6 +234,32 @@ def test_all_fields_get_one_type():
     assert {read(f"out.zarr/{path}/0").dtype.name for path in means} == {"uint16"}
 
 
+@pytest.mark.parametrize("ends", ["auto", [-0.5, 8]])
+def test_all_fields_get_one_range(ends, caplog):
+    fields = fields_of("A/1/0", "A/2/0", "B/2/0")
+    fields["A/1/0"][...] = -9
+    fields["B/2/0"] *= 5
+    plate(fields, labels=False)
+    bigdiffuse.run(job(output={"dtype": "uint8", "range": ends}))
+    stated = [attributes(f"out.zarr/{path}")["bigdiffuse"]["output_range"] for path in fields]
+    ((scale, offset),) = {(each["scale"], each["offset"]) for each in stated}
+    for path in "A/2/0", "B/2/0":
+        expected = np.maximum(bigdiffuse.diffuse(fields[path], **FIXED), offset)
+        found = read(f"out.zarr/{path}/0") * scale + offset
+        np.testing.assert_allclose(found, np.minimum(expected, offset + 255 * scale), atol=scale)
+    assert stated[2]["high"] > 5
+    assert "A/1/0: The values" in caplog.text
+
+
+def test_binned_fields_leave_labels_tables_and_factors_behind(caplog):
+    plate(fields_of(*TWO))
+    bigdiffuse.run(job({"path": "plate.zarr", "bin": 2}))
+    assert read("out.zarr/B/2/0/0").shape == (8, 16)
+    assert not [*Path("out.zarr").rglob("tables"), *Path("out.zarr").rglob("labels")]
+    for what in "labels and tables are not copied", "s tables are not", "factors are not kept":
+        assert caplog.text.count(what) == 1
+
+
 def test_plan_status_and_report(capsys):
     plate(fields_of(*TWO), labels=False)
     assert main(["plan", as_file(job())]) == 0

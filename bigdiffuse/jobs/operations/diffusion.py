@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from bigdiffuse.config import snapshot_location
+from bigdiffuse.config import FieldJob, snapshot_location
 from bigdiffuse.engine.plan import costs
 from bigdiffuse.engine.plan.blocks import BlockPlan
 from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
@@ -57,7 +57,12 @@ class DiffusionOperation(Operation):
         """
         output, series = self.job.output, self.series
         main, sample = self._target(output.path, output.dtype), ValueSample(series)
-        notices = sample.check_range(main.plan.dtype, output.range)
+        try:
+            notices = sample.check_range(main.plan.dtype, output.range)
+        except InputError as error:
+            if not (isinstance(self.job, FieldJob) and self.job.is_outlier):
+                raise
+            notices = (str(error),)
         rounds = main.plan.dtype.kind in "iu" and series.volume.voxels.dtype != bool
         drift = sample.rounding_drift if rounds and not output.range else 0.0
         if widened is None:

@@ -204,6 +204,21 @@ def failure_of(output: Location, failures: Mapping[str, BigdiffuseError]) -> Big
 def _planned(
     jobs: Mapping[str, FieldJob], compute: Compute, resources: Resources
 ) -> tuple[dict[str, Plan], dict[str, BigdiffuseError]]:
+    plans, failures = _plan_each(jobs, compute, resources)
+    if not plans:
+        raise next(iter(failures.values()))
+    if len(failures) > len(plans):
+        return plans, failures
+    # An empty well can lie wholly outside the output's range, and must not keep the plate back.
+    again = {path: jobs[path].model_copy(update={"is_outlier": True}) for path in failures}
+    outliers, failures = _plan_each(again, compute, resources)
+    plans |= outliers
+    return {path: plans[path] for path in jobs if path in plans}, failures
+
+
+def _plan_each(
+    jobs: Mapping[str, FieldJob], compute: Compute, resources: Resources
+) -> tuple[dict[str, Plan], dict[str, BigdiffuseError]]:
     plans, failures = dict[str, Plan](), dict[str, BigdiffuseError]()
     for path, job in jobs.items():
         try:
@@ -213,6 +228,4 @@ def _planned(
             raise
         except BigdiffuseError as error:
             failures[path] = error
-    if not plans:
-        raise next(iter(failures.values()))
     return plans, failures

@@ -25,7 +25,7 @@ from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.jobs.plates.description import describe_plate
 from bigdiffuse.jobs.plates.fields import with_output
 from bigdiffuse.jobs.plates.planning import PlatePlan, failure_of, field_changes, some
-from bigdiffuse.jobs.plates.tuning import shared_choices
+from bigdiffuse.jobs.plates.tuning import tuned_jobs
 from bigdiffuse.jobs.work.choosing import reporter
 from bigdiffuse.jobs.work.workers import SharedWorkers
 from bigdiffuse.storage import Location, receipts
@@ -181,8 +181,8 @@ class PlateRun:
         ) as monitor:
             monitor.note_warnings(plan.notices)
             report = reporter(Progress(monitor.listen), self._check)
-            shared = shared_choices(plan, attempt.journal, report)
-            records = self._run_fields(root, journal, shared, monitor)
+            jobs = tuned_jobs(plan, attempt.journal, report)
+            records = self._run_fields(root, journal, jobs, monitor)
             monitor.listen("assembling the plate", 1.0)
             self._assemble(attempt.staged / name, journal, records, monitor.summary())
         plan.refuse_output_in_the_way(self._may.overwrite)
@@ -191,17 +191,15 @@ class PlateRun:
         )
 
     def _run_fields(
-        self, root: Location, journal: Journal, shared: dict[str, list[Json]], monitor: PlateMonitor
+        self, root: Location, journal: Journal, jobs: dict[str, FieldJob], monitor: PlateMonitor
     ) -> list[Json]:
         plan, count = self._plan, len(self._plan.plans)
         records, failures = list[Json](), dict(plan.failures)
-        for number, (path, planned) in enumerate(plan.plans.items()):
+        for number, (path, planned) in enumerate(jobs.items()):
             self._check()
             label = f"field {number + 1} of {count} ({path})"
             part = Progress(monitor.listen).part(number / count, (number + 1) / count, label)
-            assert isinstance(planned.job, FieldJob)
-            job = with_output(planned.job, path=root / path)
-            job = job.model_copy(update={"shared": tuple(shared.get(path, ()))})
+            job = with_output(planned, path=root / path)
             try:
                 with explained(), self._workers.closed_on_failure(), _naming_field(path):
                     records.append(self._run_field(job, journal / path, part, monitor))

@@ -1,23 +1,37 @@
-"""One choice for a whole plate, from a sample of its fields."""
+"""The automatic values that a plate's fields share: the filter's, and the output's range."""
 
 from __future__ import annotations
 
 import logging
 from collections.abc import Callable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 
+from bigdiffuse.clusters import usable_cores
+from bigdiffuse.config import FieldJob
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import release_cache
 from bigdiffuse.jobs.durable.input_watch import InputWatch
 from bigdiffuse.jobs.durable.records import Json
+from bigdiffuse.jobs.operations import operation_of
 from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plates.planning import PlatePlan, field_changes
-from bigdiffuse.jobs.work.choosing import chooser_for, log_choice, log_findings, shared_part
+from bigdiffuse.jobs.work.choosing import (
+    choice_for,
+    chooser_for,
+    filtered_alike,
+    log_choice,
+    log_findings,
+    shared_part,
+)
+from bigdiffuse.scheme.image import Image
+from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.storage.journal import Journal
 
 logger = logging.getLogger("bigdiffuse")
 
 SAMPLED_FIELDS = 8
-_ENTRY = "choices"
+_ENTRY, _RANGE = "choices", "output-range"
 # Unlike a whole number, this step does not fall in with the plate's rows.
 _GOLDEN = 0.6180339887498949
 
@@ -36,7 +50,46 @@ def fields_tuned_together(plan: PlatePlan) -> dict[str, list[str]]:
     return found
 
 
-def shared_choices(plan: PlatePlan, journal: Journal, report: Report) -> dict[str, list[Json]]:
+def tuned_jobs(plan: PlatePlan, journal: Journal, report: Report) -> dict[str, FieldJob]:
+    """The fields' jobs, with all that they share."""
+    choices, jobs = _shared_choices(plan, journal, report), dict[str, FieldJob]()
+    for path, field in plan.plans.items():
+        assert isinstance(field.job, FieldJob)
+        jobs[path] = field.job.model_copy(update={"shared": tuple(choices.get(path, ()))})
+    if plan.job.output.range != "auto" or not plan.first.job.diffusion.tune_once:
+        return jobs
+    if (ends := journal.get(_RANGE)) is None:
+        from bigdiffuse.tuning.value_range import filtered_range
+
+        ends = filtered_range(_as_filtered(plan, jobs, report), usable_cores())
+        journal.put(_RANGE, ends)
+        release_cache()
+    return {p: job.model_copy(update={"shared_range": tuple(ends)}) for p, job in jobs.items()}
+
+
+def _as_filtered(
+    plan: PlatePlan, jobs: dict[str, FieldJob], report: Report
+) -> Iterator[tuple[list[Image], Parameters]]:
+    """The images of every field, since a few wells can be far brighter than the others.
+
+    Blank ones are left out.
+    """
+    for path, job in jobs.items():
+        report(1)
+        series = plan.plans[path].series
+        field = replace(plan.plans[path], operation=operation_of(job, series))
+        # A field that cannot be read is named when its own job fails.
+        with suppress(InputError):
+            choosers = [chooser_for(job, series, group, report) for group in range(series.groups)]
+            chosen = list(series.parameters)
+            for group, each in enumerate(choosers):
+                if each.request.needs_choice:
+                    chosen[group] = choice_for(field, group, each).parameters
+            groups = zip(filtered_alike(field, chosen), choosers, strict=True)
+            yield from [images for images, each in groups if each.sample.patches]
+
+
+def _shared_choices(plan: PlatePlan, journal: Journal, report: Report) -> dict[str, list[Json]]:
     """For each field, the values of its channel groups. They are chosen once, and journalled."""
     stored, found = journal.get(_ENTRY) or {}, dict[str, list[Json]]()
     for kind, paths in fields_tuned_together(plan).items():

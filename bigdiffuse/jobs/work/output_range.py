@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bigdiffuse.clusters import usable_cores
+from bigdiffuse.config import FieldJob
 from bigdiffuse.formats import Packing, release_cache
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.plan.plans import Plan
@@ -24,6 +25,8 @@ _NOTABLE = 0.001
 def packing_of(plan: Plan, chosen: Sequence[Parameters], journal: Journal) -> Packing | None:
     if (ends := plan.job.output.range) is None:
         return None
+    if isinstance(plan.job, FieldJob):
+        ends = plan.job.shared_range or ends
     if ends == "auto" and (ends := journal.get("output-range")) is None:
         from bigdiffuse.tuning.value_range import filtered_range
 
