@@ -25,6 +25,7 @@ from bigdiffuse.jobs.plan.planning import resuming
 from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.scheme.declared_operations import DIFFUSION, OPERATIONS
 from bigdiffuse.storage import Location
+from bigdiffuse.system.consoles import is_broken_pipe
 
 if TYPE_CHECKING:
     from bigdiffuse.jobs.plates.planning import PlatePlan
@@ -70,7 +71,9 @@ def _print(text: str) -> None:
     """Print a result. A reader such as `head` may leave early, which is no fault of ours."""
     try:
         print(text, flush=True)
-    except BrokenPipeError:
+    except OSError as error:
+        if not is_broken_pipe(error):
+            raise
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 

@@ -10,6 +10,7 @@ from bigdiffuse.cli.arguments import parse, with_flags
 from bigdiffuse.cli.display import displayed
 from bigdiffuse.errors import BigdiffuseError, Stopped
 from bigdiffuse.jobs.stopping import stop_at_once
+from bigdiffuse.system.consoles import print_in_utf8
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -20,6 +21,7 @@ def command() -> int:
     """The installed command."""
     # Collecting Dask's and numba's objects takes a tenth of start-up, and all of a slow exit.
     gc.set_threshold(50_000)
+    print_in_utf8()
     status = main()
     gc.freeze()
     return status

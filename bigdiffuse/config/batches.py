@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import glob
 import logging
-import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -20,6 +19,7 @@ from bigdiffuse.config.tree import Origin, Section
 from bigdiffuse.errors import InputError
 from bigdiffuse.scheme.declared_operations import MAPS
 from bigdiffuse.storage import Location, redact
+from bigdiffuse.system.paths import real_name, without_scheme
 
 log = logging.getLogger("bigdiffuse")
 
@@ -100,7 +100,7 @@ def _find_inputs(whole: Section) -> Iterator[tuple[Location, bool]]:
 
 
 def _glob_local(pattern: str, origin: Origin) -> list[Location]:
-    pattern = str(Path(pattern.removeprefix("file://")).expanduser())
+    pattern = str(Path(without_scheme(pattern)).expanduser())
     # Unlike Path.glob, this skips hidden files and takes absolute patterns.
     names = glob.glob(pattern, root_dir=origin.folder, recursive=True)  # noqa: PTH207
     return [Location.parse(origin.folder / name) for name in names]
@@ -162,7 +162,7 @@ def _possible_maps(settings: Section) -> Sequence[str]:
 
 
 def _identity(place: Location) -> str:
-    return os.path.realpath(place.url) if place.is_local else str(place)
+    return real_name(place.url) if place.is_local else str(place)
 
 
 def _with_parents(name: str) -> list[str]:

@@ -6,6 +6,7 @@ from contextlib import contextmanager
 
 from bigdiffuse.errors import BigdiffuseError, InputError, RunError
 from bigdiffuse.storage import redact
+from bigdiffuse.system.paths import remedy_for
 
 
 @contextmanager
@@ -21,6 +22,8 @@ def explained() -> Iterator[None]:
                 f"The disk is full ({cause}). Nothing is lost: make room for the scratch and the "
                 "output, and run the same command to continue."
             ) from error
+        if remedy := remedy_for(error):
+            raise InputError(f"A place cannot be used: {cause}. {remedy}") from error
         if isinstance(error, PermissionError | NotADirectoryError | FileExistsError) or (
             error.errno in (errno.EROFS, errno.ENAMETOOLONG)
         ):

@@ -5,7 +5,6 @@ from __future__ import annotations
 import atexit
 import os
 import re
-import signal
 import subprocess
 import sys
 import tempfile
@@ -17,11 +16,12 @@ from typing import Literal
 from bigdiffuse.errors import BigdiffuseError, InputError, Stopped
 from bigdiffuse.jobs.durable.status import status_of
 from bigdiffuse.storage import Location
+from bigdiffuse.system.processes import TERMINATED, WINDOWLESS, terminate
 
 _STAMP = re.compile(r"^\d{4}-\d\d-\d\d \d\d:\d\d:\d\d ", re.MULTILINE)
 _REMEDY = re.compile(r"\b[Aa]dd (--overwrite|--restart)\b")
 # A process that has no handlers yet dies of the signal.
-_STOPPED = (Stopped.exit_status, 130, -signal.SIGTERM)
+_STOPPED = (Stopped.exit_status, 130, TERMINATED)
 _LAST_CHARACTERS = 600
 
 
@@ -46,13 +46,14 @@ class LaunchedRun:
             stdin=subprocess.DEVNULL,
             stdout=self._log,
             stderr=self._log,
+            **WINDOWLESS,
         )
         self._ending: Ending | None = None
         atexit.register(self.stop)
 
     def stop(self) -> None:
-        """Ask it to end at the next safe moment."""
-        self._process.terminate()
+        """Ask it to end at the next safe moment. On Windows it ends at once, as after a kill."""
+        terminate(self._process)
 
     def progress(self) -> tuple[str, float] | None:
         """What it is doing and the share that is done, once it has taken the output."""

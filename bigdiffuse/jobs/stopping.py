@@ -1,4 +1,4 @@
-"""Turns SIGTERM, SIGUSR1 and Ctrl-C into exceptions, at moments when the work is safe."""
+"""Turns SIGTERM, SIGUSR1, Ctrl-C and Ctrl-Break into exceptions, when the work is safe."""
 
 from __future__ import annotations
 
@@ -9,8 +9,7 @@ from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from bigdiffuse.errors import Stopped
-
-_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGUSR1)
+from bigdiffuse.system.processes import STOP_SIGNALS
 
 
 def _raise_for(number: int, _: Any = None) -> NoReturn:
@@ -22,7 +21,7 @@ def _raise_for(number: int, _: Any = None) -> NoReturn:
 @contextmanager
 def _handled_by(handler: Callable[[int, Any], None]) -> Iterator[None]:
     # Only the main thread can have handlers.
-    numbers = _SIGNALS if threading.current_thread() is threading.main_thread() else ()
+    numbers = STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ()
     before = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield

@@ -13,12 +13,14 @@ from pathlib import Path
 
 import platformdirs
 
+from bigdiffuse.system.paths import is_private, user_label
+
 
 def _candidates() -> list[Path]:
     chosen = os.environ.get("BIGDIFFUSE_CACHE_DIR")
     candidates = [Path(chosen) if chosen else platformdirs.user_cache_path("bigdiffuse")]
     with suppress(OSError):
-        candidates.append(Path(tempfile.gettempdir()) / f"bigdiffuse-{os.getuid()}")
+        candidates.append(Path(tempfile.gettempdir()) / f"bigdiffuse-{user_label()}")
     return candidates
 
 
@@ -28,9 +30,7 @@ def cache_folder() -> Path | None:
     for candidate in _candidates():
         with suppress(OSError):
             candidate.mkdir(mode=0o700, parents=True, exist_ok=True)
-            status = candidate.stat()
-            private = status.st_uid == os.getuid() and not status.st_mode & 0o022
-            if private and os.access(candidate, os.W_OK):
+            if is_private(candidate):
                 return candidate
     return None
 

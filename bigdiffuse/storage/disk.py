@@ -8,17 +8,25 @@ import shutil
 import stat
 import uuid
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import AbstractContextManager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import BinaryIO
 
 from bigdiffuse.storage.backend import Buffer, Fence, File, Kind, Ranges, Superseded
+from bigdiffuse.system.files import open_to_sync, read_at, when_closed
+from bigdiffuse.system.paths import is_absent, is_link
 
 PARTIAL = ".partial"
-_ABSENT = (FileNotFoundError, NotADirectoryError)
 # Some network file systems cannot sync a folder.
 _CANNOT_SYNC = (errno.EINVAL, errno.ENOTSUP, errno.ENOSYS, errno.EBADF, errno.EACCES)
+
+
+class IfPresent(AbstractContextManager[object]):
+    """Leaves its block quietly if the file is absent, but after no other error."""
+
+    def __exit__(self, _: object, error: BaseException | None, __: object) -> bool:
+        return isinstance(error, OSError) and is_absent(error)
 
 
 @dataclass(frozen=True)
@@ -32,39 +40,36 @@ class DiskPlace:
     fence: Fence | None = None
 
     def kind(self) -> Kind:
-        try:
+        with IfPresent():
             return "folder" if stat.S_ISDIR(self.path.stat().st_mode) else "file"
-        except _ABSENT:
-            return None
+        return None
 
     def exists(self) -> bool:
-        try:
+        with IfPresent():
             self.path.lstat()
-        except _ABSENT:
-            return False
-        return True
+            return True
+        return False
 
     def size(self) -> int:
         return self.path.stat().st_size
 
     def names(self) -> list[str]:
-        try:
+        with IfPresent():
             return sorted(entry.name for entry in self.path.iterdir())
-        except _ABSENT:
-            return []
+        return []
 
     def files(self) -> Iterator[File]:
         return _files(self.path, "")
 
     def open(self) -> BinaryIO:
-        return self.path.open("rb")
+        return when_closed(lambda: self.path.open("rb"))
 
     def read(self) -> bytes:
-        return self.path.read_bytes()
+        return when_closed(self.path.read_bytes)
 
     def read_ranges(self, ranges: Ranges) -> list[bytes]:
-        with self.path.open("rb", buffering=0) as file:
-            return [os.pread(file.fileno(), length, start) for start, length in ranges]
+        with when_closed(lambda: self.path.open("rb", buffering=0)) as file:
+            return [read_at(file, start, length) for start, length in ranges]
 
     def write(self, parts: Iterable[Buffer]) -> None:
         # Made in the attempt's folder, a file has no way to its place once that folder is gone.
@@ -89,7 +94,7 @@ class DiskPlace:
     def move_from(self, source: Path) -> None:
         """Rename something to this place, durably."""
         DiskPlace(self.path.parent, self.fence).make_folder()
-        source.replace(self.path)
+        when_closed(lambda: source.replace(self.path))
         sync(self.path.parent)
 
     def make_folder(self) -> None:
@@ -111,10 +116,10 @@ class DiskPlace:
         # A second remover, or a late writer, can be at work in the same folder.
         for _ in range(3):
             try:
-                if stat.S_ISDIR(self.path.lstat().st_mode):
-                    shutil.rmtree(self.path)
+                if stat.S_ISDIR(self.path.lstat().st_mode) and not is_link(self.path):
+                    when_closed(lambda: shutil.rmtree(self.path))
                 else:
-                    self.path.unlink()
+                    when_closed(self.path.unlink)
             except OSError as error:
                 if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ENOTEMPTY):
                     raise
@@ -132,7 +137,8 @@ def attempt_folder(fence: Fence) -> Path:
 
 
 def _files(path: Path | os.DirEntry[str], name: str) -> Iterator[File]:
-    status = path.stat()
+    # Windows' listings can hold an outdated size and time, so the file itself is asked.
+    status = os.stat(path)  # noqa: PTH116
     if not stat.S_ISDIR(status.st_mode):
         changed = status.st_ctime_ns + (os.lstat(path).st_ctime_ns if path.is_symlink() else 0)
         yield File(name, status.st_size, str(status.st_mtime_ns), status.st_mtime, changed=changed)
@@ -156,7 +162,8 @@ def move_marks(path: Path) -> dict[str, str]:
 
 def sync(path: Path) -> None:
     """Force a file, or a folder's list of names, to disk."""
-    descriptor = os.open(path, os.O_RDONLY)
+    if (descriptor := open_to_sync(path)) is None:
+        return
     try:
         os.fsync(descriptor)
     except OSError as error:

@@ -11,8 +11,10 @@ from typing import Literal, NamedTuple
 
 import psutil
 
+from bigdiffuse.storage.disk import IfPresent
 from bigdiffuse.storage.locations import Location
 from bigdiffuse.storage.retrying import retried
+from bigdiffuse.system.paths import is_link
 
 # A device and an inode.
 _Inode = tuple[int, int]
@@ -67,7 +69,8 @@ class _Places:
             for folder in self._lineage(real.parent):
                 self._above.setdefault(folder, []).append(place)
         for place in (each for each in replaced if each.is_local and each.is_folder()):
-            files = (entry.stat(follow_symlinks=False) for entry in _below(place.local_path))
+            # On Windows, an entry's own `stat` has no inode.
+            files = map(os.lstat, _below(place.local_path))
             linked = (f for f in files if f.st_nlink > 1 and stat.S_ISREG(f.st_mode))
             self._shared |= {(file.st_dev, file.st_ino): place for file in linked}
 
@@ -97,7 +100,7 @@ class _Places:
             yield from ((place, "lies inside", real) for place in self._above.get(inode, ()))
             for entry in _below(real):
                 # A folder may be a mount of another. Plain files matter only as hard links.
-                if entry.is_symlink():
+                if is_link(entry):
                     waiting.append(Path(entry.path))
                 elif self._shared or entry.is_dir():
                     inode = _inode(part := Path(entry.path))
@@ -106,11 +109,11 @@ class _Places:
 
 
 def _inode(path: Path) -> _Inode | None:
-    try:
+    with IfPresent():
         status = path.lstat()
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    return status.st_dev, status.st_ino
+        # Some of Windows' network drives give every file the inode 0.
+        return status.st_dev, status.st_ino or hash(path)
+    return None
 
 
 def _lineage(folder: Path) -> list[_Inode]:
@@ -122,7 +125,7 @@ def _route(path: Path, start: Path = Path("/")) -> list[Path]:
     links, here, names = list[Path](), start, list(reversed(path.parts))
     while names:
         here = here.parent if (name := names.pop()) == ".." else here / name
-        if len(links) < _MOST_LINKS and here.is_symlink():
+        if len(links) < _MOST_LINKS and is_link(here):
             links.append(here)
             names += reversed(here.readlink().parts)
             here = here.parent
@@ -139,7 +142,7 @@ def _below(folder: Path | str) -> Iterator[os.DirEntry[str]]:
     with entries:
         for entry in entries:
             yield entry
-            if entry.is_dir(follow_symlinks=False):
+            if entry.is_dir(follow_symlinks=False) and not is_link(entry):
                 yield from _below(entry.path)
 
 

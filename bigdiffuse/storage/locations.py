@@ -19,6 +19,7 @@ from bigdiffuse.storage.retrying import retried
 from bigdiffuse.storage.s3 import S3Place
 from bigdiffuse.storage.urls import S3_PROTOCOLS, redact
 from bigdiffuse.storage.web import WEB_PROTOCOLS, WebPlace
+from bigdiffuse.system.paths import is_link, parent_of, with_slashes, without_scheme
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -37,6 +38,10 @@ class Location:
     # If set, this place and all inside it can be changed only while that attempt lasts.
     fence: Fence | None = field(default=None, compare=False)
 
+    def __post_init__(self) -> None:
+        if self.is_local:
+            object.__setattr__(self, "url", with_slashes(self.url))
+
     @classmethod
     def parse(
         cls,
@@ -45,7 +50,7 @@ class Location:
         storage_options: Mapping[str, Any] | None = None,
     ) -> Location:
         """Take a URL as it is, and make a path absolute, starting from `base`."""
-        text = os.fspath(text).removeprefix("file://")
+        text = without_scheme(os.fspath(text))
         if "://" in text:
             return cls(text.rstrip("/"), dict(storage_options or {}))
         path = (base or Path.cwd()) / Path(text).expanduser()
@@ -77,7 +82,8 @@ class Location:
 
     @property
     def parent(self) -> Location:
-        return replace(self, url=self.url.rsplit("/", 1)[0] or "/")
+        url = parent_of(self.url) if self.is_local else self.url.rsplit("/", 1)[0]
+        return replace(self, url=url)
 
     @property
     def _remote(self) -> RemotePlace:
@@ -201,10 +207,10 @@ class Location:
 
     def followed(self) -> Location:
         """The target of this symbolic link, even if nothing is there yet. Else the place itself."""
-        if not (self.is_local and retried(self.local_path.is_symlink)):
+        if not (self.is_local and retried(partial(is_link, self.local_path))):
             return self
         end = Path(os.path.realpath(self.url))
-        if end.is_symlink():
+        if is_link(end):
             raise InputError(f"The link {self} leads in a circle. Correct or remove it.")
         return replace(self, url=str(end))
 
@@ -222,6 +228,7 @@ class Location:
         return retried(
             lambda: (
                 outer.exists()
+                and outer.stat().st_ino != 0
                 and any(p.exists() and p.samefile(outer) for p in (inner, *inner.parents))
             )
         )

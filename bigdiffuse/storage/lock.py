@@ -7,7 +7,6 @@ the lease decides, since a network file system can keep the lock of a dead node 
 
 from __future__ import annotations
 
-import fcntl
 import json
 import logging
 import os
@@ -17,13 +16,14 @@ import time
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import psutil
 
 from bigdiffuse.errors import InputError, RunError
 from bigdiffuse.storage.locations import Location
+from bigdiffuse.system.files import CAN_REMOVE_OPEN_FILES, try_lock, when_closed
+from bigdiffuse.system.machine import machine_name
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -33,14 +33,6 @@ _MISSED_BEATS = 6
 # Clocks of two machines are trusted to agree within this.
 _CERTAINLY_STALE_SECONDS = 300
 _SETTLING_SECONDS = 1.0
-
-
-def _machine() -> str:
-    """A name for the machine or container within which process ids mean the same."""
-    with suppress(OSError):
-        boot = Path("/proc/sys/kernel/random/boot_id").read_text().strip()
-        return f"{boot} {Path('/proc/self/ns/pid').stat().st_ino}"
-    return socket.gethostname()
 
 
 def _lease_in(folder: Location) -> dict[str, Any] | None:
@@ -73,7 +65,7 @@ def owner_of(folder: Location) -> Owner | None:
         return None
     age = max(0, round(time.time() - lease["time"]))
     silent = age >= _MISSED_BEATS * BEAT_SECONDS
-    if lease["machine"] == _machine():
+    if lease["machine"] == machine_name():
         state = _state_here(lease)
         holds, silent = state is not None, silent or state == psutil.STATUS_STOPPED
     else:
@@ -83,10 +75,7 @@ def owner_of(folder: Location) -> Owner | None:
 
 def _is_locked(folder: Location) -> bool:
     with suppress(OSError, InputError), (folder.local_path / LOCK).open("rb") as file:
-        try:
-            fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
-        except BlockingIOError:
-            return True
+        return not try_lock(file.fileno(), shared=True)
     return False
 
 
@@ -132,6 +121,8 @@ class Lock:
             (self._folder / LEASE).remove()
         except OSError:
             (self._folder / LEASE).write(b"{}")
+        if not CAN_REMOVE_OPEN_FILES:
+            self._unlock_file()
         (self._folder / LOCK).remove()
         # NFS keeps a removed file, under a hidden name, for as long as it is open.
         self._unlock_file()
@@ -159,13 +150,12 @@ class Lock:
             self._folder.make_folder()
             # A run that ends removes the file, and a lock on a removed file keeps nobody out.
             with suppress(FileNotFoundError):
-                self._descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
+                self._descriptor = when_closed(lambda: os.open(path, os.O_RDWR | os.O_CREAT, 0o666))
                 try:
-                    fcntl.flock(self._descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-                except BlockingIOError:
-                    # If that one has only just begun, its lease is about to appear.
-                    time.sleep(_SETTLING_SECONDS)
-                    return False
+                    if not try_lock(self._descriptor):
+                        # If that one has only just begun, its lease is about to appear.
+                        time.sleep(_SETTLING_SECONDS)
+                        return False
                 except OSError:
                     return False
                 if os.path.samestat(os.fstat(self._descriptor), path.stat()):
@@ -180,7 +170,7 @@ class Lock:
     def _refuse_live_lease(self) -> None:
         if not (lease := _lease_in(self._folder)):
             return
-        if lease["machine"] == _machine():
+        if lease["machine"] == machine_name():
             if _state_here(lease):
                 raise self._busy()
         elif time.time() - lease["time"] < _CERTAINLY_STALE_SECONDS:
@@ -200,7 +190,7 @@ class Lock:
         lease = {
             "token": self._token,
             "host": socket.gethostname(),
-            "machine": _machine(),
+            "machine": machine_name(),
             "pid": os.getpid(),
             "started": psutil.Process().create_time(),
             "time": time.time(),

@@ -10,6 +10,7 @@ from typing import TypeVar
 
 from bigdiffuse.storage import tally
 from bigdiffuse.storage.urls import redact
+from bigdiffuse.system.files import is_network_fault
 
 logger = logging.getLogger("bigdiffuse")
 T = TypeVar("T")
@@ -28,9 +29,13 @@ def may_pass(error: BaseException) -> bool:
 
 def _passing_cause(error: BaseException | None) -> BaseException | None:
     """The transient system error behind an error, or None. Libraries wrap those in their own."""
-    while error and not (isinstance(error, OSError) and error.errno in _PASSING):
+    while error and not _is_passing(error):
         error = error.__cause__
     return error
+
+
+def _is_passing(error: BaseException) -> bool:
+    return isinstance(error, OSError) and (error.errno in _PASSING or is_network_fault(error))
 
 
 def retried(operation: Callable[[], T]) -> T:

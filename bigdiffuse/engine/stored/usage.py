@@ -4,15 +4,13 @@ from __future__ import annotations
 
 import logging
 import socket
-import sys
 import threading
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import NamedTuple
 
 from bigdiffuse.storage import tally
+from bigdiffuse.system.machine import peak_memory
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -26,17 +24,7 @@ class ProcessUsage(NamedTuple):
 
     @classmethod
     def here(cls) -> ProcessUsage:
-        return cls(socket.gethostname(), tally.collect(), _peak_memory())
-
-
-def _peak_memory() -> int:
-    # Linux's own rusage also counts the process that started this one.
-    with suppress(OSError, IndexError):
-        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
-    import resource
-
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    return peak if sys.platform == "darwin" else 1024 * peak
+        return cls(socket.gethostname(), tally.collect(), peak_memory())
 
 
 class Usage:

@@ -6,6 +6,7 @@ import operator
 import posixpath
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from pathlib import PurePath
 from typing import Any
 
 import h5py
@@ -159,8 +160,8 @@ def _source_file(owner: Location, name: str) -> Location:
     if name == ".":
         return owner
     # Like HDF5, look beside the file for one whose absolute path has gone.
-    has_moved = posixpath.isabs(name) and not Location.parse(name).exists()
-    return data_file(owner, posixpath.basename(name) if has_moved else name)
+    has_moved = bool(PurePath(name).root) and not Location.parse(name).exists()
+    return data_file(owner, PurePath(name).name if has_moved else name)
 
 
 def unwritten_share(dataset: Any, size: Index) -> float:

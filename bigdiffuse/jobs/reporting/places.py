@@ -34,10 +34,17 @@ def index_of(outputs: Sequence[Location]) -> Location:
     """The index's place: the innermost folder that holds all outputs, or else the first's."""
     folder = outputs[0].parent
     while not all(map(folder.holds, outputs)):
-        if "/" not in str(folder).split("://")[-1].strip("/"):
+        if _is_outermost(folder):
             return outputs[0].parent / INDEX
         folder = folder.parent
     return folder / INDEX
+
+
+def _is_outermost(folder: Location) -> bool:
+    """Whether it is a bucket, or lies directly in a root, a drive or a share."""
+    if folder.is_local:
+        return folder.parent == folder.parent.parent
+    return "/" not in str(folder).split("://")[-1].strip("/")
 
 
 def outputs_in(folder: Location, depth: int = _DEEPEST) -> list[Location]:
@@ -85,7 +92,10 @@ def _start_of(file: Location) -> bytes:
 
 def link(index: Location, page: Location) -> str | None:
     """A relative link, so that the folder can be sent as a whole. None between two stores."""
-    stores = {str(each).split("/")[2] if not each.is_local else "" for each in (index, page)}
+    stores = {
+        each.local_path.drive.lower() if each.is_local else str(each).split("/")[2]
+        for each in (index, page)
+    }
     if len(stores) > 1:
         return None
     start, end = ("/" + str(each).split("://")[-1] for each in (index.parent, page))
