@@ -7,13 +7,13 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from bigdiffuse.clusters import machine
 from bigdiffuse.clusters.commands import QueueError, run_command
 from bigdiffuse.clusters.node_config import STANDARD_INPUT
 from bigdiffuse.clusters.processes import NodeProcess
 from bigdiffuse.clusters.scripts import node_command
 from bigdiffuse.clusters.settings import ClusterSettings
 from bigdiffuse.errors import InputError
+from bigdiffuse.system import machine
 
 # The job's own shape, which srun would apply to the step too.
 _JOB_SHAPE = re.compile(

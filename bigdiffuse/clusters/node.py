@@ -1,7 +1,7 @@
 """The program that runs one machine's workers: `python -m bigdiffuse.clusters.node ORDERS`.
 
-It does the job of Dask's nanny. It imports once and then forks, so that workers start and restart
-at once, share the libraries' memory, and never import the user's script.
+It does the job of Dask's nanny. On Linux it imports once and then forks, so that workers start and
+restart at once. On any system they stem from this program, and so never import the user's script.
 """
 
 from __future__ import annotations
@@ -9,14 +9,13 @@ from __future__ import annotations
 import gc
 import importlib
 import json
-import mmap
 import os
 import signal
 import socket
 import sys
 import tempfile
 import time
-import traceback
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -24,9 +23,11 @@ from urllib.parse import urlsplit
 
 import psutil
 
-from bigdiffuse.clusters.machine import held_memory
 from bigdiffuse.clusters.node_config import STANDARD_INPUT, NodeConfig, overrun_note
 from bigdiffuse.sizes import in_bytes
+from bigdiffuse.system.children import Child, children_are_forks, start_child
+from bigdiffuse.system.consoles import print_in_utf8
+from bigdiffuse.system.processes import ignore_walltime_warnings, watch_parent
 
 _MOST_FAILED_STARTS = 3
 _POLL_SECONDS = 0.05
@@ -35,21 +36,19 @@ _STARTING, _JOINED, _LEAVING = range(3)
 
 
 @dataclass(frozen=True)
-class _Child:
+class _Worker:
     name: str
     # Those of the workers that it follows.
     failed_starts: int
-    # The bytes that it shared with this process when it was forked.
-    inherited: int
-    # One byte, which the worker writes.
-    stage: mmap.mmap
+    process: Child
 
 
 class Node:
-    def __init__(self, config: NodeConfig, folder: str) -> None:
-        self._config = config
-        self._folder = folder
-        self._children: dict[int, _Child] = {}
+    def __init__(self, config: NodeConfig, folder: str, preload: Sequence[str]) -> None:
+        self._config, self._folder, self._preload = config, folder, preload
+        self._workers: list[_Worker] = []
+        self._killed: list[Child] = []
+        self._is_orphan = watch_parent(config.parent) if config.parent else lambda: False
         self._started = 0
         self._retire_at = self._leave_at = float("inf")
         if config.walltime:
@@ -64,73 +63,81 @@ class Node:
         try:
             for _ in range(self._config.workers):
                 self._start(0)
-            while self._children and time.time() < self._leave_at and not self._is_orphan():
+            while self._workers and time.time() < self._leave_at and not self._is_orphan():
                 time.sleep(_POLL_SECONDS)
-                self._reap()
-                for pid, child in list(self._children.items()):
-                    if reason := self._reason_to_kill(pid, child):
-                        _say(reason)
-                        os.kill(pid, signal.SIGKILL)
-                        # On a dead mount it may never end, so it is not waited for.
-                        self._replace(pid)
+                self._check()
         finally:
-            for pid in self._children:
-                os.kill(pid, signal.SIGKILL)
-            for pid in self._children:
-                os.waitpid(pid, 0)
+            for worker in self._workers:
+                worker.process.kill()
+            for worker in self._workers:
+                worker.process.status(wait=True)
 
-    def _is_orphan(self) -> bool:
-        return self._config.parent not in (None, os.getppid())
+    def _check(self) -> None:
+        self._killed = [process for process in self._killed if process.status() is None]
+        for worker in list(self._workers):
+            if (status := worker.process.status()) is not None:
+                _say(f"Worker {worker.name} ended with status {status}.")
+                self._replace(worker)
+            elif reason := self._reason_to_kill(worker):
+                _say(reason)
+                worker.process.kill()
+                # On a dead mount it may never end, so it is not waited for.
+                self._killed.append(worker.process)
+                self._replace(worker)
 
-    def _reap(self) -> None:
-        while self._children and (ended := os.waitpid(-1, os.WNOHANG))[0]:
-            pid, status = ended[0], os.waitstatus_to_exitcode(ended[1])
-            if pid in self._children:
-                _say(f"Worker {self._children[pid].name} ended with status {status}.")
-                self._replace(pid)
-
-    def _reason_to_kill(self, pid: int, child: _Child) -> str | None:
-        who = f"Worker {child.name} on {socket.gethostname()}"
-        if child.stage[0] == _LEAVING:
+    def _reason_to_kill(self, worker: _Worker) -> str | None:
+        who = f"Worker {worker.name} on {socket.gethostname()}"
+        if worker.process.stage == _LEAVING:
             return f"{who} has left the scheduler."
         limit = self._config.memory
-        if limit and (held := held_memory(pid) - child.inherited) > limit:
+        if limit and (held := worker.process.own_memory()) > limit:
             excess = f"held {in_bytes(held)}, more than compute.memory ({in_bytes(limit)})"
             reason = f"{who} {excess}, and was stopped."
             with suppress(OSError):
-                overrun_note(self._folder, child.name).write_text(reason)
+                overrun_note(self._folder, worker.name).write_text(reason, "utf-8")
             return reason
         return None
 
-    def _replace(self, pid: int) -> None:
-        child = self._children.pop(pid)
+    def _replace(self, worker: _Worker) -> None:
+        self._workers.remove(worker)
         if time.time() > self._retire_at:
             return
-        failed_starts = child.failed_starts + 1 if child.stage[0] == _STARTING else 0
+        failed_starts = worker.failed_starts + 1 if worker.process.stage == _STARTING else 0
         if failed_starts >= _MOST_FAILED_STARTS:
             sys.exit("Workers keep dying before they join the scheduler.")
         _require_scheduler(self._config.scheduler)
         self._start(failed_starts)
 
     def _start(self, failed_starts: int) -> None:
-        from bigdiffuse.clusters.worker import run_worker
-
         self._started += 1
-        parent, stage = os.getpid(), mmap.mmap(-1, 1)
-        name = f"{self._config.group}/{socket.gethostname()}/{parent}.{self._started}"
-        if pid := os.fork():
-            self._children[pid] = _Child(name, failed_starts, held_memory(parent), stage)
-            return
-        try:
-            signal.signal(signal.SIGTERM, signal.SIG_DFL)
-            # A task that reads would wait for the driver.
-            os.dup2(os.open(os.devnull, os.O_RDONLY), 0)
-            joined, leaving = (partial(stage.__setitem__, 0, to) for to in (_JOINED, _LEAVING))
-            run_worker(self._config, name, self._folder, parent, self._retire_at, joined, leaving)
-        except BaseException:
-            traceback.print_exc()
-        finally:
-            os._exit(1)
+        name = f"{self._config.group}/{socket.gethostname()}/{os.getpid()}.{self._started}"
+        work = partial(_work, self._config, name, self._folder, self._retire_at, self._preload)
+        self._workers.append(_Worker(name, failed_starts, start_child(work)))
+
+
+def _work(
+    config: NodeConfig,
+    name: str,
+    folder: str,
+    retire_at: float,
+    preload: Sequence[str],
+    set_stage: Callable[[int], None],
+) -> None:
+    if not children_are_forks():
+        _import_libraries(preload)
+    from bigdiffuse.clusters.worker import run_worker
+
+    joined, leaving = partial(set_stage, _JOINED), partial(set_stage, _LEAVING)
+    run_worker(config, name, folder, retire_at, joined, leaving)
+
+
+def _import_libraries(preload: Sequence[str]) -> None:
+    gc.disable()
+    for module in ("bigdiffuse.clusters.worker", *preload):
+        importlib.import_module(module)
+    # The collector would touch, and so copy, every page that forked workers share.
+    gc.freeze()
+    gc.enable()
 
 
 def _say(text: str) -> None:
@@ -157,14 +164,11 @@ def _require_scheduler(address: str) -> None:
 
 def main(source: str, *preload: str) -> None:
     # Warnings of the walltime's end are for the driver.
-    signal.signal(signal.SIGUSR1, signal.SIG_IGN)
+    ignore_walltime_warnings()
     signal.signal(signal.SIGTERM, lambda *_: sys.exit("Stopped by SIGTERM."))
-    gc.disable()
-    for module in ("bigdiffuse.clusters.worker", *preload):
-        importlib.import_module(module)
-    # The collector would touch, and so copy, every page that the workers share.
-    gc.freeze()
-    gc.enable()
+    print_in_utf8()
+    if children_are_forks():
+        _import_libraries(preload)
     text = sys.stdin.readline() if source == STANDARD_INPUT else source
     if text:
         config = NodeConfig(**json.loads(text))
@@ -173,7 +177,7 @@ def main(source: str, *preload: str) -> None:
         with tempfile.TemporaryDirectory(
             prefix="bigdiffuse-", ignore_cleanup_errors=True
         ) as folder:
-            Node(config, folder).run()
+            Node(config, folder, preload).run()
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ import itertools
 import logging
 import os
 import shutil
-import signal
 import socket
 import subprocess
 import sys
@@ -30,6 +29,7 @@ from bigdiffuse.clusters.provider import Provider
 from bigdiffuse.clusters.state import ClusterState
 from bigdiffuse.clusters.support import last_lines
 from bigdiffuse.errors import InputError, RunError
+from bigdiffuse.system.processes import DETACHED, ask_to_end, kill_with_children
 
 log = logging.getLogger("bigdiffuse")
 
@@ -80,7 +80,7 @@ class NodeProcess:
                 stderr=subprocess.STDOUT,
                 env=self._environment,
                 # Ctrl-C is for the driver.
-                start_new_session=True,
+                **DETACHED,
             )
         except FileNotFoundError:
             raise InputError(f"{self._command[0]} is not found. Check compute.cluster.") from None
@@ -96,7 +96,7 @@ class NodeProcess:
         line = replace(config, group=self.group, workers=self.workers).to_json()
         if self.process and self.process.stdin:
             # If it has died, the next check will tell.
-            with suppress(BrokenPipeError):
+            with suppress(OSError):
                 self.process.stdin.write(f"{line}\n".encode())
 
 
@@ -204,17 +204,13 @@ class Nodes(Provider):
         if process := node.process:
             node.process = None
             self._ending[process] = time.monotonic() + node.grace
-            assert process.stdin
-            process.stdin.close()
-            process.terminate()
+            ask_to_end(process)
 
     def _kill_overdue(self) -> None:
         for process, deadline in list(self._ending.items()):
             if process.poll() is not None or time.monotonic() > deadline:
                 # Also the frozen workers of a supervisor that has died.
-                with suppress(ProcessLookupError, PermissionError):
-                    os.killpg(process.pid, signal.SIGKILL)
-                process.wait()
+                kill_with_children(process)
                 del self._ending[process]
 
     def _log_of(self, node: NodeProcess) -> Path:

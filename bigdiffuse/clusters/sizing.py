@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import psutil
 
-from bigdiffuse.clusters import allocation, machine, running
+from bigdiffuse.clusters import allocation, running
 from bigdiffuse.clusters.settings import DEFAULT_MEMORY, MIB, ClusterSettings, Resources
 from bigdiffuse.errors import InputError
+from bigdiffuse.system import HAS_BATCH_SYSTEMS, machine
 
 _COMFORTABLE_MEMORY = 700 * MIB
 _LEAST_MEMORY = 128 * MIB
@@ -16,6 +17,11 @@ _MOST_WORKERS_PER_CORE = 16
 def size_cluster(settings: ClusterSettings) -> Resources:
     if settings.kind == "running":
         return running.size(settings)
+    if settings.kind != "local" and not HAS_BATCH_SYSTEMS:
+        raise InputError(
+            f"compute.cluster is {settings.kind}, but batch systems cannot be used from Windows. "
+            "Start the run on the cluster's login node, or set compute.cluster to local."
+        )
     resources = _size_own(settings)
     machine.descriptors_needed(resources.workers)
     return resources
@@ -41,7 +47,9 @@ def _size_local(settings: ClusterSettings) -> Resources:
     # What other programs hold is left to them, but a passing peak must not starve a long run.
     free = min(total, max(psutil.virtual_memory().available, total // 4))
     budget = free - _driver_share(free)
-    workers = settings.workers or _workers_that_fit(cores, budget, settings.memory)
+    workers = settings.workers or min(
+        _workers_that_fit(cores, budget, settings.memory), machine.MOST_WORKERS
+    )
     memory = settings.memory or _share(budget, workers)
     _refuse_excess(workers, memory, total, "this process may use")
     return Resources(workers, memory, slots=1, local=True)

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from bigdiffuse.clusters import allocation, folders, machine, running, scripts, tls
+from bigdiffuse.clusters import allocation, folders, running, scripts, tls
 from bigdiffuse.clusters.cluster import Cluster
 from bigdiffuse.clusters.fleet import Fleet
 from bigdiffuse.clusters.node_config import NodeConfig
@@ -23,6 +23,7 @@ from bigdiffuse.clusters.state import ClusterState
 from bigdiffuse.clusters.support import call_watching, quiet_dask
 from bigdiffuse.errors import RunError
 from bigdiffuse.storage import Location
+from bigdiffuse.system import machine
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -62,8 +63,8 @@ def start_cluster(
 
     `folder` holds logs, credentials and job ids. Every node must see it, and drivers may share it.
     A local cluster makes it only after a fault. `check_stop` is called in every wait, and may
-    raise. The modules in `preload` are imported once on each node, before its workers fork: they
-    must start no threads.
+    raise. The modules in `preload` are imported once on each node, before its workers fork, or
+    else in each worker: they must start no threads.
     `meanwhile` is called while new workers start, and `note_logs_kept` at the end, if the folder
     holds the logs of a fault. A local cluster takes over a `node` from `launch_early`.
     """

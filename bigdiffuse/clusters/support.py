@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from typing import IO, TypeVar
 
 from bigdiffuse.storage import redact
+from bigdiffuse.system.files import read_at
 
 T = TypeVar("T")
 
@@ -56,6 +57,6 @@ def quiet_dask() -> Iterator[None]:
 def last_lines(log: IO[bytes], tidy: Callable[[str], str] = str) -> str:
     """Return the end of a log, without moving the position that writers share."""
     start = max(0, os.fstat(log.fileno()).st_size - _TAIL_BYTES)
-    text = redact(os.pread(log.fileno(), _TAIL_BYTES, start).decode(errors="replace"))
+    text = redact(read_at(log, start, _TAIL_BYTES).decode(errors="replace"))
     lines = tidy(text)[-_SHOWN_CHARACTERS:].splitlines()
     return "\n".join(f"  {line}" for line in lines[-_TAIL_LINES:])

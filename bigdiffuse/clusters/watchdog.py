@@ -110,7 +110,7 @@ class Watchdog(WorkerRegistry):
     def _note_death(self, worker: WatchedWorker, keys: Collection[str]) -> None:
         overrun = ""
         if worker.overrun_note and (note := Path(worker.overrun_note)).exists():
-            self.tell("warn", overrun := note.read_text())
+            self.tell("warn", overrun := note.read_text("utf-8"))
         elif not (worker.paused or worker.frozen):
             self._dead[worker.host].append(worker.name)
         self.tell("count", int(not (worker.paused or worker.frozen)), 0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import asyncio
 import os
-import threading
 import time
 from collections.abc import Callable
 from pathlib import Path
@@ -39,12 +38,10 @@ def run_worker(
     config: NodeConfig,
     name: str,
     folder: str,
-    parent: int,
     retire_at: float,
     note_joined: Callable[[], None],
     note_leaving: Callable[[], None],
 ) -> None:
-    threading.Thread(target=_die_with, args=(parent,), daemon=True).start()
     dask.config.set(_CONFIG)
     # Only a local cluster's supervisor watches the memory, and the scheduler sees its files.
     note = str(overrun_note(folder, name)) if config.memory else None
@@ -86,9 +83,3 @@ async def _retire(worker: Worker) -> None:
     while worker.state.executing_count and worker.status == Status.paused:
         await asyncio.sleep(0.1)
     await worker.close_gracefully(reason="walltime")
-
-
-def _die_with(parent: int) -> None:
-    while os.getppid() == parent:
-        time.sleep(0.1)
-    os._exit(1)

@@ -4,8 +4,9 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from bigdiffuse.clusters import ClusterSettings, machine, size_cluster, usable_cores, usable_memory
+from bigdiffuse.clusters import ClusterSettings, size_cluster, usable_cores, usable_memory
 from bigdiffuse.errors import InputError
+from bigdiffuse.system import machine
 
 GIB = 2**30
 
