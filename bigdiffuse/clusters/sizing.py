@@ -47,9 +47,8 @@ def _size_local(settings: ClusterSettings) -> Resources:
     # What other programs hold is left to them, but a passing peak must not starve a long run.
     free = min(total, max(psutil.virtual_memory().available, total // 4))
     budget = free - _driver_share(free)
-    workers = settings.workers or min(
-        _workers_that_fit(cores, budget, settings.memory), machine.MOST_WORKERS
-    )
+    fitting = _workers_that_fit(min(cores, machine.MOST_WORKERS), budget, settings.memory)
+    workers = settings.workers or fitting
     memory = settings.memory or _share(budget, workers)
     _refuse_excess(workers, memory, total, "this process may use")
     return Resources(workers, memory, slots=1, local=True)

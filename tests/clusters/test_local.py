@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import time
+from functools import partial
 from pathlib import Path
 
 import psutil
@@ -11,7 +12,7 @@ from distributed import default_client
 from bigdiffuse.clusters import ClusterSettings, start_cluster
 from bigdiffuse.errors import RunError, Stopped
 from bigdiffuse.storage import Location
-from tests.clusters.helpers import driver, is_dead, squares, wait_until
+from tests.clusters.helpers import driver, is_dead, squares, wait_until, watched
 
 
 @pytest.fixture(autouse=True)
@@ -60,6 +61,24 @@ def test_a_local_cluster_is_private_heals_and_leaves_nothing(tmp_path, capfd):
     assert descendants() <= others
     assert listening([psutil.Process()]) <= other_sockets
     assert capfd.readouterr() == ("", "")
+
+
+def test_spawned_workers_heal_skip_the_script_and_end_with_the_driver(tmp_path):
+    """As they start on Windows and macOS."""
+    environment = os.environ | {"BIGDIFFUSE_START_METHOD": "spawn"}
+    with watched(partial(subprocess.Popen, env=environment), tmp_path, workers=1) as run:
+        (first,) = run.wait_for_results("pid", 1)
+        assert "--multiprocessing-fork" in psutil.Process(first).cmdline()
+        os.kill(first, signal.SIGKILL)
+        second = run.wait_for(lambda: {each["pid"] for each in run.results} - {first}, "another")
+        supervisor = psutil.Process(second.pop()).parent()
+        left = [supervisor, *supervisor.children()]
+        # With the supervisor killed too, each worker must end by itself.
+        supervisor.suspend()
+        run.process.kill()
+        supervisor.kill()
+    wait_until(lambda: all(map(is_dead, left)), "the workers to end", 10)
+    assert (tmp_path / "out").read_text().count("size") == 1
 
 
 def test_dying_workers_show_their_log():
