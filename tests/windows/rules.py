@@ -1,4 +1,4 @@
-"""Windows' own rules for paths, open files and processes. Its Python runs this in an empty folder."""
+"""Windows' own rules for paths, open files and processes. Run it there, in an empty folder."""
 
 import threading
 from pathlib import Path

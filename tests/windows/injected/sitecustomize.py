@@ -12,10 +12,10 @@ def coarse(clock):
 
 def hold_in_mid_run(event, arguments):
     """Stop the driver for good once it has journalled some blocks, so that a kill is never late."""
-    if event == "os.rename" and (folder := Path(arguments[1]).parent).name == "final":
-        if "journal" in folder.parts and any(folder.glob("*.json")):
-            Path("held").touch()
-            time.sleep(3600)
+    folder = Path(arguments[1]).parent if event == "os.rename" else None
+    if folder and folder.match("journal/*/*/final") and any(folder.glob("*.json")):
+        Path("held").touch()
+        time.sleep(3600)
 
 
 # Before Python 3.13, Dask waits for Windows' coarse clock to tick, and hangs on Wine's fine one.
