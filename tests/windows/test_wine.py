@@ -23,10 +23,16 @@ pytestmark = pytest.mark.slow
 ON_TWO_WORKERS = " --set compute.workers=2 --set compute.block=[16,16,32]"
 
 
-@pytest.fixture
-def folder(tmp_path, monkeypatch):
+@pytest.fixture(scope="module")
+def server():
     if not (wine.HOME / "ready").exists():
         unavailable("No Python for Windows: .ci/run makes it, with tests/windows/set_up.sh")
+    with wine.booted() as process:
+        yield process
+
+
+@pytest.fixture
+def folder(server, tmp_path, monkeypatch):
     # No code page of Western Europe has this letter.
     (folder := tmp_path / "\u03bcCT scans").mkdir()
     monkeypatch.chdir(tmp_path)
@@ -38,7 +44,7 @@ def assert_alike(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * np.ptp(expected))
 
 
-def kill_in_mid_run(line, folder):
+def kill_in_mid_run(line, folder, server):
     with wine.start(line, folder, HOLD_IN_MID_RUN="1") as process:
         try:
             is_held = (folder / "held").exists
@@ -47,24 +53,26 @@ def kill_in_mid_run(line, folder):
             pythons = wine.pythons_in(folder)
             (driver,) = (each for each in pythons if "job.yaml" in each.cmdline())
             assert sum("--multiprocessing-fork" in each.cmdline() for each in pythons) == 2
-            sockets = [socket for each in pythons for socket in each.net_connections()]
+            # Wine's server holds the sockets of all its programs.
+            sockets = server.net_connections()
             listening = {each.laddr.ip for each in sockets if each.status == psutil.CONN_LISTEN}
             assert listening == {"127.0.0.1"}
             driver.kill()
             wait_until(lambda: all(map(is_dead, pythons)), "the workers to end", 30)
         finally:
             wine.kill_all_in(folder)
+            process.kill()
     (folder / "held").unlink()
 
 
-def test_the_readmes_commands_give_linuxs_result_through_a_kill(folder, capsys):
+def test_the_readmes_commands_give_linuxs_result_through_a_kill(folder, server, capsys):
     for place in folder, Path():
         tifffile.imwrite(place / "stack.tif", noisy((32, 64, 64)))
     (text,) = (text for text in fenced(PAGES[0], "sh") if "stack.tif" in text)
     for line in re.findall(r"^bigdiffuse [^#\n]*", text, re.M):
         if line.startswith("bigdiffuse run job.yaml"):
             line += ON_TWO_WORKERS
-            kill_in_mid_run(line, folder)
+            kill_in_mid_run(line, folder, server)
             assert not (folder / "smooth.ome.zarr").exists()
             status = wine.run("bigdiffuse status smooth.ome.zarr --json", folder)
             assert json.loads(status)["status"] == "stopped"
