@@ -15,6 +15,9 @@ def wants_all_scenes(settings: Section) -> bool:
     return scene == ALL_SCENES or (is_implied and _is_plate(settings))
 
 
+from bigdiffuse.system.paths import with_slashes
+
+
 def for_each_scene(settings: Section) -> list[Section]:
     source = location_at(settings, "input", "path") if wants_all_scenes(settings) else None
     if source is None or _gives_plate(settings):
@@ -28,7 +31,7 @@ def for_each_scene(settings: Section) -> list[Section]:
 
 def _gives_plate(settings: Section) -> bool:
     """Whether the scenes are the fields of a plate, and all have one Zarr as their output."""
-    output = str(settings.at("output", "path"))
+    output = with_slashes(str(settings.at("output", "path")))
     is_zarr = by_ending(output.rstrip("/")) in ("zarr", "ome-zarr")
     return is_zarr and "{scene}" not in output and "{index" not in output and _is_plate(settings)
 

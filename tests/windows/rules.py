@@ -1,5 +1,6 @@
 """Windows' own rules for paths, open files and processes. Run it there, in an empty folder."""
 
+import signal
 import threading
 from pathlib import Path
 
@@ -10,6 +11,7 @@ import bigdiffuse
 from bigdiffuse.cli.main import main
 from bigdiffuse.jobs.launching import LaunchedRun
 from bigdiffuse.jobs.reporting.places import index_of, link
+from bigdiffuse.jobs.stopping import stop_when_safe
 from bigdiffuse.kernels.cache_folder import cache_folder
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.lock import LOCK, Lock, owner_of
@@ -22,7 +24,7 @@ HERE = Location.parse(Path.cwd())
 def refusal(call, *arguments):
     try:
         call(*arguments)
-    except (bigdiffuse.InputError, PermissionError) as error:
+    except (bigdiffuse.BigdiffuseError, PermissionError) as error:
         return str(error)
     raise AssertionError("It was not refused.")
 
@@ -81,7 +83,10 @@ def batch_systems():
     assert "from Windows" in refusal(bigdiffuse.run, job)
 
 
-def stopping_a_launched_run():
+def stopping():
+    with stop_when_safe() as check:
+        signal.raise_signal(signal.SIGBREAK)
+        assert "Stopped by SIGBREAK" in refusal(check)
     run = LaunchedRun(Path("job.yaml"), HERE / "out.zarr")
     run.stop()
     assert run.wait(60).kind == "stopped"
@@ -93,4 +98,4 @@ locks()
 the_kernel_cache()
 slices_and_letter_case()
 batch_systems()
-stopping_a_launched_run()
+stopping()

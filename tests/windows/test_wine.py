@@ -40,6 +40,10 @@ def folder(server, tmp_path, monkeypatch):
     wine.kill_all_in(folder)
 
 
+def workers_folders():
+    return set((wine.HOME / "prefix/drive_c/users").glob("*/Temp/bigdiffuse-*"))
+
+
 def assert_alike(found, expected):
     np.testing.assert_allclose(found, expected, rtol=0, atol=1e-5 * np.ptp(expected))
 
@@ -66,6 +70,7 @@ def kill_in_mid_run(line, folder, server):
 
 
 def test_the_readmes_commands_give_linuxs_result_through_a_kill(folder, server, capsys):
+    left_before = workers_folders()
     for place in folder, Path():
         tifffile.imwrite(place / "stack.tif", noisy((32, 64, 64)))
     (text,) = (text for text in fenced(PAGES[0], "sh") if "stack.tif" in text)
@@ -89,6 +94,7 @@ def test_the_readmes_commands_give_linuxs_result_through_a_kill(folder, server, 
     assert record["summary"]["attempts"] == 2
     assert record["summary"]["peak_memory"] > 2**25
     assert names(folder) == [name for name in names() if name != folder.name]
+    assert workers_folders() <= left_before
     assert "data:image/" in (folder / "smooth.ome.zarr.report.html").read_text("utf-8")
 
 
