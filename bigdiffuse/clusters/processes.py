@@ -29,6 +29,7 @@ from bigdiffuse.clusters.provider import Provider
 from bigdiffuse.clusters.state import ClusterState
 from bigdiffuse.clusters.support import last_lines
 from bigdiffuse.errors import InputError, RunError
+from bigdiffuse.system.children import children_are_forks
 from bigdiffuse.system.processes import DETACHED, ask_to_end, kill_with_children
 
 log = logging.getLogger("bigdiffuse")
@@ -62,7 +63,9 @@ class NodeProcess:
         # Workers import what the driver can.
         environment["PYTHONPATH"] = os.pathsep.join(str(Path(p).absolute()) for p in sys.path)
         command = [sys.executable, *NODE_ARGUMENTS, STANDARD_INPUT, *preload]
-        return cls(socket.gethostname(), workers, command, environment, grace=0.5)
+        # Whole interpreters are slower to end, and the supervisor then removes their folder.
+        grace = 0.5 if children_are_forks() else 5.0
+        return cls(socket.gethostname(), workers, command, environment, grace)
 
     @cached_property
     def output(self) -> IO[bytes]:

@@ -7,15 +7,13 @@ from bigdiffuse.config.paths import location_at
 from bigdiffuse.config.tree import Section
 from bigdiffuse.formats import ALL_SCENES, ReadOptions, by_ending, is_plate, list_scenes
 from bigdiffuse.storage import Location
+from bigdiffuse.system.paths import with_slashes
 
 
 def wants_all_scenes(settings: Section) -> bool:
     scene = settings.at("input", "scene")
     is_implied = scene is None and "{scene}" in str(settings.at("output", "path"))
     return scene == ALL_SCENES or (is_implied and _is_plate(settings))
-
-
-from bigdiffuse.system.paths import with_slashes
 
 
 def for_each_scene(settings: Section) -> list[Section]:
