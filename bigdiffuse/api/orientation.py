@@ -131,7 +131,7 @@ def _maps_of(
 
         (background := find_background([source], parameters)).tell(is_left_out=True)
         source.treat(Artefacts(background.padding))
-        orienting = replace(orienting, least_trace=background.least_trace)
+        orienting = replace(orienting, least_gradient=background.least_gradient)
     found = _lazily(source, orienting) if source.lazy else _in_memory(source, orienting, threads)
     return {name: _for_caller(name, found[name], source) for name in wanted.names}
 

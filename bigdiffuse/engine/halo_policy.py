@@ -1,7 +1,8 @@
 """The one policy for halos: take a model's, check what the blocks found, and widen if need be.
 
 With a tolerance, neighbours compare their faces. Without, stencils must be no longer than the halo
-allowed for. A box that is filtered alone has no neighbour, so its halo is wider from the start.
+allowed for. A box that is filtered alone, such as a region, has no neighbour: its halo is wider
+from the start.
 """
 
 from __future__ import annotations
@@ -17,7 +18,7 @@ import numpy as np
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.engine import seams
 from bigdiffuse.errors import InputError
-from bigdiffuse.scheme.halos import Survey, fixed_radius, radius_guess
+from bigdiffuse.scheme.halos import UNCOMPARED_WIDENING, Survey, fixed_radius, radius_guess
 from bigdiffuse.scheme.patch import Patch
 from bigdiffuse.scheme.round_plans import RoundPlan, SweepPlan
 from bigdiffuse.scheme.setup import Setup
@@ -29,7 +30,7 @@ logger = logging.getLogger("bigdiffuse")
 # What `findings_of` gave for each block.
 BlockFindings = dict[Index, Any]
 
-_MOST_WIDENINGS, _UNCOMPARED_WIDENING = 4, 0.5
+_MOST_WIDENINGS = 4
 # A seam beyond this share of the range, and this many tolerances, is never published.
 _WORST_SEAM, _MOST_TOLERANCES = 1e-3, 100
 _TILE_VOXELS = 2**24
@@ -66,6 +67,11 @@ class HaloPolicy:
     tolerance: float
     # The blocks, if they can be made again one by one.
     grid: Grid | None = None
+
+    @property
+    def first_widening(self) -> float:
+        is_region = self.grid and self.grid.extent != self.setup.image
+        return UNCOMPARED_WIDENING if is_region else 0
 
     def face_side(self, grid: Grid) -> int:
         """The side of the lattice on which faces are compared, or 0 if they are not."""
@@ -109,17 +115,20 @@ class HaloPolicy:
         self, found: BlockFindings, widened: dict[Index, int]
     ) -> tuple[float | None, list[Index]]:
         """The largest seam error, and the blocks in doubt."""
-        if self.tolerance:
-            compared = seams.Seams.of(found, self.setup.dtype, self.tolerance)
-            return compared.largest_error, sorted(compared.doubtful)
-        if len(found) == 1:
+        # A region's outer faces meet no neighbour, so its stencils are checked in any case.
+        if self.first_widening or (len(found) > 1 and not self.tolerance):
+            surveys = {block: Survey(**each["survey"]) for block, each in found.items()}
+            p, doubtful = self.setup.parameters, set()
+            for widening in {widened.get(block, 0) for block in found}:
+                allowed = fixed_radius(p, self.first_widening + widening)
+                near = self._near_long_stencils(surveys, allowed)
+                doubtful |= {block for block in near if widened.get(block, 0) == widening}
+            if doubtful or len(found) == 1:
+                return None, sorted(doubtful)
+        if not self.tolerance:
             return None, []
-        surveys = {block: Survey(**each["survey"]) for block, each in found.items()}
-        p, doubtful = self.setup.parameters, set()
-        for widening in {widened.get(block, 0) for block in found}:
-            near = self._near_long_stencils(surveys, fixed_radius(p, widening))
-            doubtful |= {block for block in near if widened.get(block, 0) == widening}
-        return None, sorted(doubtful)
+        compared = seams.Seams.of(found, self.setup.dtype, self.tolerance)
+        return compared.largest_error, sorted(compared.doubtful)
 
     def _near_long_stencils(self, surveys: dict[Index, Survey], allowed: Index) -> list[Index]:
         """The blocks that a stencil longer than allowed can reach from outside their halo."""
@@ -155,7 +164,7 @@ class UncomparedSweep(AdvanceSweep):
 
     @classmethod
     def of(cls, setup: Setup, plan: SweepPlan, tolerance: float) -> UncomparedSweep:
-        return cls(unplanned_tiling(setup), plan, tolerance, _UNCOMPARED_WIDENING)
+        return cls(unplanned_tiling(setup), plan, tolerance, UNCOMPARED_WIDENING)
 
     def __call__(self, patch: Patch, core: Box, space: Workspace) -> Advanced:
         advanced, setup = super().__call__(patch, core, space), self.tiling.setup

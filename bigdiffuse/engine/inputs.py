@@ -108,6 +108,8 @@ class InputImage:
     artefacts: Artefacts = _NO_ARTEFACTS
     # If `convert` maps a range onto the type: how many values lie below it, above it, and anywhere.
     count_clipped: Callable[[np.ndarray], list[int]] | None = None
+    # If the result is only a region, a NaN that is read need not lie in it.
+    is_cropped: bool = False
 
     @property
     def marked(self) -> MarkedImage:
@@ -128,7 +130,7 @@ class InputImage:
 
     def check_convertible(self, raw: np.ndarray) -> None:
         """Raise now if a NaN voxel, which keeps its value, has no place in the result's type."""
-        if raw.dtype.kind == "f" and self.result_dtype.kind != "f":
+        if raw.dtype.kind == "f" and self.result_dtype.kind != "f" and not self.is_cropped:
             self.convert(raw.min(keepdims=True))
 
     def finished(self, values: np.ndarray, original: Callable[[], np.ndarray] | None) -> np.ndarray:

@@ -58,14 +58,20 @@ class WholeImage:
         """Run the remaining rounds. Returns the results by name."""
         with self.state as state:
             run_rounds(state, snapshots, after_round)
-        results = {result_name(time): values for time, values in state.snapshots.items()}
-        results[FINAL] = state.values
-        return {name: self._finished(values) for name, values in results.items()}, report_of(state)
+        return {name: self._finished(each) for name, each in self._results.items()}, report_of(
+            state
+        )
+
+    @property
+    def _results(self) -> dict[str, np.ndarray]:
+        snapshots = {result_name(time): values for time, values in self.state.snapshots.items()}
+        return snapshots | {FINAL: self.state.values}
 
     def checks(self) -> dict[str, Any]:
         """What the finished result's own checks found."""
         count = self._image.count_clipped
-        return {"inspection": self._inspection(), "clipped": count and count(self.state.values)}
+        clipped = count and {name: count(values) for name, values in self._results.items()}
+        return {"inspection": self._inspection(), "clipped": clipped}
 
     def _inspection(self) -> dict[str, Any] | None:
         state, setup = self.state, self.state.setup

@@ -23,6 +23,8 @@ _GAUSSIAN_TAIL = 5
 # By whether the method stops all flow at corners, which makes long stencils rare.
 _PER_ROOT_RADIUS = {True: 1.7, False: 3.4}
 _WIDER = 1.5
+# What a halo starts with where no neighbour checks it.
+UNCOMPARED_WIDENING = 0.5
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,8 @@ _PIECE_VOXELS = 12_000
 class Orienting:
     setup: Setup
     maps: Maps
-    # Voxels whose S has a smaller trace are background, and get no direction.
-    least_trace: float = 0.0
+    # Where the root of S's trace is smaller, voxels are background, and get no direction.
+    least_gradient: float = 0.0
 
     def needed(self, core: Box) -> Box:
         """The core with its halo."""
@@ -82,10 +82,10 @@ class Orienting:
             if setup.values.masked:
                 invalid = np.isnan(patch[batch][0])[:, :, None]
                 np.copyto(tensors[..., : batch.shape[2]], 0, where=invalid)
-            if self.least_trace:
+            if self.least_gradient:
                 traces = tensors[:, :, : setup.dimension].sum(axis=2, keepdims=True)
-                least = np.float64(self.least_trace * setup.tensor_unit(None))
-                np.copyto(tensors, 0, where=traces < least)
+                least = np.float64(self.least_gradient * setup.gain)
+                np.copyto(tensors, 0, where=np.sqrt(traces) < least)
             for plane in batch.split(0, batch.shape[0]):
                 for piece in plane.split(1, -(-plane.size // _PIECE_VOXELS)):
                     if tally or self.maps.thinned(piece).size:

@@ -85,12 +85,16 @@ class Setup:
     def input_radius(self) -> Index:
         return input_radius(self.parameters, self.tensor_radius)
 
+    @property
+    def gain(self) -> float:
+        """The kernels' gradient, divided by this, is the gradient of the method."""
+        return self.values.scale * self.parameters.length_unit
+
     def tensor_unit(self, trace: float | None) -> float:
         """The kernels' S, divided by this, is the S of the method."""
         if trace is not None:
             return trace
-        gain = self.values.scale * self.parameters.length_unit
-        return gain * gain
+        return self.gain * self.gain
 
     def checked_tensor_unit(self, trace: float | None) -> float:
         """`tensor_unit`, for those who compute the S of the method in float64."""

@@ -44,8 +44,8 @@ class Background(NamedTuple):
     """What a sample shows of the voxels whose direction is that of the noise, or of a border."""
 
     padding: float | None = None
-    # Below this trace of S, a voxel is background.
-    least_trace: float = 0.0
+    # Below this root of S's trace, a voxel is background. The trace itself could overflow.
+    least_gradient: float = 0.0
     # The share of the voxels with a direction that are.
     share: float = 0.0
 
@@ -74,38 +74,37 @@ def find_background(images: Sequence[Image], p: Parameters) -> Background:
     sample, padding = analysis.sample, analysis.artefacts.padding
     marked = [MarkedImage(each.shape, each, None, None, Artefacts(padding)) for each in images]
     places = zip(sample.time_points, sample.boxes, strict=True)
-    traces = np.concatenate([[], *(_traces(marked[t].read(box), p) for t, box in places)])
-    if sample.flat or not traces.size:
-        return Background(padding)
-    if (noise := _top_of_noise(np.log(traces))) is None:
+    logs = np.concatenate([[], *(_log_traces(marked[t].read(box), p) for t, box in places)])
+    if sample.flat or not logs.size or (noise := _top_of_noise(logs)) is None:
         return Background(padding)
     # Around a fibre lies a fringe where the noise still sways the direction.
-    clear = np.clip(_OF_MEDIAN * np.median(traces[traces >= noise]), noise, _MOST_FRINGE * noise)
-    return Background(padding, float(f"{clear:.4g}"), round(float(np.mean(traces < clear)), 3))
+    fringe = np.log(_OF_MEDIAN) + np.median(logs[logs >= noise])
+    clear = np.clip(fringe, noise, noise + np.log(_MOST_FRINGE))
+    share = round(float(np.mean(logs < clear)), 3)
+    return Background(padding, float(f"{np.exp(clear / 2):.4g}"), share)
 
 
 def _top_of_noise(logs: np.ndarray) -> float | None:
-    """The largest trace that noise alone gives. None if the image is alike all over."""
+    """The logarithm of the largest trace that noise gives. None if the image is alike all over."""
     peak, lowest = _lowest_peak(logs), np.quantile(logs, _LOWEST)
     # From the half-normal's median, on the side that structure does not reach.
     deviation = np.median(peak - logs[logs <= peak]) / 0.6745 if logs.min() <= peak else 0.0
     top = peak + max(_DEVIATIONS * deviation, np.log(_LEAST_FACTOR))
     if np.mean(logs >= top) >= _LEAST_STRUCTURE:
-        return float(np.exp(top))
+        return float(top)
     # In dense structure the peak is its own, and the gaps are a long tail below it.
-    return (
-        float(np.exp(lowest) * _TAIL_FACTOR) if peak - lowest > np.log(2 * _TAIL_FACTOR) else None
-    )
+    top = lowest + np.log(_TAIL_FACTOR)
+    return float(top) if peak > top + np.log(_LEAST_FACTOR) else None
 
 
-def _traces(values: np.ndarray, p: Parameters) -> np.ndarray:
-    """The traces that are not 0 within a patch, in the image's own units."""
+def _log_traces(values: np.ndarray, p: Parameters) -> np.ndarray:
+    """The logarithms of a patch's traces that are not 0, in the image's own units."""
     setup = Setup.of(values, replace(p, time_step="measured"))
     if setup.values.is_flat:
         return np.zeros(0)
     tensors = swept_in_memory(StructureSweep(setup), values, setup, len(COMPONENTS[p.dimension]), 1)
     traces = tensors[: p.dimension].sum(axis=0, dtype=np.float64)[inner(values.shape)]
-    return traces[traces > 0] / setup.checked_tensor_unit(None)
+    return np.log(traces[traces > 0]) - 2 * np.log(setup.gain)
 
 
 def _lowest_peak(logs: np.ndarray) -> float:

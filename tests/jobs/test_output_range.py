@@ -47,6 +47,18 @@ def test_the_range_spans_the_type_and_what_is_clipped_is_told(
     assert "widen output.range" in caplog.text
 
 
+@pytest.mark.parametrize("in_blocks", [False, True])
+def test_each_snapshot_tells_what_it_has_clipped(scheduler, caplog, in_blocks):
+    values = save(noisy((64, 64)))
+    output = {"dtype": "uint8", "range": "auto", "snapshots": [0]}
+    compute = blocks(scheduler, (32, 64)) if in_blocks else None
+    final = bigdiffuse.run(job(compute, None, output, **FIXED | {"threshold": 0.5, "time": 8}))
+    own = zarr.open_array("out_t0.zarr").attrs["bigdiffuse"]["output_range"]
+    assert final["output_range"]["clipped_above"] < 1e-3
+    assert own["clipped_above"] == pytest.approx(np.mean(values > own["high"]), abs=0.01) != 0
+    assert "in out_t0.zarr. Clipped" in caplog.text
+
+
 def test_bytes_are_stretched_too():
     values = save(np.arange(100, 152, dtype="u1").reshape(4, 13))
     bigdiffuse.run(job(None, None, {"range": [100, 151]}, time=0))

@@ -1,6 +1,7 @@
 """A region is that box of a whole run, and binning is filtering the binned array."""
 
 import json
+import tracemalloc
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,10 @@ import tifffile
 import zarr
 
 import bigdiffuse
+from bigdiffuse.boxes import Box
 from bigdiffuse.config import load
 from bigdiffuse.formats import open_volume
+from bigdiffuse.jobs.plan.series import Series
 from bigdiffuse.storage import Location
 from tests.jobs.support import as_file, blocks, command, job, noisy, read, run_until, save
 
@@ -83,6 +86,65 @@ def test_only_the_slices_around_a_region_are_staged_and_a_stop_loses_nothing(
     assert 0 < staged < values.nbytes / 2
     bigdiffuse.run(settings)
     assert_alike(read(), bigdiffuse.diffuse(values, **FIXED)[10:42, 4:30])
+
+
+@pytest.mark.parametrize("tolerance", [0, 1e-6])
+def test_long_stencils_widen_the_halo_at_a_regions_outer_faces(scheduler, tolerance):
+    values, options = save(noisy((200, 200))), FIXED | {"alpha": 0.5}
+    Path("own.py").write_text("def law(values):\n    return 0 * values + [1, 0.002]\n")
+    compute, source = (
+        blocks(scheduler, (48, 48), halo_tolerance=tolerance),
+        {"region": "80:120,80:120"},
+    )
+    record = bigdiffuse.run(job(compute, source, method="own.py:law", **options))
+    whole = bigdiffuse.diffuse(values, method=lambda v: 0 * v + [1, 0.002], **options)
+    assert_alike(read(), whole[80:120, 80:120])
+    assert "seam_error" not in record["images"][0]
+
+
+def test_nan_outside_a_region_is_no_obstacle_to_an_integer_type(scheduler):
+    values = 100 * (noisy((80, 80)) + 2)
+    values[:18] = np.nan
+    save(values)
+    options, compute = FIXED | {"threshold": 200}, {"cluster": scheduler}
+    bigdiffuse.run(job(compute, {"region": "20:60,20:60"}, {"dtype": "uint16"}, **options))
+    assert np.abs(read() - bigdiffuse.diffuse(values, **options)[20:60, 20:60]).max() < 0.51
+    with pytest.raises(bigdiffuse.InputError, match="NaN voxels cannot be stored"):
+        bigdiffuse.run(
+            job(compute, {"region": "10:60,:"}, {"dtype": "uint16"}, **options), overwrite=True
+        )
+
+
+def test_a_mask_of_the_regions_size_is_not_taken_for_a_level():
+    save(noisy((80, 80))), save(np.ones((40, 40), bool), "mask.zarr")
+    with pytest.raises(bigdiffuse.InputError, match="this whole volume"):
+        bigdiffuse.run(job(None, {"region": "20:60,20:60", "mask": "mask.zarr"}))
+
+
+def test_a_coarse_mask_of_a_large_volume_needs_no_more_than_a_fine_one():
+    for name, side in ("in", 2048), ("mask", 256):
+        zarr.create_array(f"{name}.zarr", shape=(side,) * 3, chunks=(128,) * 3, dtype="u1")
+    settings = as_file(job({"workers": 2, "memory": "4GiB"}, {"mask": "mask.zarr"}, **FIXED))
+    assert not json.loads(command("plan", settings, "--json").stdout)["scratch_bytes"]
+
+
+def test_slices_are_binned_one_by_one():
+    values = save(noisy((16, 1024, 512)), chunks=(1, 1024, 512))
+    source = Series.open(load(job(None, {"bin": 8})).jobs[0]).image(0, values.dtype).values
+    tracemalloc.start()
+    try:
+        found, peak = source.read(Box((0, 0, 0), (2, 128, 64))), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    np.testing.assert_allclose(found[0], means(values, 8, 8, 8), atol=1e-6)
+    assert peak < 5 * source.chunk_bytes < values.nbytes / 2
+
+
+def test_a_mean_that_equals_no_data_by_chance_is_filtered():
+    values = save(np.random.default_rng(0).choice(np.array([-2, -1, 1, 2], "i2"), (40, 40)))
+    bigdiffuse.run(job(None, {"bin": 2, "no_data": 0}, {"dtype": "float32"}, **FIXED))
+    assert not means(values, 2, 2).all()
+    assert_alike(read(), bigdiffuse.diffuse(means(values, 2, 2).astype("f4"), **FIXED))
 
 
 def test_automatic_settings_are_tuned_on_the_box(scheduler):

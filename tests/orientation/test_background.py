@@ -58,6 +58,18 @@ def test_bright_or_dark_fibres_read_true_with_it_and_are_warned_of_without(
     )
 
 
+@pytest.mark.parametrize("factor", [1e-200, 1e200])
+def test_the_size_of_the_values_does_not_matter(scheduler, factor):
+    y, x = np.indices((96, 96))
+    values = np.cos(y / 2) * (x < 40) + np.random.default_rng(0).normal(0, 0.1, y.shape)
+    save(factor * values)
+    usual = bigdiffuse.orientation(values, mask="auto", **SCALES).anisotropy
+    assert 0.3 < (usual > 0).mean() < 0.6
+    assert oriented(scheduler, mask="auto")["voxels_with_direction"] == pytest.approx(
+        (usual > 0).sum(), rel=0.01
+    )
+
+
 def test_a_volume_that_is_full_of_fibres_loses_nothing(scheduler, caplog):
     random = np.random.default_rng(0)
     save(ndimage.gaussian_filter(random.normal(size=SHAPE), (8, 1.5, 1.5)).astype("f4"))

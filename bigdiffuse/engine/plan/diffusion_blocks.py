@@ -38,7 +38,8 @@ class DiffusionBlockPlan(BlockPlan):
 
     @property
     def is_one_pass(self) -> bool:
-        return self.parameters.is_local and self.rounds_per_sweep >= self.rounds
+        p = self.parameters
+        return p.time == 0 or (p.is_local and self.rounds_per_sweep >= self.rounds)
 
     @property
     def sweeps(self) -> int:
@@ -99,7 +100,10 @@ class DiffusionBlockPlan(BlockPlan):
 
     def _reaches(self, share: float) -> list[Index]:
         rounds = min(self.rounds, self.rounds_per_sweep)
-        found = _sampled_reaches(_hashable(self.parameters), rounds, self.tolerance, share)
+        widening = halos.UNCOMPARED_WIDENING if self.region else 0
+        found = _sampled_reaches(
+            _hashable(self.parameters), rounds, self.tolerance, share, widening
+        )
         margin = self._filters.radius if self.trace_rides else (0, 0, 0)
         return [tuple(map(int.__add__, reach, margin)) for reach in found]
 
@@ -131,14 +135,16 @@ _filters_of = functools.lru_cache(Filters.of)
 
 
 @functools.lru_cache
-def _sampled_reaches(p: Parameters, rounds: int, tolerance: float, share: float) -> list[Index]:
+def _sampled_reaches(
+    p: Parameters, rounds: int, tolerance: float, share: float, widening: float
+) -> list[Index]:
     """The reaches of up to four rounds of a sweep, the first and the last among them."""
     dt, steps = costs.expected_dt(p) / p.length_unit**2, p.steps_per_update
     if p.is_fixed:
         if p.is_chebyshev:
             first = plan_chebyshev_round(p, costs.expected_time(p) / p.length_unit**2 or dt)
             dt, steps = first.dt, first.steps
-        found = halos.fixed_reaches(p, [(dt, steps)] * rounds, tolerance)
+        found = halos.fixed_reaches(p, [(dt, steps)] * rounds, tolerance, widening)
         picked = np.linspace(0, rounds - 1, min(rounds, 4)).astype(int)
         return list(map(tuple, found[picked].tolist()))
     heaviest = [

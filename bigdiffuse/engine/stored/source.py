@@ -87,6 +87,10 @@ class StoredInput:
         halo = np.add(plan.halo(plan.expected_reach()), self._image.artefacts.reach).tolist()
         read = Box.of_shape(plan.shape) if with_range else plan.grid.extent.grown(halo)
 
+        if "input" in self._pieces:
+            # Staging the input reads the mask of whole pieces.
+            read = (pieces := self._store("input").grid).voxels(pieces.span(read))
+
         def needed(name: str) -> list[Index]:
             return list(self._store(name).grid.touching(read))
 
@@ -99,7 +103,11 @@ class StoredInput:
             ranges, progress = mended_once(stage, mend).values(), progress.part(1, 1)
             mend = partial(self.mend, [Box.of_shape(self._block_plan.shape)])
         if with_range and (ranges is None or self._image.artefacts.are_given):
-            grid, pool = plan.image_grid, self._context.pool
+            # A region's blocks can be far smaller than the chunks.
+            cell = tuple(
+                map(max, plan.block, self._image.values.chunk if plan.region else plan.block)
+            )
+            grid, pool = Grid(plan.shape, cell), self._context.pool
             task = partial(self.reader().ranges, grid)
             find = partial(pool.run, task, grid, journal / "ranges", progress)
             ranges = mended_once(find, mend).values()

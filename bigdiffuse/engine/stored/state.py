@@ -60,10 +60,11 @@ class StoreState:
 
     def checks(self) -> dict[str, Any]:
         """What the finished result's own checks found."""
-        entry = self._journal.get(FINAL) or {}
-        return {"seam_error": self.seam_error} | {
-            k: entry.get(k) for k in ("inspection", "clipped")
-        }
+        names = FINAL, *map(result_name, self._snapshots)
+        entries = {name: self._journal.get(name) or {} for name in names}
+        clipped = {name: entry["clipped"] for name, entry in entries.items() if "clipped" in entry}
+        checks = {"seam_error": self.seam_error, "inspection": entries[FINAL].get("inspection")}
+        return checks | {"clipped": clipped or None}
 
     def receipts(self, name: str) -> dict[Index, Any]:
         """What the result's sink gave for each block. A lost entry leaves none."""
@@ -173,8 +174,8 @@ class StoreState:
                 entry["inspection"] = summary_of(
                     rows, self._block_plan.region_grid.shape, self.setup.parameters
                 )
-            if name == FINAL and all("clipped" in each for each in found.values()):
-                entry["clipped"] = np.sum([each["clipped"] for each in found.values()], 0).tolist()
+            if counts := [each["clipped"][name] for each in found.values() if "clipped" in each]:
+                entry["clipped"] = np.sum(counts, axis=0).tolist()
             self._journal.put(name, entry)
 
     def _keep_as_is(self, name: str) -> None:

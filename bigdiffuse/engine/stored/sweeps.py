@@ -16,7 +16,7 @@ from bigdiffuse.engine.inputs import InputImage, Readable
 from bigdiffuse.engine.plan.blocks import MemoryPlan
 from bigdiffuse.engine.plan.diffusion_blocks import DiffusionBlockPlan
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.engine.rounds import FINAL, result_name
+from bigdiffuse.engine.rounds import result_name
 from bigdiffuse.engine.stored.context import ImageContext, Sink
 from bigdiffuse.engine.stored.recipes import Recipe
 from bigdiffuse.engine.stored.repair import damaged_blocks, mended_once, remove_store
@@ -25,7 +25,7 @@ from bigdiffuse.engine.stored.source import StoredInput
 from bigdiffuse.engine.stored.windows import WindowSource, WindowTask
 from bigdiffuse.scheme.setup import Setup, needs_range
 from bigdiffuse.scheme.sweeps import Advanced, AdvanceSweep, Tiling
-from bigdiffuse.scheme.values import working_dtype
+from bigdiffuse.scheme.values import mark_invalid, working_dtype
 from bigdiffuse.storage.journal import Journal
 
 _QUIET = Progress()
@@ -131,7 +131,7 @@ class StoredSweeps:
             AdvanceSweep,
             plan=recipe.plan,
             tolerance=self._block_plan.tolerance,
-            widening=widening,
+            widening=widening + self.halos(recipe).first_widening,
             with_trace=self.trace_rides(recipe),
             with_survey=with_survey,
             face_side=self.halos(recipe).face_side(self.grid_of(recipe)),
@@ -216,8 +216,11 @@ class _Keep:
                 block, self.image.finished(values, original) if is_result else values
             )
         findings = findings_of(advanced) | {"receipts": receipts}
-        if self.image.count_clipped and self.main == FINAL:
-            findings["clipped"] = self.image.count_clipped(advanced.values)
+        if count := self.image.count_clipped:
+            # The input's own values, which a time of 0 copies, are not marked yet.
+            results = (name for name in self.sinks if generation_of(name) is None)
+            no_data = self.image.no_data
+            findings["clipped"] = {n: count(mark_invalid(made[n], None, no_data)) for n in results}
         return findings
 
     def _original(self, box: Box) -> np.ndarray:

@@ -45,8 +45,7 @@ class Binned:
         result, pieces = np.empty(box.shape, self.dtype), Grid(self.shape, self._piece)
         for piece in (pieces.box(index) & box for index in pieces.touching(box)):
             ends = (tuple(map(int.__mul__, end, self._steps)) for end in (piece.start, piece.stop))
-            values = self.voxels.read(Box(*ends))
-            result[piece.relative_to(box).slices] = self._reduced(values)
+            result[piece.relative_to(box).slices] = self._means(Box(*ends), piece.shape)
         return result
 
     @property
@@ -58,33 +57,49 @@ class Binned:
             piece[axis] = min(piece[axis] * max(1, times), self.shape[axis])
         return tuple(piece)
 
-    def _reduced(self, values: np.ndarray) -> np.ndarray:
-        members = self._members(values)
-        sums = np.zeros(members[0].shape)
-        # An infinity of each sign gives NaN, which takes no part either.
-        with np.errstate(invalid="ignore"):
-            for member in members:
-                sums += member
-        means = sums / len(members)
-        if self.no_data is not None:
-            is_missing = values == self.no_data
-            is_missing = (
-                is_missing.all(axis=1, keepdims=True) if self.joins_channels else is_missing
-            )
-            np.copyto(means, self.no_data, where=np.any(self._members(is_missing), axis=0))
-        return means if self.dtype.kind == "f" else np.rint(means)
+    @property
+    def read_at_once(self) -> int:
+        """The file's voxels that are held for one chunk. Slices are added up one by one."""
+        depth = 1 if self.voxels.chunks[2] == 1 else self.factors[0]
+        return math.prod(self.chunks) * depth * math.prod(self.factors[1:])
 
-    def _members(self, values: np.ndarray) -> list[np.ndarray]:
-        """For each place in a bin, that voxel of all bins."""
-        places = (map(slice, at, (None,) * 3, self.factors) for at in np.ndindex(self.factors))
-        return [values[:, :, *place] for place in places]
+    def _means(self, box: Box, shape: Index) -> np.ndarray:
+        """The bins of a box of the file's voxels."""
+        sums, is_missing = np.zeros(shape), np.zeros(shape, bool)
+        by_slices = self.voxels.chunks[2] == shape[2] == 1
+        for part in box.split(2, self.factors[0] if by_slices else 1):
+            values, steps = self.voxels.read(part), (part.shape[2] // shape[2], *self.factors[1:])
+            # For each place in a bin, that voxel of all bins.
+            for place in np.ndindex(steps):
+                member = values[:, :, *map(slice, place, (None,) * 3, steps)]
+                is_missing |= self._is_missing(member)
+                # An infinity of each sign gives NaN, which takes no part either.
+                with np.errstate(invalid="ignore"):
+                    sums += member
+        return self._finished(sums / math.prod(self.factors), is_missing)
+
+    def _is_missing(self, values: np.ndarray) -> np.ndarray | bool:
+        if self.no_data is None:
+            return False
+        is_missing = values == self.no_data
+        return is_missing.all(axis=1, keepdims=True) if self.joins_channels else is_missing
+
+    def _finished(self, means: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
+        means = (means if self.dtype.kind == "f" else np.rint(means)).astype(self.dtype)
+        if self.no_data is not None and self.dtype.kind == "f":
+            # A mean that has the value by chance is not missing.
+            means[means == self.no_data] = np.nextafter(self.dtype.type(self.no_data), np.inf)
+        return means if self.no_data is None else np.where(is_missing, self.no_data, means)
 
 
 class BinnedMask(Binned):
     """A bin is inside only if all its voxels are, so that none outside has an influence."""
 
-    def _reduced(self, values: np.ndarray) -> np.ndarray:
-        return np.all(self._members((values != 0) & (values == values)), axis=0)
+    def _is_missing(self, values: np.ndarray) -> np.ndarray:
+        return (values == 0) | (values != values)
+
+    def _finished(self, means: np.ndarray, is_missing: np.ndarray) -> np.ndarray:
+        return ~is_missing
 
 
 @dataclass(frozen=True)
@@ -111,11 +126,7 @@ class Repeated:
     shape: Index
 
     dtype = property(lambda self: self.voxels.dtype)
-
-    @property
-    def chunks(self) -> Index:
-        grown = map(int.__mul__, self.voxels.chunks, (1, 1, *self.factors))
-        return tuple(map(min, grown, self.shape))
+    chunks = property(lambda self: self.voxels.chunks)
 
     def read(self, box: Box) -> np.ndarray:
         box &= Box.of_shape(self.shape)
@@ -139,9 +150,13 @@ def with_exact_means(voxels: Voxels, dtype: np.dtype) -> Voxels:
 
 
 def decoded_chunk_bytes(voxels: Voxels) -> int:
-    """What decoding a chunk takes, which under binning is a chunk of the file."""
-    while isinstance(voxels, Shifted | Binned):
-        voxels = voxels.voxels
+    """What decoding a chunk takes, with the file's own voxels if it is binned."""
+    if isinstance(voxels, Shifted):
+        return decoded_chunk_bytes(voxels.voxels)
+    if isinstance(voxels, Binned):
+        held = max(voxels.read_at_once, math.prod(voxels.voxels.chunks))
+        # With the sums and the means, in float64.
+        return held * voxels.voxels.dtype.itemsize + 16 * math.prod(voxels.chunks)
     return math.prod(voxels.chunks) * voxels.dtype.itemsize
 
 

@@ -123,13 +123,13 @@ class OrientationOperation(OneSweepOperation):
     ) -> tuple[BlockFunction, InputImage]:
         from bigdiffuse.scheme.orientation import MapSweep, Orienting
 
-        padding, least_trace, _ = self._background(work, index % self.series.groups)
+        padding, least_gradient, _ = self._background(work, index % self.series.groups)
         if not self.job.input.has_auto_mask:
-            padding, least_trace = None, 0.0
+            padding, least_gradient = None, 0.0
         dtype = working_dtype(image.values.dtype)
         setup = Setup(self._parameters, image.shape, self.series.channels, dtype, None)
         wanted = {t.result: (self._names(t.result), t.plan.dtype) for t in work.plan.targets}
-        function = MapSweep(Orienting(setup, self._maps, least_trace), wanted)
+        function = MapSweep(Orienting(setup, self._maps, least_gradient), wanted)
         return function, replace(image, artefacts=Artefacts(padding))
 
     def _background(self, work: Work, group: int) -> Background:

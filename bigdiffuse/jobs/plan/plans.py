@@ -36,6 +36,10 @@ _CROWDED = (
     "The workers will finish tasks faster than the driver can hand them out. Fewer workers with "
     "more compute.memory would be as fast."
 )
+_RANGE_FOR_REGION = (
+    "With compute.halo_tolerance 0, values of 32 or 64 bits that are filtered as float64 need the "
+    "whole volume's range, so all of it is read once."
+)
 _WHOLE_FOR_REGION = (
     "These settings take several sweeps, so the whole volume is filtered to get the region right. "
     "To read only its surroundings, leave the threshold to tuning, or give an absolute one "
@@ -246,8 +250,15 @@ class WindowTasksPlan(Plan):
     @property
     def notices(self) -> tuple[str, ...]:
         crowded = self.block_plan.dispatch_seconds() > max(30, self.block_plan.seconds())
-        is_whole = bool(self.series.region) and not self.block_plan.is_one_pass
-        return super().notices + (_CROWDED,) * crowded + (_WHOLE_FOR_REGION,) * is_whole
+        plan = self.block_plan
+        needs_range = plan.tolerance == 0 and plan.itemsize == 8 and plan.is_one_pass
+        is_whole = bool(plan.region) and not plan.is_one_pass
+        return (
+            super().notices
+            + (_CROWDED,) * crowded
+            + (_WHOLE_FOR_REGION,) * is_whole
+            + (_RANGE_FOR_REGION,) * bool(plan.region and needs_range)
+        )
 
     @property
     def scratch_bytes(self) -> int:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from bigdiffuse.boxes import Box, Index
+from bigdiffuse.config import Input
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import Volume
 from bigdiffuse.formats.common.resampling import Repeated
@@ -68,19 +69,29 @@ def in_bins(box: Box, factors: Index, shape: Index) -> tuple[Box, tuple[str, ...
     return Box(tuple(start.tolist()), tuple(stop.tolist())), (notice,) * bool(changed)
 
 
-def at_finest_level(mask: Volume, volume: Volume, has_own_spacing: bool) -> Volume | None:
+def at_finest_level(mask: Volume, volume: Volume, given: Input) -> Volume | None:
     """A mask that is a coarser level of the volume, on the volume's voxels. Else None."""
     own, wanted = np.array(mask.voxels.shape[2:]), np.array(volume.voxels.shape[2:])
     if mask.spatial_axes != volume.spatial_axes:
         return None
     theirs, ours = mask.geometry, volume.geometry
     is_stated = theirs.unit is not None or set(theirs.spacing) != {1}
-    if is_stated and has_own_spacing and theirs.unit == ours.unit:
+    if is_stated and given.spacing is None and theirs.unit == ours.unit:
         ratios = np.divide(in_3d(theirs.spacing, 1.0), in_3d(ours.spacing, 1.0))
         # Some pyramids state the ratio of the shapes, which odd lengths make a little smaller.
         is_level = np.allclose(ratios, factors := np.rint(ratios), rtol=0.1)
+        is_placed = any(theirs.origin)
+        apart = np.abs(np.subtract(theirs.origin, ours.origin)) > np.max(theirs.spacing)
+        is_level &= not (is_placed and apart.any())
     else:
-        is_level, factors = True, 2 ** np.rint(np.log2(wanted / own))
+        factors, is_level = 2 ** np.rint(np.log2(wanted / own)), True
+        if given.region:
+            # It may as well have been drawn on the region.
+            box, bins = (
+                box_of(given.region, volume, "input.region"),
+                bin_factors(given.bin or 1, volume),
+            )
+            is_level = tuple(own) not in (box.shape, in_bins(box, bins, tuple(wanted))[0].shape)
     if not is_level or factors.min() < 1 or (np.abs(own * factors - wanted) >= factors).any():
         return None
     steps = tuple(int(each) for each in factors)

@@ -75,14 +75,14 @@ def open_mask(source: Input, volume: Volume) -> Volume:
     except InputError as error:
         raise InputError(f"The mask: {str(error).replace('input.', 'input.mask.')}") from None
     if mask.voxels.shape[2:] != volume.voxels.shape[2:]:
-        mask = at_finest_level(mask, volume, source.spacing is None) or mask
+        mask = at_finest_level(mask, volume, source) or mask
     own, wanted = mask.voxels.shape, volume.voxels.shape
     if own[2:] != wanted[2:] or any(n not in (1, m) for n, m in zip(own[:2], wanted, strict=False)):
         raise InputError(
             f"The mask {given.path} has the axes {mask.axes} and shape {mask.shape_in(mask.axes)}, "
             f"but the input has {volume.axes} and {volume.shape_in(volume.axes)}. They must be the "
-            "same in space, or the mask a coarser level. Give a mask of this volume, or correct "
-            "input.mask.axes."
+            "same in space, or the mask a coarser level. Give a mask of this whole volume, or "
+            "correct input.mask.axes."
         )
     _refuse_turned(f"The mask {given.path}", mask, volume)
     return mask

@@ -12,6 +12,7 @@ from bigdiffuse.config import FieldJob
 from bigdiffuse.formats import Packing, release_cache
 from bigdiffuse.jobs.durable.records import Json
 from bigdiffuse.jobs.plan.plans import Plan
+from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.jobs.work.choosing import filtered_alike
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.storage.journal import Journal
@@ -36,13 +37,14 @@ def packing_of(plan: Plan, chosen: Sequence[Parameters], journal: Journal) -> Pa
     return Packing(ends[0], ends[1], plan.dtype)
 
 
-def range_record(packing: Packing, outcomes: Sequence[Json]) -> Json:
-    """What the record says of the range. This also tells the log."""
-    below, above, voxels = np.sum([each["clipped"] for each in outcomes], axis=0).tolist()
+def range_record(packing: Packing, target: Target, counts: Sequence[Json]) -> Json:
+    """What a target's record says of the range, from each image's counts. The log is told too."""
+    below, above, voxels = np.sum([each[target.result] for each in counts], axis=0).tolist()
     below, above = below / max(voxels, 1), above / max(voxels, 1)
     text = (
-        f"The values {packing.low:g} to {packing.high:g} span {packing.dtype}. Clipped: "
-        f"{100 * below:.2g}% of the filtered voxels below, and {100 * above:.2g}% above."
+        f"The values {packing.low:g} to {packing.high:g} span {packing.dtype} in "
+        f"{target.location.name}. Clipped: {100 * below:.2g}% of the filtered voxels below, "
+        f"and {100 * above:.2g}% above."
     )
     if below + above > _NOTABLE:
         logger.warning("%s To keep them, widen output.range.", text)

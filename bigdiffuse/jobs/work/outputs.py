@@ -24,10 +24,13 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
     runner = operation.runner(replace(work, progress=work.progress.part(0, share)))
     try:
         outcomes = runner.run()
+        if packing := work.packing:
+            counts = [outcome.pop("clipped") for outcome in outcomes]
+            ranges = ({"output_range": range_record(packing, each, counts)} for each in targets)
+            pairs = zip(targets, ranges, strict=True)
+            targets = tuple(replace(each, own_keys=each.own_keys | own) for each, own in pairs)
         settings = {operation.declared.section: operation.settings(work.parameters)}
         record = make_record(identity, settings, plan.series, outcomes, plan.repeating_keys())
-        if work.packing:
-            record["output_range"] = range_record(work.packing, outcomes)
         dimension = plan.block_plan.dimension
         for warning in *about_stepping(outcomes), *about_places(record["images"], dimension):
             logger.warning(warning)

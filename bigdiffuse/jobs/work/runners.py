@@ -77,7 +77,8 @@ class Work:
         image = self.plan.series.whole.image(index, self.plan.dtype)
         if self.packing:
             image = replace(image, convert=self.packing, count_clipped=self.packing.clipped)
-        return replace(image, artefacts=self.parameters[index].artefacts)
+        artefacts = self.parameters[index].artefacts
+        return replace(image, artefacts=artefacts, is_cropped=bool(self.plan.series.region))
 
     def with_parameters(self, outcomes: Iterable[Json]) -> list[Json]:
         """The outcomes of a diffusion, each with its image's parameters."""
