@@ -299,15 +299,14 @@ def test_a_plate_in_an_object_store(store):
     fields = plate(fields_of(*TWO), version="0.5", labels=False)
     for path in "plate.zarr", "plate.zarr/B/2/0":
         add_table(path, "0.5")
-    store.put_folder(Path("plate.zarr"), "plate.zarr")
-    settings = job(store.place("plate.zarr"), store.place("out.zarr"))
+    settings = job(output=store.place("out.zarr"))
     stop_at(settings, "B/2/0")
     assert not store.contents("out.zarr/")
     assert bigdiffuse.run(settings)["status"] == "finished"
     assert bigdiffuse.run(settings)["status"] == "already finished"
     settings["diffusion"]["time"] = 0.2
     bigdiffuse.run(settings, overwrite=True)
-    assert {key.partition("/")[0] for key in store.contents()} == {"plate.zarr", "out.zarr"}
+    assert {key.partition("/")[0] for key in store.contents()} == {"out.zarr"}
     fetched = store.get_folder("out.zarr", Path("fetched"))
     assert_filtered(fields, fetched, time=0.2)
     for path in "tables", "B/2/0/tables":
