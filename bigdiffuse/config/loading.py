@@ -93,6 +93,7 @@ def _job(settings: Section, index: int, is_batch: bool) -> Job:
     names = template_names(source, index, settings) if source and is_batch else None
     resolve(settings, "input", "mask", "path", names=names)
     resolve(settings, "input", "other_half", "path", names=names)
+    names_scene = "{scene}" in str(settings.at("output", "path"))
     resolve_output(settings, names)
     method = settings.at("diffusion", "method")
     if isinstance(method, str) and ".py:" in method:
@@ -101,6 +102,8 @@ def _job(settings: Section, index: int, is_batch: bool) -> Job:
         settings["diffusion"]["method"] = f"{place}:{function}"
     job = _validate(Job, settings)
     _refuse_mixed_operations(job, settings)
+    if names_scene:
+        job.output.mark_as_of_scene()
     return job
 
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, PlainValidator, model_validator
+from pydantic import Field, PlainValidator, PrivateAttr, model_validator
 
 from bigdiffuse import formats
 from bigdiffuse.clusters.settings import QUEUE_SYSTEMS, STARTED_KINDS, ClusterSettings, TlsFiles
@@ -174,6 +174,15 @@ class Output(_WithStorageOptions):
     levels: Count | None = None
     compression: Annotated[str, _Read(lambda value: scalars.text(value).lower())] | None = None
     snapshots: Annotated[tuple[float, ...], _Read(list_of(scalars.number, may_be_empty=True))] = ()
+    _is_of_scene: bool = PrivateAttr(False)
+
+    @property
+    def is_of_scene(self) -> bool:
+        """Whether the path was made from `{scene}`, and so is for one volume, never a plate."""
+        return self._is_of_scene or "{scene}" in self.path.url
+
+    def mark_as_of_scene(self) -> None:
+        self._is_of_scene = True
 
 
 @with_operation_sections

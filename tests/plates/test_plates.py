@@ -95,6 +95,13 @@ def test_scenes_are_chosen_as_before(capsys):
     assert len(open_path(as_file(job()))[0]) == 2
 
 
+def test_the_only_field_of_a_plate_gives_a_volume_if_the_output_names_the_scene():
+    plate(fields_of("A/1/0"), labels=False)
+    bigdiffuse.run(job({"path": "plate.zarr", "scene": "all"}, {"path": "{scene}.zarr"}))
+    bigdiffuse.run(job())
+    np.testing.assert_array_equal(read("0.zarr/0"), read("out.zarr/A/1/0/0"))
+
+
 def test_a_stopped_plate_is_not_there_and_continues(filtered, capsys):
     fields = plate(fields_of("A/1/0", "A/2/0", "A/3/0", "B/1/0", "B/2/0"), labels=False)
     stop_at(job(), "B/2/0")

@@ -23,7 +23,7 @@ def plate_of(job: Job) -> Plate | None:
     """The job's input, if that is a plate and the output is to be one."""
     given, output = job.input, job.output
     is_zarr = (output.format or by_ending(output.path.name)) in _ZARRS
-    if isinstance(job, FieldJob) or not is_zarr or "{scene}" in output.path.url:
+    if isinstance(job, FieldJob) or not is_zarr or output.is_of_scene:
         return None
     if given.dataset or given.scene not in (None, ALL_SCENES) or not _is_plate(given):
         return None
