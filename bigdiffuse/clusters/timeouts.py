@@ -1,4 +1,8 @@
-"""How long anything may take before it counts as frozen or hung."""
+"""How long anything may take before it counts as frozen or hung.
+
+Each move of a task doubles its time. A hung worker gets no more tasks and, if idle, is restarted
+after three deadlines.
+"""
 
 from __future__ import annotations
 

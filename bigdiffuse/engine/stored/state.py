@@ -1,4 +1,11 @@
-"""An image that is swept block by block, and whose every finished block is journalled."""
+"""An image that is swept block by block, and whose every finished block is journalled.
+
+Later sweeps read the input beside the generation if they inspect the result or follow the noise
+level, so neither needs anything stored. A measured last round has as dt the remaining time over a
+whole number of steps. That number is guessed, the survey rides on the advance, and only a wrong
+guess costs another sweep. The writers' attempt is renewed before a guessed or too narrow block is
+replaced.
+"""
 
 from __future__ import annotations
 

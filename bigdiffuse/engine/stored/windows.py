@@ -1,4 +1,9 @@
-"""A window is one task: it reads its outer halo, and `map_overlap` shares the halos inside it."""
+"""A window is one task: it reads its outer halo, and `map_overlap` shares the halos inside it.
+
+The planner takes up to eight blocks for a window, or more to spare the scheduler, and one only
+where memory or the number of blocks allows no more. The smallest windows go last, so that workers
+end together.
+"""
 
 from __future__ import annotations
 

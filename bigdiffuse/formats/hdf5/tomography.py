@@ -1,4 +1,8 @@
-"""What tomography software keeps beside a dataset: angles, the voxel size, and scaling."""
+"""What tomography software keeps beside a dataset: angles, the voxel size, and scaling.
+
+`data` is projections or sinograms if it has a `theta`, `rotation_angle` or `image_key` of its
+length beside it, or `data_white` and `data_dark`.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,8 @@
-"""Geometry and channels in TIFF tags, ImageJ descriptions and OME-XML."""
+"""Geometry and channels in TIFF tags, ImageJ descriptions and OME-XML.
+
+A screen's or printer's resolution counts as none: whole dpi up to 4800 that are no multiple of 127,
+and 72, 96, 150, 300 or 600 dpi stated by the centimetre.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""What ImageJ's metadata says of the values: their calibration, and how they are shown."""
+"""What ImageJ's metadata says of the values: their calibration, and how they are shown.
+
+Polynomial, exponential, power, log, Rodbard and optical-density calibrations are known.
+"""
 
 from __future__ import annotations
 

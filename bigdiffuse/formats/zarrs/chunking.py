@@ -1,4 +1,9 @@
-"""The version, chunks, shards and compression of a Zarr output."""
+"""The version, chunks, shards and compression of a Zarr output.
+
+Chunks and shards that are not given are fitted to the blocks, so that each block writes whole
+objects of its own. The levels that a block covers then have smaller shards, and chunks down to half
+the usual side.
+"""
 
 from __future__ import annotations
 

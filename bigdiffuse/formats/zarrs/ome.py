@@ -1,4 +1,8 @@
-"""The metadata of OME-Zarr."""
+"""The metadata of OME-Zarr.
+
+Up to 0.5, the scales of a level and of its image multiply. In 0.6 the voxel size is the level's
+own, in the coordinate system that it names.
+"""
 
 from __future__ import annotations
 

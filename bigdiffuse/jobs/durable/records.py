@@ -1,4 +1,9 @@
-"""The record: what an output says about the run that made it."""
+"""The record: what an output says about the run that made it.
+
+A Chebyshev round's `dt` is its time over its steps. An image's `inspection` has the mean `noise`
+level, what was `removed`, the share `left`, and the faulty `places`; three time points keep a
+`profile` along z and a `map` too. Records of version 0.1 lack the summary's `warnings`.
+"""
 
 from __future__ import annotations
 
