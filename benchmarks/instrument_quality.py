@@ -1,6 +1,12 @@
 """A run with no option on simulated instruments, against rivals that know the truth.
 
 python -m benchmarks.instrument_quality. It exits with 1 if a target is missed.
+
+The PSNR's peak is the truth's range. Calibration used seed 100, and the manual's figures seed 1.
+The best cEED has its threshold, time and both scales from a pattern search on the truth.
+scikit-image's non-local means has patches of 3^3 and the distance 4, and BM4D its default profile.
+The real ice is from two corners of a tomogram of a microtubule. Protein and gold beads are avoided:
+the filter keeps them, and the score would count that as error.
 """
 
 import argparse

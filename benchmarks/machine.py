@@ -1,4 +1,10 @@
-"""What bounds the speed: memory bandwidth, the scheduler, and the kernels' instructions."""
+"""What bounds the speed: memory bandwidth, the scheduler, and the kernels' instructions.
+
+Three other designs of the step gained nothing, in trials outside the benchmark. On Zen 1, lane
+masks from a table took 16.4 ns against 16.9, and an operator assembled into 13 fields took 15 ns
+for the direct neighbours alone. Building and stepping are not fused into one front along z: a step
+was no faster on a block that fits in the cache, and the front's planes would not fit in it.
+"""
 
 import re
 import time

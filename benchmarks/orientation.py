@@ -1,4 +1,8 @@
-"""The parts of the speed benchmark that make orientation maps."""
+"""The parts of the speed benchmark that make orientation maps.
+
+The rival's Gaussians are cut off at three deviations, as ours are. It gives direction and
+eigenvalues, and we all maps.
+"""
 
 import time
 from argparse import Namespace

@@ -1,4 +1,17 @@
-"""How near the automatic parameters come to the best ones: `python -m benchmarks.quality`."""
+"""How near the automatic parameters come to the best ones: `python -m benchmarks.quality`.
+
+The volumes are five phantoms of 64^3. `--samples` adds crops of three public scans: micro-CT of
+sand (pymicro), an MRI of a head (ITK's examples), and nuclei (Allen Institute for Cell Science)
+binned by 2. A scan's own noise counts as signal, and the PSNR's peak is 1.
+
+The noise has a root mean square of 0.06 or 0.2. It is white and Gaussian; or Poisson, above a dark
+level of 0.1; or correlated, by a Gaussian of 0.8 voxels. With correlated noise, single cases fall
+short of the target.
+
+The best cEED has the best of 11 thresholds a factor of 2 apart, and of times from 1/16 to 64. The
+rivals are SciPy's Gaussian over its width, scikit-image's Chambolle total variation over its
+weight, and Perona-Malik over its contrast and up to 200 steps. The manual's figures use seed 1.
+"""
 
 from __future__ import annotations
 

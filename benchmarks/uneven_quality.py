@@ -1,6 +1,11 @@
 """A run with no option on uneven scans, part by part, against rivals that know the truth.
 
 python -m benchmarks.uneven_quality. It exits with 1 if a target is missed.
+
+The best setting is from a pattern search over the threshold, the time, both scales and up to four
+rounds. Calibration used seed 100, and the manual's figures seed 1. Seeds 1 and 2 also guided the
+handling of smooth noise and saturation. Settings that are equally good can differ much: over three
+seeds, the time for hot pixels ranges from 3.5 to 16.
 """
 
 import argparse

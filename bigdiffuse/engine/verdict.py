@@ -1,4 +1,8 @@
-"""From the inspection of an image to the places where noise was left or structure removed."""
+"""From the inspection of an image to the places where noise was left or structure removed.
+
+Noise was also left in a region or time point that lags: it is much noisier than the quietest
+fifth, and has lost a much smaller share than those have.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,7 @@
-"""Voxels on both sides of a block's faces, which the block and its neighbour both compute."""
+"""Voxels on both sides of a block's faces, which the block and its neighbour both compute.
+
+They are a sample, and faces between the tiles of one block are not in it.
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,18 @@
-"""How far a round's steps reach, and so how wide a block's halo must be."""
+"""How far a round's steps reach, and so how wide a block's halo must be.
+
+With a measured step, the reach is a tail bound on a random walk along the edges. The inequality is
+proven, but the jumps that go into it are a model: they are taken to be equally likely in both
+directions, which they are not where D varies. The tolerance holds for one face in one round, and a
+changed value changes the next round's D. So the evidence is the tests' comparison with the cone.
+
+With a fixed step, a round with the time t still to go builds its operator this far beyond the core:
+
+    (1 + c sqrt(r) + max(G / 2, G - 5) + 4 sqrt(t) / h) sqrt(ln tolerance / ln 1e-6)
+
+r is the stencil radius, G the Gaussians' radii and h the spacing. The last round has no term in G.
+A Chebyshev series' front lies at k sqrt(2 dt) / h after k steps, and takes the place of its round's
+share of 4 sqrt(t) / h. This model is fitted with `python -m benchmarks.halos`.
+"""
 
 from __future__ import annotations
 
@@ -136,7 +150,7 @@ def fixed_reaches(
     """reaches[round, axis]: how far beyond a core each round of (dt, steps) needs its operator.
 
     The full cone has a stencil radius for each step, one for the limit on conductances, and the
-    Gaussians' radius between rounds. With a tolerance it is cut by a model: see docs/method.md.
+    Gaussians' radius between rounds. With a tolerance it is cut by the module's model.
     """
     dts, steps = np.array(rounds[::-1], float).T[..., None]
     gaussians, radius = np.array(Filters.of(p).radius), np.array(fixed_radius(p, widening))

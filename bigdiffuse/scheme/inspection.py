@@ -1,6 +1,8 @@
 """What the filter did in each cell of a box, added up by the regions of a coarse grid.
 
-The sums of blocks add up to the image's. docs/reports.md explains the figures.
+The sums of blocks add up to the image's. A cell is noisy if most of its finest differences keep
+half their size. It is damaged if sums of 2^3 voxels that stood plainly out of their surroundings
+have lost half their height. A place is faulty where half the cells of neighbouring regions are.
 """
 
 from __future__ import annotations

@@ -1,5 +1,9 @@
 """The local noise level of an input: by cells of its grid, and then the median of 3^d cells.
 
+Each 2 x 2 x 2 voxels give their difference along z, y and x in turn, of which edges and shading
+have hardly any. Its size is averaged over the channels and the cell. Flat or nearly invalid cells
+have no level. Voxels interpolate between the cells' centres, so blocks play no part.
+
 Importing this needs no numba.
 """
 

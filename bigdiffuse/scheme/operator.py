@@ -1,4 +1,8 @@
-"""The diffusion operator on a box, and the values that it steps."""
+"""The diffusion operator on a box, and the values that it steps.
+
+Stencil weights are float32, and one under 2.4e-7 of the tensor's trace is dropped. It carried that
+share times its offset's squared length: 2e-5 at 10 voxels, and 4% at 400.
+"""
 
 from __future__ import annotations
 

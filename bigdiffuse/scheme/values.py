@@ -1,4 +1,8 @@
-"""The values that a run works on: their type, which are valid, and their range."""
+"""The values that a run works on: their type, which are valid, and their range.
+
+Gradients are taken in float32, after the range is shifted to touch zero and scaled by a power of
+two. A fixed step shifts only float64 values that lie far from zero.
+"""
 
 from __future__ import annotations
 
