@@ -16,6 +16,8 @@ from bigdiffuse.version import __version__
 # The flags that stand for no key, among which a misspelt one is looked for too.
 _OTHER_FLAGS = ["--set", "--overwrite", "--restart", "--index", "--quiet", "--json", "--picture"]
 _OTHER_FLAGS += ["--page"]
+# What other programs call a flag, where spelling gives no clue.
+_SYNONYMS = {"--crop": "--region", "--roi": "--region", "--voxel-size": "--spacing"}
 
 _EXIT_STATUS = """exit status:
   0 done; 2 the configuration or input is at fault; 75 stopped early, run again to continue;
@@ -27,14 +29,14 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     arguments, rest = top.parse_known_args(_joined(sys.argv[1:] if argv is None else argv))
     for word in (word.partition("=")[0] for word in rest if word.startswith("-")):
         flags = [option.flag for option in options_of(arguments.command)]
-        close = difflib.get_close_matches(word, flags + _OTHER_FLAGS, 1)
+        close = difflib.get_close_matches(_SYNONYMS.get(word, word), flags + _OTHER_FLAGS, 1)
         hint = f" Did you mean {close[0]}?" if close and close[0] != word else ""
         top.error(f"{arguments.command} has no option {word}.{hint}")
     # argparse gives up on OUTPUT once an option follows INPUT.
     if len(rest) == 1 and arguments.output is None:
         arguments.output = rest.pop()
     if rest:
-        top.error(f"too many paths, from {rest[0]} on. Put a pattern of slices in quotes.")
+        top.error(f"too many paths, from {rest[0]} on. Put a pattern with * in quotes.")
     return arguments
 
 

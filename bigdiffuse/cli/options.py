@@ -45,6 +45,7 @@ class Option(NamedTuple):
 
 _OF_ALL_OPERATIONS = (
     ("--spacing", "input.spacing", LIST, "voxel size, such as 2,0.5,0.5 (default: the file's)"),
+    ("--unit", "input.unit", TEXT, "of the voxel size, such as um or nm (default: the file's)"),
     ("--axes", "input.axes", ONE, "such as czyx, where the file does not say"),
     ("--dataset", "input.dataset", TEXT, "the array inside an HDF5 file or Zarr group"),
     ("--scene", "input.scene", TEXT, "a scene, position or well, or all of them: all"),

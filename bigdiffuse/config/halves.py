@@ -59,7 +59,13 @@ class _Pairing:
         back = _Pairing.of(self.source, self.other_word, self.word)
         if back.candidates and not back.found:
             return f"{back.candidates[0]}, the first half of {self.source.name}, is missing."
-        return f"{self.source} has no {self.word} in its name."
+        problem = f"{self.source} has no {self.word} in its name."
+        if _is_pattern(self.source) or self.source.is_folder():
+            problem += (
+                ' For a batch, give a pattern such as "tomograms/*.mrc" (`inputs` in a '
+                'configuration), and an output such as "smooth/{stem}.mrc".'
+            )
+        return problem
 
     @property
     def is_half(self) -> bool:
@@ -157,7 +163,10 @@ def _is_there(place: Location) -> bool:
     """Whether a path exists, or is a pattern that matches some slices."""
     if place.exists():
         return True
-    is_pattern = any(sign in place.name for sign in "*?[")
-    return is_pattern and bool(
+    return _is_pattern(place) and bool(
         fnmatch.filter(map(str.lower, place.parent.names()), place.name.lower())
     )
+
+
+def _is_pattern(place: Location) -> bool:
+    return any(sign in place.name for sign in "*?[")

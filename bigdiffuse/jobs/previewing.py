@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import size_cluster, usable_cores
-from bigdiffuse.config import Batch
+from bigdiffuse.config import Batch, FieldJob, Job
 from bigdiffuse.config.scalars import ranges
 from bigdiffuse.config.writing import job_text
 from bigdiffuse.engine.progress import Listener, Progress
@@ -23,11 +23,13 @@ from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plan.regions import box_of
 from bigdiffuse.jobs.plan.series import Series
+from bigdiffuse.jobs.plates.fields import field_jobs, plate_of
 from bigdiffuse.jobs.work.choosing import choice_for, chooser_for, reporter
 from bigdiffuse.pictures.previews import preview
 from bigdiffuse.scheme.parameters import Parameters
 from bigdiffuse.sizes import in_core_hours
 from bigdiffuse.storage import Location
+from bigdiffuse.storage.links import overlaps
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -49,16 +51,17 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     job = batch.jobs[0]
     if len(batch.jobs) > 1:
         logger.info("Previewing %s. Choose another job with --index.", job.input.path)
-    plan = make_plan(job, batch.compute, size_cluster(batch.compute.cluster_settings()))
+    shown = _shown(job)
+    plan = make_plan(shown[0], batch.compute, size_cluster(batch.compute.cluster_settings()))
     series = plan.series
-    picture = _checked_picture(options.picture, plan)
+    picture = _checked_picture(options.picture, job, plan)
     index = _image_index(series, options)
     notes = _about_other_channels(series, options)
     for notice in series.notices:
         logger.warning(notice)
     made = preview(
         series.image(index, plan.dtype).marked,
-        chooser_for(job, series, index, report := reporter(Progress(listener))),
+        chooser_for(plan.job, series, index, report := reporter(Progress(listener))),
         choose=partial(choice_for, plan, index),
         region=_region(options.region, series) if options.region else None,
         methods=[load_method(name) for name in _items(options.methods)],
@@ -79,12 +82,28 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     if notes:
         logger.warning(" ".join(notes))
     groups = _for_all_channels(plan, index, made.recommended, report)
-    hours = core_hours(plan, made.rounds)
+    hours = core_hours(plan, made.rounds) * len(shown)
     return (
         "# The recommended tile. Save this as job.yaml, and start with: bigdiffuse run job.yaml\n"
         f"# The full run takes roughly {in_core_hours(hours)}.\n"
         + job_text(job, diffusion_section(groups, series.volume), plan.compute)
     )
+
+
+def _shown(job: Job) -> list[Job]:
+    """The job, or those of a plate's fields. The picture shows the first."""
+    if (plate := plate_of(job)) is None or len(plate.fields) == 1:
+        return [job]
+    logger.warning(
+        "The sheet shows the field %s alone, and the configuration gives its settings to the whole "
+        "plate. A run without them tunes on fields from all over it. --dataset %s shows another "
+        "field, and gives a configuration for just that one.",
+        next(iter(plate.fields)),
+        list(plate.fields)[-1],
+    )
+    diffusion = job.diffusion.model_copy(update={"tune_once": False})
+    alone = job.model_copy(update={"diffusion": diffusion})
+    return list(field_jobs(alone, plate, job.output.path).values())
 
 
 def _about_other_channels(series: Series, options: PreviewOptions) -> list[str]:
@@ -109,11 +128,14 @@ def _for_all_channels(
     return [best if i == index else chosen(i) for i in range(first, first + plan.series.groups)]
 
 
-def _checked_picture(path: str, plan: Plan) -> Location:
+def _checked_picture(path: str, job: Job, plan: Plan) -> Location:
     picture = Location.parse(path)
     if not picture.name.lower().endswith(".png") or picture.is_folder():
         raise InputError(f"--picture is {picture}, but must name a .png file.")
-    if any(input_overlaps([picture], plan.series)):
+    # Of a plate, the plan knows only one field.
+    is_field = isinstance(plan.job, FieldJob)
+    plates = [each.path for each in job.input.volumes.values() if is_field]
+    if any(input_overlaps([picture], plan.series)) or any(overlaps([picture], plates)):
         raise InputError(f"--picture {picture} is, or lies inside, the input. Choose another name.")
     return picture.followed()
 

@@ -56,6 +56,26 @@ def test_flags_set_the_keys():
     np.testing.assert_array_equal(read(), expected)
 
 
+def test_the_plan_tells_the_unit_and_the_other_half(capsys):
+    for seed, name in enumerate(("EVN.zarr", "ODD.zarr")):
+        save(noisy(SHAPE, seed), name)
+    flags = "--spacing 5,5,5 --unit um --other-half-replace EVN,ODD"
+    assert main(["plan", "EVN.zarr", "out.zarr", *flags.split()]) == 0
+    printed = capsys.readouterr().out
+    assert "5 x 5 x 5 micrometer" in printed
+    assert f"mean with {Path('ODD.zarr').resolve()}" in printed
+
+
+def test_status_tells_how_to_get_the_values_back(capsys):
+    save(np.tile(np.float32([-9, 0, 1, 2, 3, 4, 5, 6, 99, 99]), (8, 1)))
+    flags = "--time 0 --threshold 1 --dtype uint8 --range -1,50"
+    assert main(["run", "in.zarr", "out.zarr", *flags.split()]) == 0
+    assert main(["status", "out.zarr"]) == 0
+    printed = capsys.readouterr().out
+    assert "original = stored * 0.2 + -1\n" in printed
+    assert "10% below -1, and 20% above 50" in printed
+
+
 def test_a_folder_of_slices_comes_back_as_one():
     Path("in").mkdir()
     for z, plane in enumerate(values := noisy((12, 20, 30))):
@@ -69,6 +89,10 @@ def test_a_folder_of_slices_comes_back_as_one():
     ("line", "words"),
     [
         ("run in.zarr out.zarr --treshold 2", "Did you mean --threshold?"),
+        ("run in.zarr out.zarr --crop :,:,:9", "Did you mean --region?"),
+        ("run in.zarr out", "end the name with /"),
+        ("run *.raw out/ --other-half-replace EVN,ODD", "smooth/{stem}.mrc"),
+        ("run . out/ --other-half-replace EVN,ODD", "smooth/{stem}.mrc"),
         ("run 1.tif 2.tif 3.tif out.zarr", "in quotes"),
         ("run in.zarr out/*.tif", "is a pattern"),
         ("run in.raw out.zarr --shape 2,2,2", "input.dtype is --input-dtype"),

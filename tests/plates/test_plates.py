@@ -318,3 +318,16 @@ def test_a_plate_in_an_object_store(store):
     assert_filtered(fields, fetched, time=0.2)
     for path in "tables", "B/2/0/tables":
         assert contents(f"{fetched}/{path}") == contents(f"plate.zarr/{path}")
+
+
+def test_a_preview_shows_one_field_and_gives_a_job_for_the_plate(capsys):
+    plate(fields_of(*TWO))
+    words = ["preview", "plate.zarr", "--threshold", "0.05", "--times", "1", "--picture"]
+    assert main([*words, "plate.zarr/B/sheet.png"]) == 2
+    assert "inside, the input" in capsys.readouterr().err
+    assert main([*words, "sheet.png"]) == 0
+    printed, log = capsys.readouterr()
+    assert "field A/1/0 alone" in log
+    Path("job.yaml").write_text(printed)
+    bigdiffuse.run("job.yaml")
+    assert all(read(f"smooth.ome.zarr/{path}/0").any() for path in TWO)

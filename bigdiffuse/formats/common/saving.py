@@ -73,8 +73,8 @@ def _output_format(volume: Volume, target: Location, options: WriteOptions) -> s
     if name is None:
         raise InputError(
             f"The ending of {target} names no known format. Use one such as .ome.zarr, .zarr or "
-            f".tif, or set output.format: slices for a folder of TIFF slices. The formats are "
-            f"{', '.join(FORMATS)}."
+            ".tif. For a folder of TIFF slices, end the name with / or set output.format: slices. "
+            f"The formats are {', '.join(FORMATS)}."
         )
     return "ome-zarr" if name == "zarr" and volume.format == "ome-zarr" else name
 

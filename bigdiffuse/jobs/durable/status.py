@@ -38,7 +38,8 @@ def status_of(output: Location, may_be_missing: bool = False) -> Json:
             **(found if owner else found | _NO_CLUSTER),
         }
     if record := stored_record(output):
-        keys = "version", "diffusion", "images", "summary", operation_in(record).declared.section
+        section = operation_in(record).declared.section
+        keys = "version", "diffusion", "images", "summary", "output_range", section
         return common | {"status": "finished", "done": 1.0} | {key: record.get(key) for key in keys}
     if may_be_missing:
         return common | {"status": "not started", "done": 0.0}
@@ -55,10 +56,21 @@ def status_text(status: Json) -> str:
         "Jobs": _some(status.get("job_ids")),
         "Progress": seconds is not None and f"last made {in_time(seconds)} ago",
         "Last error": error and f"{_ago(error['time'])} ago: {error['message']}",
+        **_range_rows(status.get("output_range")),
         "Used": status.get("summary") and monitor.summary_text(status["summary"]),
     }
     details = [f"  {name:<12}{text}" for name, text in rows.items() if text]
     return "\n".join([f"{status['output']} {_headline(status)}", *details])
+
+
+def _range_rows(packed: Json | None) -> dict[str, str]:
+    if not packed:
+        return {}
+    below, above = (f"{100 * packed[f'clipped_{side}']:.2g}%" for side in ("below", "above"))
+    return {
+        "Values": f"original = stored * {packed['scale']:.9g} + {packed['offset']:.9g}",
+        "Clipped": f"{below} below {packed['low']:g}, and {above} above {packed['high']:g}",
+    }
 
 
 def _headline(status: Json) -> str:

@@ -55,6 +55,7 @@ def describe(plan: Plan, overwrite: bool = False, brief: bool = False) -> Json:
             "unit": volume.geometry.unit,
             "must_fit_in_memory": whole,
             **{key: value for key in ("region", "bin") if (value := getattr(given, key))},
+            **({"other_half": str(given.other_half.path)} if given.other_half else {}),
         },
         "output": {
             "path": str(plan.output),
@@ -160,6 +161,7 @@ def as_text(plan: Json) -> str:
     whole = "; it is held in memory whole"
     rows = {
         "Input": f"{given['path']} ({given['format']}{whole * given['must_fit_in_memory']})",
+        "Halves": given.get("other_half") and f"filters the mean with {given['other_half']}",
         "Plate": _plate(plan[PLATE]) if PLATE in plan else "",
         "Voxels": f"{_sides(given['shape'])} ({given['axes']}), {given['dtype']}, spacing "
         f"{_sides(given['spacing'])} {given['unit'] or ''}",

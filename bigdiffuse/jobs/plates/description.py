@@ -18,8 +18,10 @@ def describe_plate(plan: PlatePlan, overwrite: bool = False, brief: bool = False
     whole |= {key: sum(f[key] for f in fields.values()) for key in ("output_files", "core_hours")}
     together = fields_tuned_together(plan).values()
     tuning = [fields[path]["tuning_seconds"] for path in [p[0] for p in together] or fields]
+    half = plan.job.input.other_half
+    paths = {"path": str(plan.plate.location)} | ({"other_half": str(half.path)} if half else {})
     return whole | {
-        "input": whole["input"] | {"path": str(plan.plate.location)},
+        "input": whole["input"] | paths,
         "output": whole["output"] | {"path": str(plan.output)},
         PLATE: {
             "wells": len({path.rpartition("/")[0] for path in plan.plate.fields}),
