@@ -57,6 +57,12 @@ def _cluster(value: Any) -> str:
     return str(choice(*STARTED_KINDS)(value))
 
 
+def _voxel_size(value: Any) -> float:
+    if isinstance(value, str) and re.fullmatch(r"[\d.]+ *[^\W\d]+", value.strip()):
+        raise scalars.wrong(value, "a number for each axis, with the unit in input.unit")
+    return scalars.positive_number(value)
+
+
 def _dashboard(value: Any) -> str | None:
     address = re.fullmatch(r"(?:([\w.-]*):)?(\d+)", str(value))
     if address and int(address[2]) < 2**16:
@@ -139,7 +145,7 @@ class Mask(_WithStorageOptions):
 
 
 class Input(Mask):
-    spacing: Annotated[tuple[float, ...], _Read(list_of(scalars.positive_number))] | None = None
+    spacing: Annotated[tuple[float, ...], _Read(list_of(_voxel_size))] | None = None
     unit: Text | None = None
     mask: Mask | None = None
     other_half: Mask | None = None

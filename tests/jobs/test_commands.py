@@ -90,6 +90,7 @@ def test_a_folder_of_slices_comes_back_as_one():
     [
         ("run in.zarr out.zarr --treshold 2", "Did you mean --threshold?"),
         ("run in.zarr out.zarr --crop :,:,:9", "Did you mean --region?"),
+        ("run in.zarr out.zarr --spacing 5um", "input.unit is --unit"),
         ("run in.zarr out", "end the name with /"),
         ("run *.raw out/ --other-half-replace EVN,ODD", "smooth/{stem}.mrc"),
         ("run . out/ --other-half-replace EVN,ODD", "smooth/{stem}.mrc"),

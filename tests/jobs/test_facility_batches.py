@@ -76,6 +76,13 @@ def test_an_mrc_output_says_how_it_was_made(count):
         assert labels_of(name) == [*own[:9], f"bigdiffuse {bigdiffuse.__version__}: {text}"]
 
 
+def test_an_mrc_output_of_two_halves_says_so():
+    for seed, name in enumerate(("EVN.mrc", "ODD.mrc")):
+        save_mrc(name, noisy(SHAPE, seed))
+    assert main(["run", "EVN.mrc", "out.mrc", "--other-half", "ODD.mrc", *FLAGS]) == 0
+    assert labels_of("out.mrc")[-1] == "bigdiffuse: made from the mean of both halves"
+
+
 def test_scans_as_a_batch_of_slices_and_as_a_time_series():
     scans = save_scans("scan_2", "scan_10")
     expected = [bigdiffuse.diffuse(scan, **SETTINGS) for scan in scans]

@@ -89,6 +89,8 @@ def test_scenes_are_chosen_as_before(capsys):
     bigdiffuse.run(job(everything))
     assert main(["plan", "plate.zarr", "{scene}.tif"]) == 0
     assert "B_2_0.tif" in capsys.readouterr().out
+    assert main(["plan", "plate.zarr", "out.tif"]) == 2
+    assert "For the whole plate, give a Zarr output" in capsys.readouterr().err
     assert_filtered(fields)
     for path in "one.zarr", "B_2_0.zarr":
         np.testing.assert_array_equal(read(f"{path}/0"), read("out.zarr/B/2/0/0"))

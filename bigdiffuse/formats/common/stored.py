@@ -77,7 +77,9 @@ def even_step(places: ArrayLike, notices: list[str]) -> float | None:
     return float(f"{np.abs(steps).mean():.7g}")
 
 
-def choose_dataset(location: Location, found: Sequence[str], asked: str | None) -> str:
+def choose_dataset(
+    location: Location, found: Sequence[str], asked: str | None, advice: str = ""
+) -> str:
     """Return the image that the user named, or the only one."""
     if asked is not None and str(asked).strip("/") in found:
         return str(asked).strip("/")
@@ -87,7 +89,7 @@ def choose_dataset(location: Location, found: Sequence[str], asked: str | None) 
         raise InputError(f"{location} holds no image: no array with two or more axes.")
     listed = ", ".join(found[:_LISTED]) + (", ..." if len(found) > _LISTED else "")
     problem = "holds several images" if asked is None else f"has no image {str(asked)!r}"
-    raise InputError(f"{location} {problem}. Set input.dataset to one of: {listed}")
+    raise InputError(f"{location} {problem}. {advice}Set input.dataset to one of: {listed}")
 
 
 def assemble(stored: Stored, location: Location, options: ReadOptions) -> Volume:
@@ -245,7 +247,7 @@ def _completed(
         taken = f"it is taken from {model}" if model else "1 is assumed"
         notices.append(
             f"{location} gives no voxel size along {', '.join(missing)}, so {taken}. "
-            "Set input.spacing if that is wrong."
+            "Set input.spacing (--spacing) if that is wrong."
         )
     return [steps.get(name, steps[model] if model else 1.0) for name in names]
 

@@ -24,6 +24,9 @@ RECORD_KEY = "bigdiffuse"
 _CHUNK_KEY = re.compile(r"(c|\d+)([./]\d+)*")
 _UNFINISHED = re.compile(r".*\.[0-9a-f]{32}\.partial")
 _DEEPEST = 8
+_WHOLE_PLATE = (
+    "For the whole plate, give a Zarr output, or one with {scene} in its name. Or choose a field. "
+)
 
 
 def read(location: Location, options: ReadOptions) -> Stored:
@@ -38,7 +41,9 @@ def read(location: Location, options: ReadOptions) -> Stored:
         if options.scene is not None and (below or not asked):
             name = (below or found)[choose_scene(location, below or found, options.scene)]
         else:
-            name = choose_dataset(location, below or found, None if below else asked)
+            is_plate = not asked and node is not None and "plate" in ome.section(node.attrs)
+            advice = _WHOLE_PLATE * is_plate
+            name = choose_dataset(location, below or found, None if below else asked, advice)
         node = open_node(place := location / name)
     else:
         choose_scene(location, [None], options.scene)

@@ -81,9 +81,12 @@ def write_staged(
 
 
 def _with_history(volume: Volume, record: Json) -> Volume:
-    """The volume with a line on how it was made, for formats whose header can hold one."""
-    line = f"bigdiffuse {record['version']}: {operation_in(record).label(record)}"
-    history = line, *volume.metadata.get("history", ())
+    """The volume with lines on how it was made, for formats whose header can hold them."""
+    lines = [f"bigdiffuse {record['version']}: {operation_in(record).label(record)}"]
+    # A batch names such an output after one half, and an FSC must not take it for that.
+    if record["job"].get("input.other_half.path"):
+        lines.append("bigdiffuse: made from the mean of both halves")
+    history = *lines, *volume.metadata.get("history", ())
     return replace(volume, metadata={**volume.metadata, "history": history})
 
 
