@@ -117,6 +117,29 @@ def test_an_unequal_scan_is_refused_by_name(odd_one, words):
         opened()
 
 
+@pytest.mark.parametrize(
+    ("numbers", "axes", "gap"),
+    [
+        (("8", "9", "11", "12"), "tzyx", "scan_9 to scan_11"),
+        (("1_0930", "3_1012", "4_1100"), "tzyx", "scan_1_0930 to scan_3_1012"),
+        (("1_0930", "2_1012", "3_1100"), "tzyx", None),
+        (("10", "20", "30"), "tzyx", None),
+        (("1",), "tzyx", None),
+        (("405", "488", "640"), "czyx", None),
+    ],
+)
+def test_a_missing_time_point_gets_a_notice(numbers, axes, gap):
+    save_scans(*(f"scan_{number}" for number in numbers))
+    told = [notice for notice in opened(axes=axes).notices if "jump" in notice]
+    assert [f"jump from {gap}." in notice for notice in told] == [True] * bool(gap)
+
+
+def test_words_given_as_the_other_half_get_the_right_flag(capsys):
+    save_mrc("a_EVN.mrc", noisy(SHAPE))
+    assert main(["run", "*.mrc", "out/{name}", "--other-half", "EVN,ODD"]) == 2
+    assert "--other-half-replace EVN,ODD" in capsys.readouterr().err
+
+
 def test_scans_without_axes_get_the_remedy():
     save_scans("scan_1", "scan_2")
     with pytest.raises(InputError, match=r"such as scan_1.* input\.axes: tzyx.*`inputs`"):

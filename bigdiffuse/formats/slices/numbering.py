@@ -266,15 +266,27 @@ def _even_step(
     return float(step) if digit == 1 else 1.0
 
 
+def first_gap(names: Sequence[str]) -> tuple[str, str] | None:
+    """The first neighbours in a numbered series whose counter takes more than its least step."""
+    counter = _counter(names)
+    steps = [abs(after - before) for before, after in itertools.pairwise(counter)]
+    pairs = zip(itertools.pairwise(names), steps, strict=False)
+    return next((pair for pair, step in pairs if step > min(steps)), None)
+
+
 def follows_digits(names: Sequence[str]) -> bool:
-    """Whether the names are in the order of their narrowest run of digits that never repeats."""
+    """Whether the names are in the order of their counter."""
     if len({re.sub("[0-9]+", "#", name) for name in names}) == len(names):
         # The names are no numbered series, and go by their letters.
         return True
+    return (counter := _counter(names)) == sorted(counter)
+
+
+def _counter(names: Sequence[str]) -> list[int]:
+    """The numbers in the names' narrowest run of digits that never repeats."""
     columns = zip(*(map(int, re.findall("[0-9]+", name)) for name in names), strict=False)
     unique = [list(column) for column in columns if len(set(column)) == len(names)]
-    counter = min(unique, key=lambda column: max(column) - min(column), default=[])
-    return counter == sorted(counter)
+    return min(unique, key=lambda column: max(column) - min(column), default=[])
 
 
 def some(names: Sequence[str]) -> str:

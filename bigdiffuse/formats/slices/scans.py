@@ -11,7 +11,7 @@ from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.stacking import Stacked
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.slices.files import is_image, open_slice
-from bigdiffuse.formats.slices.numbering import some
+from bigdiffuse.formats.slices.numbering import first_gap, some
 from bigdiffuse.formats.slices.series import files_at, folders_among, holds_slices
 from bigdiffuse.storage import Location
 
@@ -77,6 +77,11 @@ def _about_names(
         notices.append(
             f"The folders of {location} are not one numbered series. "
             f"As {counted}, their order is {order}."
+        )
+    elif counted == _COUNTED["t"] and (gap := first_gap([scan.name for scan in scans])):
+        notices.append(
+            f"The numbers of the scans in {location} jump from {gap[0]} to {gap[1]}. If a scan is "
+            "missing there, all later time points move up."
         )
     if empty:
         notices.append(f"Left out, since they hold no slices: {some([e.name for e in empty])}.")

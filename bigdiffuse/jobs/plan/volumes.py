@@ -97,7 +97,10 @@ def _open_other_half(given: Input, volume: Volume) -> Volume | None:
     try:
         half = _open(given.model_copy(update=keys) if alike else own, own.axes or volume.axes)
     except InputError as error:
-        raise InputError(f"The other half: {error}") from None
+        message, words = f"The other half: {error}", own.path.name
+        if words.count(",") == 1 and not own.path.exists():
+            message += f" To find it by the input's name, use --other-half-replace {words}."
+        raise InputError(message) from None
     found, wanted = (
         f"{each.shape_in(each.axes)} of {each.voxels.dtype}" for each in (half, volume)
     )
