@@ -58,9 +58,8 @@ class WholeImage:
         """Run the remaining rounds. Returns the results by name."""
         with self.state as state:
             run_rounds(state, snapshots, after_round)
-        return {name: self._finished(each) for name, each in self._results.items()}, report_of(
-            state
-        )
+        results = {name: self._finished(each) for name, each in self._results.items()}
+        return results, report_of(state)
 
     @property
     def _results(self) -> dict[str, np.ndarray]:

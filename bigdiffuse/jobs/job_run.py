@@ -28,6 +28,7 @@ from bigdiffuse.jobs.work.workers import SharedWorkers
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.journal import Journal
 from bigdiffuse.storage.lock import Lock
+from bigdiffuse.storage.receipts import Receipts
 
 logger = logging.getLogger("bigdiffuse")
 
@@ -52,6 +53,8 @@ class JobRun:
         self._lock = Lock(self._folder.location, plan.output, check_stop)
         self._identity = plan.operation.identity()
         self._history = History(plan, self._identity, self._folder, may)
+        # The receipts of the output's files, if this attempt has completed it.
+        self.written: Receipts = {}
 
     def run(self) -> Json:
         """Return the output's record, with the run's status and the output's path."""
@@ -124,7 +127,7 @@ class JobRun:
 
                 pool = replace(pool, note=monitor.usage.add)
                 work = Work(plan, parameters, attempt, pool, progress, packing)
-                make_outputs(work, self._state.job, monitor.summary)
+                self.written = make_outputs(work, self._state.job, monitor.summary)
 
     @contextmanager
     def _watching_input(self, attempt: Attempt) -> Iterator[Callable[[], None]]:

@@ -51,6 +51,11 @@ def of_file(file: Location) -> list[int]:
     return receipt
 
 
+def of_folder(folder: Location, known: Receipts) -> Receipts:
+    """The receipts of all files in a folder. Only those that are not known yet are read."""
+    return {name: of_file(folder / name) for name in folder.sizes() if name not in known} | known
+
+
 def read(folder: Location, name: str, receipts: Mapping[str, object]) -> bytes:
     try:
         data = (folder / name).read()

@@ -121,6 +121,28 @@ def test_a_stopped_plate_is_not_there_and_continues(filtered, capsys):
     assert_filtered(fields)
 
 
+@pytest.mark.parametrize(
+    ("file", "compute"),
+    [
+        ("0/0/0", {}),
+        ("0/.zarray", {}),
+        ("labels/cells/s0/0.0", {}),
+        slow("1/0/0", {"block": [16, 32], "workers": 1}),
+    ],
+)
+def test_a_flipped_bit_in_a_finished_field_is_not_published(file, compute, filtered):
+    plate(fields_of("A/1/0", "A/2/0", "B/2/0"))
+    stop_at(job(compute=compute), "B/2/0")
+    staged = part_of_run("staged") / "out.zarr"
+    intact = (staged / "A/2/0" / file).read_bytes()
+    (staged / "A/2/0" / file).write_bytes(intact[:-1] + bytes([intact[-1] ^ 1]))
+    (staged / "A/1/0/.DS_Store").touch()
+    filtered.clear()
+    bigdiffuse.run(job(compute=compute))
+    assert filtered == ["A/2/0", "B/2/0"]
+    assert Path("out.zarr/A/2/0", file).read_bytes() == intact
+
+
 def test_restart_discards_the_fields_and_their_scratch():
     fields = plate(fields_of(*TWO), labels=False)
     stop_at(job(compute={"scratch": "work"}), "B/2/0), writing")
@@ -267,6 +289,18 @@ def test_binned_fields_leave_labels_tables_and_factors_behind(caplog):
     assert not [*Path("out.zarr").rglob("tables"), *Path("out.zarr").rglob("labels")]
     for what in "labels and tables are not copied", "s tables are not", "factors are not kept":
         assert caplog.text.count(what) == 1
+
+
+def test_a_region_of_each_field_is_that_box_of_its_whole_run(scheduler, caplog):
+    fields = plate(fields_of(*TWO))
+    bigdiffuse.run(job({"path": "plate.zarr", "region": "4:12,8:"}, compute={"cluster": scheduler}))
+    for path, values in fields.items():
+        expected = bigdiffuse.diffuse(values, **FIXED)[4:12, 8:]
+        np.testing.assert_allclose(read(f"out.zarr/{path}/0"), expected, atol=1e-5)
+        finest = attributes(f"out.zarr/{path}")["multiscales"][0]["datasets"][0]
+        assert finest["coordinateTransformations"][1]["translation"] == [4, 8]
+    v04.HCS.from_zarr(zarr.open_group("out.zarr", mode="r"))
+    assert caplog.text.count("labels and tables are not copied") == 1
 
 
 def test_plan_status_and_report(capsys):

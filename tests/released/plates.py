@@ -12,11 +12,10 @@ from contextlib import chdir
 from pathlib import Path
 
 import bigdiffuse
+from bigdiffuse.storage import Location, receipts
 from tests.jobs.support import as_file, run_until
 from tests.plates.support import fields_of, job, plate
 from tests.released.archive import FOLDER, INPUT_TIME, replace_in_records
-
-_PACKED_FOLDER_LENGTH = len("/tmp/tmp12345678")
 
 
 def date_input():
@@ -25,14 +24,12 @@ def date_input():
 
 
 def follow_folder():
-    """Unpacking puts the folder's name into the files, which changes their dates and sizes."""
+    """Unpacking puts the folder's name into the files, which changes their dates and checksums."""
     date_input()
     (run,) = Path("stopped.zarr.bigdiffuse").glob("run-*")
-    noted = run / "journal/fields/A/1/0/extent.json"
-    files, size = json.loads(noted.read_text())
-    record = (run / "staged/stopped.zarr/A/1/0/zarr.json").read_text()
-    longer = len(str(Path.cwd())) - _PACKED_FOLDER_LENGTH
-    noted.write_text(json.dumps([files, size + longer * record.count(str(Path.cwd()))]))
+    noted = run / "journal/fields/A/1/0/receipts.json"
+    record = receipts.of_file(Location(str(run.absolute() / "staged/stopped.zarr/A/1/0/zarr.json")))
+    noted.write_text(json.dumps(json.loads(noted.read_text()) | {"zarr.json": record}))
 
 
 def pack(archive):

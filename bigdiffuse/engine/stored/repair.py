@@ -3,15 +3,18 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import TypeVar
 
 from bigdiffuse.boxes import Box, Grid, Index
 from bigdiffuse.engine.progress import Progress
+from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.engine.stored.tasks import TaskPool
+from bigdiffuse.storage import Location
 from bigdiffuse.storage.backend import Damaged
 from bigdiffuse.storage.block_store import BlockStore
+from bigdiffuse.storage.receipts import Receipts, are_intact
 
 logger = logging.getLogger("bigdiffuse")
 T = TypeVar("T")
@@ -38,6 +41,13 @@ def damaged_blocks(
     return [block for block, is_intact in intact.items() if not is_intact]
 
 
+def intact_files(
+    folder: Location, groups: Mapping[Index, Receipts], pool: TaskPool
+) -> dict[Index, bool]:
+    """For each group of a folder's files, whether all of them match their receipts."""
+    return pool.run_each(lambda key: partial(_match, folder, groups[key]), groups, None, Progress())
+
+
 def remove_store(store: BlockStore, pool: TaskPool) -> None:
     if not store.location.exists():
         return
@@ -52,6 +62,11 @@ def remove_store(store: BlockStore, pool: TaskPool) -> None:
 
 def _are_intact(store: BlockStore, blocks: list[Index]) -> list[bool]:
     return [store.is_intact(block) for block in blocks]
+
+
+def _match(folder: Location, receipts: Receipts, _: list[Index]) -> list[bool]:
+    with whole_memory(exclusive=False):
+        return [are_intact(folder, receipts)]
 
 
 def _remove_rows(store: BlockStore, rows: list[Index]) -> list[None]:

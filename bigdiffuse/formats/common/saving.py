@@ -105,17 +105,17 @@ def write_volume(
     run_tasks: TaskRunner = run_here,
     written: Receipts | None = None,
     memory: int = 0,
-) -> None:
+) -> Receipts:
     """Write a volume whose voxels already have the plan's type. It can be repeated after a kill.
 
     Only Zarr can go straight to a URL. Its root metadata is written last. If blocks have `written`
-    its first levels, the voxels are not read.
+    its first levels, the voxels are not read. Returns the receipts of a Zarr's chunks and copies.
     """
     if volume.voxels.dtype != plan.dtype and not plan.covered:
         raise TypeError(f"The voxels are {volume.voxels.dtype}, but the plan is for {plan.dtype}.")
     module = FORMATS[plan.format].load(writing=True)
     if plan.parallel:
-        module.write(volume, target, plan, record, run_tasks, written or {})
-    else:
-        target.parent.make_folder()
-        module.write(volume, target.local_path, plan, memory)
+        return module.write(volume, target, plan, record, run_tasks, written or {})
+    target.parent.make_folder()
+    module.write(volume, target.local_path, plan, memory)
+    return {}

@@ -135,7 +135,7 @@ def write(
     record: Callable[[], dict[str, Any]],
     run: TaskRunner,
     written: Receipts,
-) -> None:
+) -> Receipts:
     """Write the levels that blocks have not, any labels and tables, and then the metadata."""
     levels, written = _levels(volume, plan), dict(written)
     for number in range(len(plan.covered), len(levels)):
@@ -167,6 +167,7 @@ def write(
         result = display.with_contrast_limits(result, plan)
         image = ome.describe(result, plan.axes, factors, str(plan.options.ome_version))
         store_group(target, version, {**plan.inheritance.attributes, **image, **own})
+    return written | copied
 
 
 @dataclass(frozen=True)

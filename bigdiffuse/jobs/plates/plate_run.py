@@ -8,8 +8,10 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+from bigdiffuse.boxes import Index
 from bigdiffuse.config import FieldJob
 from bigdiffuse.engine.progress import Listener, Progress
+from bigdiffuse.engine.stored.repair import intact_files
 from bigdiffuse.errors import BigdiffuseError, InputError, RunError, Stopped
 from bigdiffuse.formats.zarrs import attachments
 from bigdiffuse.formats.zarrs.plates import write_groups
@@ -22,6 +24,7 @@ from bigdiffuse.jobs.failures import explained
 from bigdiffuse.jobs.job_run import JobRun, report_of
 from bigdiffuse.jobs.plan.description import as_text
 from bigdiffuse.jobs.plan.planning import make_plan
+from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plates.description import describe_plate
 from bigdiffuse.jobs.plates.fields import with_output
 from bigdiffuse.jobs.plates.planning import PlatePlan, failure_of, field_changes, some
@@ -35,6 +38,8 @@ from bigdiffuse.storage.receipts import Receipts
 from bigdiffuse.version import __version__
 
 logger = logging.getLogger("bigdiffuse")
+
+_RECEIPTS = "receipts"
 
 
 class PlateRun:
@@ -220,17 +225,15 @@ class PlateRun:
         """Make a field, or make it again if its input has changed or its files have."""
         output, resources = job.output.path, self._plan.first.resources
         plan, folder = make_plan(job, self._compute, resources), RunFolder(output)
-        record, noted = stored_record(output), journal.get("extent")
-        # An attempt that ended before it noted the extent has only just checked the field.
-        is_damaged = noted is not None and (not record or noted != extent(output))
+        record, noted = stored_record(output), journal.get(_RECEIPTS)
         try:
             state = folder.load()
             before = state.job if state else record and record["job"]
             is_outdated = bool(before and field_changes(before, plan))
         except InputError:
             is_outdated = True
-        if is_damaged or is_outdated:
-            cause = "its input has changed" if is_outdated else "its staged output has lost files"
+        if is_outdated or (noted and not (record and self._is_intact(plan, noted))):
+            cause = "its input has changed" if is_outdated else "its staged output is damaged"
             logger.warning("The field is filtered again, since %s.", cause)
             self._discard_run_of(output)
             output.remove()
@@ -241,10 +244,19 @@ class PlateRun:
         def listener(label: str, done: float) -> None:
             progress.part(0, 1, label).update(done)
 
-        record = JobRun(plan, Permissions(), listener, self._workers, self._check).run()
-        journal.put("extent", extent(output))
+        run = JobRun(plan, Permissions(), listener, self._workers, self._check)
+        record = run.run()
+        journal.put(_RECEIPTS, receipts.of_folder(output, run.written))
         monitor.note_field(record["summary"])
         return record
+
+    def _is_intact(self, field: Plan, noted: Receipts) -> bool:
+        """Whether a field that an earlier attempt has finished still matches its checksums."""
+        files = list(noted.items())
+        with self._workers.pool(field, [field.output], self._check) as pool:
+            tasks = min(pool.in_flight, len(files))
+            groups: dict[Index, Receipts] = {(n,): dict(files[n::tasks]) for n in range(tasks)}
+            return all(intact_files(field.output, groups, pool).values())
 
     def _discard_run_of(self, field: Location) -> None:
         """Remove a field's run folder, and any scratch that it has elsewhere."""
@@ -259,7 +271,8 @@ class PlateRun:
     def _assemble(self, root: Location, journal: Journal, records: list[Json], used: Json) -> None:
         plan = self._plan
         for path in plan.plate.fields:
-            if extent(root / path) != (journal / path).get("extent"):
+            noted, sizes = (journal / path).get(_RECEIPTS), (root / path).sizes()
+            if not noted or any(sizes.get(name) != size for name, (size, _) in noted.items()):
                 raise RunError(f"The staged field {path} has lost files. Run again to mend it.")
         # Such as a field that has left the plate, or a run folder that could not be removed.
         for path in plan.plate.unlisted_in(root):

@@ -10,15 +10,19 @@ from dataclasses import replace
 from bigdiffuse.engine.report import about_stepping
 from bigdiffuse.engine.verdict import about_places
 from bigdiffuse.errors import Stopped
+from bigdiffuse.formats import Packing
 from bigdiffuse.jobs.durable.records import Json, make_record
+from bigdiffuse.jobs.plan.targets import Target
 from bigdiffuse.jobs.work.output_range import range_record
 from bigdiffuse.jobs.work.runners import Work
 from bigdiffuse.jobs.work.writing import write_staged
+from bigdiffuse.storage.receipts import Receipts
 
 logger = logging.getLogger("bigdiffuse")
 
 
-def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> None:
+def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Receipts:
+    """Stage all targets. Returns the receipts of the last one, which is the output itself."""
     plan, targets, operation = work.plan, work.plan.targets, work.plan.operation
     share = 0.99 if plan.writes_directly else 0.93
     runner = operation.runner(replace(work, progress=work.progress.part(0, share)))
@@ -26,9 +30,7 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
         outcomes = runner.run()
         if packing := work.packing:
             counts = [outcome.pop("clipped") for outcome in outcomes]
-            ranges = ({"output_range": range_record(packing, each, counts)} for each in targets)
-            pairs = zip(targets, ranges, strict=True)
-            targets = tuple(replace(each, own_keys=each.own_keys | own) for each, own in pairs)
+            targets = tuple(_with_range(each, packing, counts) for each in targets)
         settings = {operation.declared.section: operation.settings(work.parameters)}
         record = make_record(identity, settings, plan.series, outcomes, plan.repeating_keys())
         dimension = plan.block_plan.dimension
@@ -38,8 +40,16 @@ def make_outputs(work: Work, identity: Json, summary: Callable[[], Json]) -> Non
         progress.update(0)
         for number, target in enumerate(targets):
             part = progress.part(number / len(targets), (number + 1) / len(targets))
-            write_staged(work, target, runner, lambda: record | {"summary": summary()}, part)
+            written = write_staged(
+                work, target, runner, lambda: record | {"summary": summary()}, part
+            )
+        return written
     except (Stopped, KeyboardInterrupt):
         with suppress(OSError):
             runner.save()
         raise
+
+
+def _with_range(target: Target, packing: Packing, counts: list[Json]) -> Target:
+    own = {"output_range": range_record(packing, target, counts)}
+    return replace(target, own_keys=target.own_keys | own)

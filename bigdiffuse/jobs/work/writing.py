@@ -15,7 +15,7 @@ import numpy as np
 
 from bigdiffuse.boxes import Box, Index
 from bigdiffuse.engine.progress import Progress
-from bigdiffuse.engine.stored.repair import mended_once
+from bigdiffuse.engine.stored.repair import intact_files, mended_once
 from bigdiffuse.engine.stored.slots import whole_memory
 from bigdiffuse.formats import Volume, with_contrast_limits, write_volume
 from bigdiffuse.jobs.durable.records import Json, sidecar_of, size_of
@@ -42,7 +42,8 @@ def write_staged(
     runner: OperationRunner,
     record: Callable[[], Json],
     progress: Progress,
-) -> None:
+) -> Receipts:
+    """Write a target. Returns the receipts of its files, where its format gives any."""
     series, place = work.plan.series, work.attempt.staged / target.location.name
     shown = target.volume
     if work.packing:
@@ -72,12 +73,12 @@ def write_staged(
         written: Receipts = {}
         gather = partial(_gather, written, work, target, runner, place)
         gather(trusted=work.attempt.id)
-        mended_once(lambda: write(shown, written=written), gather)
-    elif target.plan.parallel:
-        reader = runner.reader(target.result)
-        mended_once(lambda: write(volume(reader)), lambda: runner.mend(target.result))
-    else:
-        mended_once(lambda: retried(write_files), lambda: runner.mend(target.result))
+        return mended_once(lambda: write(shown, written=written), gather)
+    mend = partial(runner.mend, target.result)
+    if target.plan.parallel:
+        return mended_once(partial(write, volume(runner.reader(target.result))), mend)
+    mended_once(lambda: retried(write_files), mend)
+    return {}
 
 
 def _with_history(volume: Volume, record: Json) -> Volume:
@@ -101,20 +102,13 @@ def _gather(
     """Collect what the blocks wrote. All but a trusted attempt's is checked, and mended."""
     found = runner.receipts(target.result)
     keys = [(i, *block) for i in range(len(work.parameters)) for block in work.plan.sink_grid]
-    doubted = [key for key in found if found[key]["attempt"] != trusted]
-    intact = work.pool.run_each(
-        lambda key: partial(_check, place, found[key]["files"]), doubted, None, Progress()
-    )
+    doubted = {key: each["files"] for key, each in found.items() if each["attempt"] != trusted}
+    intact = intact_files(place, doubted, work.pool)
     if damaged := [key for key in keys if key not in found or not intact.get(key, True)]:
         logger.warning("The staged output lost %d blocks. Computing it again.", len(damaged))
         found |= runner.remake(target.result, damaged)
     for each in found.values():
         written |= each["files"]
-
-
-def _check(place: Location, receipts: Receipts, _: list[Index]) -> list[bool]:
-    with whole_memory(exclusive=False):
-        return [are_intact(place, receipts)]
 
 
 def _write_files(work: Work, volume: Volume, target: Target, place: Location) -> None:
