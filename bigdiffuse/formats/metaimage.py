@@ -125,10 +125,8 @@ def plan(
 
 def _header(volume: Volume, plan: OutputPlan, packed_size: int) -> bytes:
     names = volume.spatial_axes[::-1] + "t" * (volume.length("t") > 1)
-    itk_geometry, is_packed = (
-        ItkGeometry.of_volume(volume, names),
-        plan.options.compression == "gzip",
-    )
+    itk_geometry = ItkGeometry.of_volume(volume, names)
+    is_packed = plan.options.compression == "gzip"
     each = [volume.geometry.time_unit if name == "t" else volume.geometry.unit for name in names]
     fields = {
         "ObjectType": "Image",

@@ -322,10 +322,8 @@ def _keep_extras(header: Any, old: Any, dtype: np.dtype) -> None:
 
 
 def _set_imod_words(header: Any, stamp: int, flags: int) -> None:
-    extra, at = (
-        bytearray(header.extra2.tobytes()),
-        _IMOD_STAMP_AT - HEADER_DTYPE.fields["extra2"][1],
-    )
+    extra = bytearray(header.extra2.tobytes())
+    at = _IMOD_STAMP_AT - HEADER_DTYPE.fields["extra2"][1]
     extra[at : at + 8] = np.array([stamp, flags], f"{_byte_order(header)}i4").tobytes()
     header["extra2"] = bytes(extra)
 

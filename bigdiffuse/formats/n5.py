@@ -110,10 +110,8 @@ def _axes(folder: Location, count: int) -> list[Axis]:
         # COSEM's convention, which alone lists x last.
         order = -1 if transform.get("ordering") == "F" else 1
         names, steps = transform.get("axes", ())[::order], transform["scale"][::order]
-        units, origins = (
-            transform.get("units", ())[::order],
-            transform.get("translate", ())[::order],
-        )
+        units = transform.get("units", ())[::order]
+        origins = transform.get("translate", ())[::order]
         return _described(count, names, steps, units, origins)
     given = group | own
     steps, units = given.get("pixelResolution", given.get("resolution", ())), given.get("units", ())

@@ -180,11 +180,9 @@ def _set_geometry(header: Any, volume: Volume) -> None:
     geometry = volume.geometry
     unit = _nearest(geometry.unit, _LENGTH_CODES, units.METRES)
     time_unit = _nearest(geometry.time_unit, _TIME_CODES, units.SECONDS)
-    itk_geometry, old, count = (
-        ItkGeometry.of_volume(volume, "xyz", unit),
-        _itk_geometry(header),
-        len(geometry.spacing),
-    )
+    itk_geometry = ItkGeometry.of_volume(volume, "xyz", unit)
+    old = _itk_geometry(header)
+    count = len(geometry.spacing)
     is_unmoved = old is not None and (
         np.allclose(
             old.steps[:count, :count],

@@ -136,10 +136,8 @@ def _near_flows(
     (z, y, x, stop), conductances = owners, edges.conductances
     _, rows, segments, slots, _ = conductances.shape
     dz, dy = (number + 1) // 3, (number + 1) % 3 - 1
-    ahead, behind = (
-        _beside(ring, edges, law, z, y, dz, dy),
-        _beside(ring, edges, law, z, y, -dz, -dy),
-    )
+    ahead = _beside(ring, edges, law, z, y, dz, dy)
+    behind = _beside(ring, edges, law, z, y, -dz, -dy)
     # The offsets to x - 1 and x + 1 have the same parity, and so share a slot.
     slanted = (4 * dz + 2 * (dy & 1)) * LANES
     straight = max(slanted - LANES, 0)

@@ -57,10 +57,8 @@ def _smooth_one(source: Array, x: int, taps: Array, weights: Array) -> Lanes:
 @inlined
 def _smooth_four(source: Array, x: int, taps: Array, weights: Array, radius: int) -> tuple:
     """The sums of `_smooth_one` for four successive centres, which share their loads."""
-    a0, a1 = (
-        load_piece(source, x + taps[np.uintp(radius)]),
-        load_piece(source, x + taps[np.uintp(radius + 1)]),
-    )
+    a0 = load_piece(source, x + taps[np.uintp(radius)])
+    a1 = load_piece(source, x + taps[np.uintp(radius + 1)])
     a2 = load_piece(source, x + taps[np.uintp(radius + 2)])
     a3 = load_piece(source, x + taps[np.uintp(radius + 3)])
     b0, b1, b2, b3 = a0, a1, a2, a3

@@ -85,10 +85,8 @@ def filtered_tiles(
     setup = Setup.of(source.values, p.with_values(time=times[-1]))
     with kind(source.values, setup, threads) as state:
         run_rounds(state, earlier)
-    states, report = (
-        state.snapshots | {times[-1]: state.values, 0.0: source.values},
-        report_of(state),
-    )
+    states = state.snapshots | {times[-1]: state.values, 0.0: source.values}
+    report = report_of(state)
     uncertain = stops_at_edges and any(each.dt > 2 * p.typical_dt for each in report.rounds)
     starts = list(itertools.accumulate((each.time for each in report.rounds), initial=0.0))[:-1]
     return [

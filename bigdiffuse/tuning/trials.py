@@ -155,10 +155,8 @@ class _SureSums:
         valid = np.broadcast_to(scored, patch.shape)[part].ravel()
         self._valid = slice(None) if valid.all() else np.flatnonzero(valid)
         self._weights = self._picked(np.broadcast_to(_weights(probe), patch.shape)[part])
-        self._patch, self._probe = (
-            self._picked(patch[part]),
-            self._picked(probe[part]) * self._weights,
-        )
+        self._patch = self._picked(patch[part])
+        self._probe = self._picked(probe[part]) * self._weights
         self._noise = _dot(self._probe, self._probe)
 
     def sums(self, plain: np.ndarray, perturbed: np.ndarray) -> list[float]:

@@ -78,10 +78,8 @@ def round_seconds(p: Parameters) -> float:
     steps: float = p.steps_per_update
     if p.is_chebyshev and (rounds := expected_rounds(p)):
         time, whole = (each / p.length_unit**2 for each in (expected_time(p), p.time_per_update))
-        first, last = (
-            plan_chebyshev_round(p, time),
-            plan_chebyshev_round(p, time - (rounds - 1) * whole),
-        )
+        first = plan_chebyshev_round(p, time)
+        last = plan_chebyshev_round(p, time - (rounds - 1) * whole)
         steps = ((rounds - 1) * first.steps + last.steps) / rounds
     return _BUILD_SECONDS[p.dimension] + steps * _STEP_SECONDS[p.dimension]
 

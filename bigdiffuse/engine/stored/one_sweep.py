@@ -80,10 +80,8 @@ class OneSweep:
 
     def _sums(self) -> BlockStore:
         """The store in which each block's sums lie along x."""
-        (depth, height, width), length = (
-            self._block_plan.grid.counts,
-            self._block_plan.footprint.sums,
-        )
+        depth, height, width = self._block_plan.grid.counts
+        length = self._block_plan.footprint.sums
         grid = Grid((depth, height, width * length), (1, 1, length))
         return BlockStore(self._context.scratch() / SUMS, grid, 1, np.dtype(np.float64))
 

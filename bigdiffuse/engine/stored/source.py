@@ -158,10 +158,8 @@ class StoredInput:
     def _stage(
         self, name: str, pieces: Iterable[Index] | None, journal: Journal | None, progress: Progress
     ) -> dict[Index, tuple]:
-        store, images = (
-            self._store(name),
-            (self._image, self._marked()) if name == "input" else None,
-        )
+        store = self._store(name)
+        images = (self._image, self._marked()) if name == "input" else None
         store.create()
         task = StagingTask(self._sources[name], store, self._block_plan.workers, images)
         return self._context.pool.run(task, pieces or store.grid, journal, progress)

@@ -100,10 +100,8 @@ class StoreState:
     def survey(self, trace: float | None) -> Survey:
         def surveys(guess: Index, blocks: list[Index] | None) -> dict[Index, Survey]:
             label, start = ("survey", 0.1) if blocks is None else ("wider survey", 0.4)
-            journal, progress = (
-                self._sweeps / label.replace(" ", "-"),
-                self._next_progress.part(start, 0.4, label),
-            )
+            journal = self._sweeps / label.replace(" ", "-")
+            progress = self._next_progress.part(start, 0.4, label)
             memory = self._block_plan.memory_plan(guess)
             sweep = SurveySweep(Tiling(self.setup, memory.tile_voxels), trace, guess)
             found = self._stores.sweep(

@@ -40,11 +40,9 @@ class StoredSweeps:
         progress: Progress,
     ) -> None:
         self._image, self._block_plan, self._context = image, block_plan, context
-        p, dtype, self._grid = (
-            block_plan.parameters,
-            working_dtype(image.values.dtype),
-            block_plan.image_grid,
-        )
+        p = block_plan.parameters
+        dtype = working_dtype(image.values.dtype)
+        self._grid = block_plan.image_grid
         self._input = StoredInput(image, block_plan, context)
         is_global = needs_range(p, dtype, block_plan.tolerance)
         self.progress_left = self._input.prepare(is_global and p.time != 0, progress)

@@ -42,10 +42,8 @@ class ItkGeometry:
         if geometry.direction is not None:
             itk_geometry.direction[:space, :space] = np.array(geometry.direction)[::-1, ::-1]
         if names.endswith("t"):
-            itk_geometry.spacing[-1], itk_geometry.origin[-1] = (
-                geometry.time_step or 1,
-                geometry.time_origin,
-            )
+            itk_geometry.spacing[-1] = geometry.time_step or 1
+            itk_geometry.origin[-1] = geometry.time_origin
         return itk_geometry
 
     @property

@@ -247,10 +247,8 @@ def _counters(columns: list[_Column], count: int) -> dict[str, _Column]:
 def _even_step(
     column: _Column, word: str, names: list[str], folder: object, notices: list[str]
 ) -> float:
-    pairs, named = (
-        list(itertools.pairwise(column.levels)),
-        dict(zip(column.values, names, strict=True)),
-    )
+    pairs = list(itertools.pairwise(column.levels))
+    named = dict(zip(column.values, names, strict=True))
     step = min(after - before for before, after in pairs)
     digit = column.digit
     # Positions such as 0.33, 0.67, 1.00 are rounded.

@@ -56,10 +56,8 @@ def bin_factors(given: int | Index, volume: Volume) -> Index:
 
 def in_bins(box: Box, factors: Index, shape: Index) -> tuple[Box, tuple[str, ...]]:
     """The bins that touch a box of the file's voxels, and a notice if they cover other voxels."""
-    start, stop = (
-        np.floor_divide(box.start, factors),
-        -np.floor_divide(np.negative(box.stop), factors),
-    )
+    start = np.floor_divide(box.start, factors)
+    stop = -np.floor_divide(np.negative(box.stop), factors)
     stop = np.minimum(stop, np.floor_divide(shape, factors))
     if (start >= stop).any():
         raise InputError("input.region lies among the last voxels, which fill no bin of input.bin.")
@@ -87,10 +85,8 @@ def at_finest_level(mask: Volume, volume: Volume, given: Input) -> Volume | None
         factors, is_level = 2 ** np.rint(np.log2(wanted / own)), True
         if given.region:
             # It may as well have been drawn on the region.
-            box, bins = (
-                box_of(given.region, volume, "input.region"),
-                bin_factors(given.bin or 1, volume),
-            )
+            box = box_of(given.region, volume, "input.region")
+            bins = bin_factors(given.bin or 1, volume)
             is_level = tuple(own) not in (box.shape, in_bins(box, bins, tuple(wanted))[0].shape)
     if not is_level or factors.min() < 1 or (np.abs(own * factors - wanted) >= factors).any():
         return None

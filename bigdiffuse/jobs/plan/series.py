@@ -217,10 +217,8 @@ class Series:
         return MarkedImage(self.shape, self._source(index, -1), None, None)
 
     def _source(self, index: int, sign: int) -> ImageSource:
-        (time_point, group), dtype = (
-            divmod(index, self.groups),
-            working_dtype(self.volume.voxels.dtype),
-        )
+        time_point, group = divmod(index, self.groups)
+        dtype = working_dtype(self.volume.voxels.dtype)
         voxels = with_exact_means(self.volume.voxels, dtype)
         if self.other_half:
             other = with_exact_means(self.other_half.voxels, dtype)

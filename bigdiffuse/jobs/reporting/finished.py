@@ -112,10 +112,8 @@ def _open_result(output: Location, identity: Json) -> Volume:
 
 
 def _options(output: Location, identity: Json) -> ReadOptions:
-    name, lengths = (
-        identity.get("output.format") or by_ending(output.name),
-        filtered_lengths(identity),
-    )
+    name = identity.get("output.format") or by_ending(output.name)
+    lengths = filtered_lengths(identity)
     options = ReadOptions(
         format=name, axes="".join(lengths) if name in _WITHOUT_AXIS_NAMES else None
     )

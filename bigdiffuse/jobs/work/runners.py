@@ -178,10 +178,8 @@ class RoundsRunner(ImageByImage):
     def _state(self, index: int) -> StoreState:
         work, block_plan = self._work, self._work.plan.block_plan
         assert isinstance(block_plan, DiffusionBlockPlan)
-        own, progress = (
-            block_plan.with_parameters(work.parameters[index]),
-            work.image_progress(index),
-        )
+        own = block_plan.with_parameters(work.parameters[index])
+        progress = work.image_progress(index)
         return StoreState(
             work.image(index), own, work.context(index), work.plan.snapshots, progress
         )
