@@ -93,12 +93,17 @@ def test_a_refusal_names_the_file(chunks, change, words):
         bigdiffuse.run(job())
 
 
+def link_to(target):
+    """Turn the link in one step, so that no worker finds the input missing."""
+    Path("new link").symlink_to(target)
+    Path("new link").replace("in.zarr")
+
+
 def swap_in(other="other.zarr", how="copy"):
     """Replace in.zarr. Returns the function that restores it, with its times of modification."""
     if how == "link":
-        Path("in.zarr").unlink()
-        Path("in.zarr").symlink_to(other)
-        return lambda: (Path("in.zarr").unlink(), Path("in.zarr").symlink_to("first.zarr"))
+        link_to(other)
+        return lambda: link_to("first.zarr")
     if how == "rename":
         moves = [("in.zarr", "kept.zarr"), (other, "in.zarr")]
         [Path(a).rename(b) for a, b in moves]
