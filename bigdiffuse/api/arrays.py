@@ -39,6 +39,8 @@ def is_labelled(array: Any) -> bool:
 
 
 def as_array(name: str, array: Any) -> AnyArray:
+    if isinstance(array, getattr(sys.modules.get("xarray"), "Dataset", ())):
+        raise InputError(f"{name} is a Dataset. Pass one of its variables.")
     array = array.data if is_labelled(array) else array
     if issubclass(_chunk_type(array), np.ma.MaskedArray):
         raise InputError(f"{name} is a masked array. Pass its data, and mask=~array.mask.")

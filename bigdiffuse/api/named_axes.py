@@ -146,21 +146,27 @@ class Images:
         """An array's dimensions, if they are the image's. Otherwise its axes go by position."""
         if self._labelled is None or not is_labelled(array):
             return None
-        dims = list(array.dims[: array.ndim - own_axes])
-        if foreign := [dim for dim in dims if dim not in self._dims]:
-            if self._outer and (len(foreign) < len(dims) or _named(dims, _TIME + _CHANNEL)):
-                raise InputError(
-                    f"{name} has the dimension {foreign[0]!r}, but the image has {self._dims}."
-                )
-            return None
-        for dim in self._outer:
-            own, wanted = array.indexes.get(dim), self._labelled.indexes.get(dim)
-            if own is not None and wanted is not None and len(own) > 1 and not own.equals(wanted):
+        given = list(array.dims[: array.ndim - own_axes])
+        alike = {str(dim).lower(): dim for dim in self._dims if dim not in given}
+        dims = [dim if dim in self._dims else alike.pop(str(dim).lower(), dim) for dim in given]
+        for own, dim in zip(given, dims, strict=True):
+            indexes = array.indexes.get(own), self._labelled.indexes.get(dim)
+            if _conflict(*indexes, must_be_equal=dim in self._outer):
                 raise InputError(
                     f"{name} has other coordinates along {dim!r} than the image. Select the "
                     "image's, in their order, or drop them."
                 )
-        return dims
+        if not (foreign := [dim for dim in dims if dim not in self._dims]):
+            return dims
+        by_position = self._dims if len(dims) == len(self._dims) else self._unshared
+        pairs = zip(dims[::-1], by_position[::-1], strict=False)
+        is_moved = any(own != dim and own not in foreign for own, dim in pairs)
+        is_named = len(foreign) < len(dims) or _named(dims, _TIME + _CHANNEL)
+        if is_moved or (self._outer and is_named):
+            raise InputError(
+                f"{name} has the dimension {foreign[0]!r}, but the image has {self._dims}."
+            )
+        return None
 
     def _parts(
         self, values: AnyArray, dims: list[Hashable], wanted: list[Hashable], name: str = "image"
@@ -200,6 +206,18 @@ class Images:
 
 def _named(dims: Sequence[Hashable], names: Sequence[str]) -> list[Hashable]:
     return [dim for dim in dims if str(dim).lower() in names]
+
+
+def _conflict(own: Any, wanted: Any, must_be_equal: bool) -> bool:
+    """Whether two indexes forbid matching by position. In space they may differ in their units."""
+    if own is None or wanted is None or len(own) < 2 or own.equals(wanted):
+        return False
+    is_reversed = (own.is_monotonic_increasing and wanted.is_monotonic_decreasing) or (
+        own.is_monotonic_decreasing and wanted.is_monotonic_increasing
+    )
+    # Plain counters say nothing of direction.
+    is_mirrored = is_reversed and not any(list(i) == list(range(len(i))) for i in (own, wanted))
+    return must_be_equal or is_mirrored or set(own) == set(wanted)
 
 
 def _transposed(values: AnyArray, dims: list[Hashable], wanted: list[Hashable]) -> AnyArray:

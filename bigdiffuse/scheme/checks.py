@@ -62,8 +62,8 @@ def number(
     above: float = -math.inf,
     most: float = math.inf,
 ) -> float:
-    if isinstance(value, np.ndarray) and value.ndim == 0:
-        value = value.item()
+    if getattr(value, "ndim", None) == 0:
+        value = np.asarray(value).item()
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not _is_finite(value):
         raise InputError(f"{name} must be a finite number, not {value!r}.")
     for broken, rule in (

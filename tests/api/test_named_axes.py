@@ -36,6 +36,26 @@ def test_each_image_is_filtered_alone_with_its_mask(dims, lazy):
     xarray.testing.assert_identical(result.transpose(*"tcyx").compute(), IMAGE.copy(data=expected))
 
 
+PLACES = np.arange(20) * 0.5 + 3
+SQUARE = xarray.DataArray(blobs((20, 20), 0), {"y": PLACES, "x": PLACES}, ("y", "x"))
+MASK = SQUARE.copy(data=holes((20, 20), 0))
+
+
+@pytest.mark.parametrize(
+    "mask",
+    [
+        MASK.T.rename(x="X", y="Y"),
+        MASK.rename(y="row"),
+        MASK.rename(y="row", x="column"),
+        MASK.assign_coords(y=np.arange(20), x=PLACES * 1000),
+    ],
+)
+def test_a_mask_may_have_other_names_and_units(mask):
+    spacing = SQUARE.y[1] - SQUARE.y[0], 1
+    expected = bigdiffuse.diffuse(SQUARE.values, **FIXED, mask=MASK.values, spacing=(0.5, 1))
+    assert_identical(bigdiffuse.diffuse(SQUARE, **FIXED, mask=mask, spacing=spacing).data, expected)
+
+
 def test_a_lazy_image_is_not_read():
     def fail(block):
         raise AssertionError
@@ -118,6 +138,11 @@ def test_time_points_share_an_automatic_threshold():
         (IMAGE, {"threshold": [1, 2, 3]}, "^threshold has 3 values, but 2 channels"),
         (IMAGE, {"mask": IMAGE[:2]}, "mask has the shape"),
         (IMAGE, {"mask": IMAGE[:, ::-1]}, "other coordinates along 'c'"),
+        (SQUARE, {"mask": MASK[::-1]}, "other coordinates along 'y'"),
+        (SQUARE, {"mask": MASK.assign_coords(x=-PLACES)}, "other coordinates along 'x'"),
+        (SQUARE, {"mask": MASK.roll(x=3, roll_coords=True)}, "other coordinates along 'x'"),
+        (SQUARE, {"mask": MASK.T.rename(y="row")}, "dimension 'row'"),
+        (SQUARE.to_dataset(name="raw"), {}, "one of its variables"),
         (IMAGE, {"mask": IMAGE.rename(t="time")}, "dimension 'time'"),
         (IMAGE, {"mask": IMAGE, "channel_axis": "c"}, "share a tensor, and so a mask"),
         (IMAGE, {"other_half": IMAGE[0]}, "other_half has the shape"),
