@@ -68,6 +68,14 @@ class _Pairing:
         return problem
 
     @property
+    def folders(self) -> set[str]:
+        """The names of the two folders into which this pair is sorted, if it is."""
+        if len(self.found) != 1:
+            return set()
+        pairs = zip(_folders_above(self.source), _folders_above(self.found[0]), strict=False)
+        return {name for pair in pairs if pair[0] != pair[1] for name in pair}
+
+    @property
     def is_half(self) -> bool:
         return bool(
             self.candidates or _Pairing.of(self.source, self.other_word, self.word).candidates
@@ -84,6 +92,7 @@ def paired(
     """
     pairings = [_pairing(settings) for settings in jobs]
     partners = {each.found[0] for each in pairings if each and len(each.found) == 1}
+    of_halves = {name for each in pairings if each for name in each.folders}
     kept, others, problems = [], [], {}
     for settings, pairing in zip(jobs, pairings, strict=True):
         if pairing is None:
@@ -91,7 +100,11 @@ def paired(
         elif pairing.source in partners and (pairing.source in listed or pairing.source in globbed):
             continue
         elif pairing.source in globbed and not pairing.is_half:
-            others.append(pairing)
+            if lone := of_halves.intersection(_folders_above(pairing.source)):
+                missing = f"The folder beside {min(lone)} with the other half of {pairing.source}"
+                problems[f"{missing} is missing."] = settings.origin_of(*_KEYS)
+            else:
+                others.append(pairing)
         elif problem := pairing.problem:
             problems[problem] = settings.origin_of(*_KEYS)
         else:
@@ -157,6 +170,10 @@ def _other_folder(source: Location, word: str, other_word: str) -> Location | No
             return other / "/".join(below) if below else other
         place, below = place.parent, [place.name, *below]
     return None
+
+
+def _folders_above(place: Location) -> list[str]:
+    return place.parent.url.split("/")[-_FOLDERS:]
 
 
 def _is_there(place: Location) -> bool:

@@ -47,6 +47,14 @@ def test_where_the_word_may_stand(read, folder, first, second, words):
     assert halves(read(batch("'**/*.mrc'", words)), folder) == [(first, second)]
 
 
+@pytest.mark.parametrize("lone", ["EVN", "ODD"])
+def test_a_missing_folder_of_halves_is_named(refusal, folder, lone):
+    touch(folder, "d1/EVN/a.mrc", "d1/ODD/a.mrc", "d1/whole/a.mrc", f"d2/{lone}/b.mrc")
+    message = refusal(batch("'*/*/*.mrc'"))
+    assert f"The folder beside {lone} with the other half of {folder}/d2/{lone}/b.mrc" in message
+    assert "whole" not in message
+
+
 def test_every_missing_partner_is_named(refusal, folder):
     touch(folder, "a_EVN.mrc", "a_ODD.mrc", "b_EVN.mrc", "c_EVN.mrc", "d_ODD.mrc")
     header, *lines = refusal(batch()).splitlines()

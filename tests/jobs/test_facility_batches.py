@@ -11,10 +11,11 @@ import tifffile
 
 import bigdiffuse
 from bigdiffuse import InputError
+from bigdiffuse.boxes import Box
 from bigdiffuse.cli.main import main
 from bigdiffuse.formats import ReadOptions, changed_file, inventory, open_volume
 from bigdiffuse.storage import Location
-from tests.jobs.support import noisy, read
+from tests.jobs.support import as_file, noisy, read
 
 SHAPE = (6, 16, 16)
 SETTINGS = {"time": 0.5, "threshold": 0.05}
@@ -131,7 +132,37 @@ def test_an_unequal_scan_is_refused_by_name(odd_one, words):
 def test_a_missing_time_point_gets_a_notice(numbers, axes, gap):
     save_scans(*(f"scan_{number}" for number in numbers))
     told = [notice for notice in opened(axes=axes).notices if "jump" in notice]
-    assert [f"jump from {gap}." in notice for notice in told] == [True] * bool(gap)
+    assert [f"jump from {gap}," in notice for notice in told] == [True] * bool(gap)
+
+
+@pytest.mark.parametrize(
+    ("numbers", "is_told"),
+    [
+        (("0.25", "0.5"), True),
+        (("0", "0.25", "0.5", "0.75", "1.0"), True),
+        (("-20", "-10", "0", "10"), True),
+        (("1.9", "2.0", "2.1"), False),
+        (tuple(f"1.{n}" for n in range(1, 12)), False),
+        (("2024-12-31", "2025-01-01"), False),
+    ],
+)
+def test_scans_go_by_the_values_of_their_numbers(numbers, is_told):
+    scans = save_scans(*(f"load_{number}kN" for number in numbers), shape=(2, 4, 4))
+    volume = opened()
+    np.testing.assert_array_equal(
+        volume.voxels.read(Box.of_shape(volume.voxels.shape))[:, 0], scans
+    )
+    assert any("their order is" in notice for notice in volume.notices) == is_told
+
+
+@pytest.mark.parametrize("key", ["other_half", "mask"])
+@pytest.mark.parametrize(("numbers", "is_refused"), [("123", False), ("234", True), ("456", False)])
+def test_a_series_that_is_shifted_against_the_input_is_refused(key, numbers, is_refused, capsys):
+    save_scans(*(f"t{n}_EVN" for n in "123"), *(f"t{n}_ODD" for n in numbers))
+    given = {"path": "scans/*_EVN", "axes": "tzyx", key: {"path": "scans/*_ODD", "axes": "tzyx"}}
+    settings = {"input": given, "output": "out.zarr", "diffusion": SETTINGS}
+    assert main(["plan", as_file(settings)]) == 2 * is_refused
+    assert ("t2_ODD where the input has t1_EVN" in capsys.readouterr().err) == is_refused
 
 
 def test_words_given_as_the_other_half_get_the_right_flag(capsys):

@@ -119,7 +119,7 @@ def _sources(volume: Volume) -> tuple[Location, ...]:
 def _files(volume: Volume) -> Iterator[tuple[Location, str, File, int]]:
     for number, source in enumerate(_sources(volume)):
         # Each scan of a series can have the same names for its slices.
-        scan = f"{source.parent.name}/" if volume.metadata.get("has_scans") else ""
+        scan = f"{source.parent.name}/" if volume.metadata.get("scans") else ""
         for file in source.files():
             if not is_litter(file.name.rsplit("/", 1)[-1]):
                 digest = _digest(number, file.name, file.size, file.stamp)

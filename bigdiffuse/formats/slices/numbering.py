@@ -6,7 +6,7 @@ import itertools
 import math
 import re
 from collections import defaultdict
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
@@ -264,27 +264,36 @@ def _even_step(
     return float(step) if digit == 1 else 1.0
 
 
-def first_gap(names: Sequence[str]) -> tuple[str, str] | None:
-    """The first neighbours in a numbered series whose counter takes more than its least step."""
-    counter = _counter(names)
-    steps = [abs(after - before) for before, after in itertools.pairwise(counter)]
-    pairs = zip(itertools.pairwise(names), steps, strict=False)
-    return next((pair for pair, step in pairs if step > min(steps)), None)
+def by_value(names: Sequence[str]) -> dict[str, tuple[Decimal, ...]]:
+    """Names that differ only in numbers, in the order of those, with the numbers that vary."""
+    columns: list[tuple[Decimal, ...]] = []
+    for texts in map(list, zip(*map(_NUMBER.findall, names), strict=False)):
+        readings = list(_readings(texts, may_count=False))
+        # A dot is a decimal point, unless 1.1 and 1.10 both occur.
+        if len(readings) == 2 and not _collide(unsigned := [text.lstrip("+-") for text in texts]):
+            readings = [tuple(map(Decimal, unsigned))]
+        columns += [each for each in readings if len(set(each)) > 1]
+    rows = {name: tuple(column[n] for column in columns) for n, name in enumerate(names)}
+    return dict(sorted(rows.items(), key=lambda row: row[1]))
+
+
+def counter_of(rows: Iterable[tuple[Decimal, ...]]) -> tuple[Decimal, ...]:
+    """The narrowest column of numbers that never repeats."""
+    unique = [column for column in zip(*rows, strict=False) if len(set(column)) == len(column)]
+    return min(unique, key=lambda column: max(column) - min(column), default=())
 
 
 def follows_digits(names: Sequence[str]) -> bool:
-    """Whether the names are in the order of their counter."""
+    """Whether the names are in the order of their narrowest run of digits that never repeats."""
     if len({re.sub("[0-9]+", "#", name) for name in names}) == len(names):
         # The names are no numbered series, and go by their letters.
         return True
-    return (counter := _counter(names)) == sorted(counter)
+    counter = counter_of(tuple(map(Decimal, re.findall("[0-9]+", name))) for name in names)
+    return list(counter) == sorted(counter)
 
 
-def _counter(names: Sequence[str]) -> list[int]:
-    """The numbers in the names' narrowest run of digits that never repeats."""
-    columns = zip(*(map(int, re.findall("[0-9]+", name)) for name in names), strict=False)
-    unique = [list(column) for column in columns if len(set(column)) == len(names)]
-    return min(unique, key=lambda column: max(column) - min(column), default=[])
+def without_numbers(text: str) -> str:
+    return _NUMBER.sub("#", text.lower())
 
 
 def some(names: Sequence[str]) -> str:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-import re
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
+from decimal import Decimal
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats.common.options import ReadOptions
 from bigdiffuse.formats.common.stacking import Stacked
 from bigdiffuse.formats.common.stored import Axis, Stored
 from bigdiffuse.formats.slices.files import is_image, open_slice
-from bigdiffuse.formats.slices.numbering import first_gap, some
+from bigdiffuse.formats.slices.numbering import by_value, counter_of, some, without_numbers
 from bigdiffuse.formats.slices.series import files_at, folders_among, holds_slices
 from bigdiffuse.storage import Location
 
@@ -34,7 +35,9 @@ def read_scans(
     folders = folders_among(folder, names)
     if not (scans := list(filter(holds_slices, folders))):
         return None
-    notices = _about_names(location, scans, folders, _COUNTED[axes[0]])
+    notices = _about_empty(scans, folders)
+    numbers = _in_order([scan.name for scan in scans], location, axes[0], notices)
+    scans = [folder / name for name in numbers]
     parts = [read_scan(scan, replace(options, axes=axes[1:])) for scan in scans]
     first = parts[0]
     for scan, part in zip(scans, parts, strict=True):
@@ -48,7 +51,7 @@ def read_scans(
             f"The voxel size of {scans[0].name} is taken for all, but differs in {some(others)}."
         )
     # What is said of one scan mostly holds for all.
-    told = {_without_numbers(notice): notice for part in parts[::-1] for notice in part.notices}
+    told = {without_numbers(notice): notice for part in parts[::-1] for notice in part.notices}
     files = tuple(file for part in parts for file in part.metadata["voxel_sources"])
     return replace(
         first,
@@ -58,38 +61,41 @@ def read_scans(
         companions=[file for part in parts for file in part.companions],
         vector_pixels=first.vector_pixels and axes[0] != "c",
         notices=[*notices, *told.values()],
-        metadata=first.metadata | {"voxel_sources": files, "has_scans": True},
+        metadata=first.metadata | {"voxel_sources": files, "scans": numbers},
     )
 
 
-def _about_names(
-    location: Location, scans: list[Location], folders: list[Location], counted: str
-) -> list[str]:
-    kinds = {_without_numbers(scan.name) for scan in scans}
+def _about_empty(scans: list[Location], folders: list[Location]) -> list[str]:
+    kinds = {without_numbers(scan.name) for scan in scans}
     empty = [each for each in folders if each not in scans]
     for each in empty:
         # Without it, all later scans would move up.
-        if _without_numbers(each.name) in kinds:
+        if without_numbers(each.name) in kinds:
             raise InputError(f"The scan {each} holds no slices. Restore them, {_REMEDY}.")
-    notices = []
-    if len(kinds) > 1:
-        order = ", ".join(scan.name for scan in scans)
-        notices.append(
-            f"The folders of {location} are not one numbered series. "
-            f"As {counted}, their order is {order}."
-        )
-    elif counted == _COUNTED["t"] and (gap := first_gap([scan.name for scan in scans])):
-        notices.append(
-            f"The numbers of the scans in {location} jump from {gap[0]} to {gap[1]}. If a scan is "
-            "missing there, all later time points move up."
-        )
-    if empty:
-        notices.append(f"Left out, since they hold no slices: {some([e.name for e in empty])}.")
-    return notices
+    left_out = f"Left out, since they hold no slices: {some([each.name for each in empty])}."
+    return [left_out] * bool(empty)
 
 
-def _without_numbers(text: str) -> str:
-    return re.sub("[0-9]+", "#", text.lower())
+def _in_order(
+    natural: list[str], location: Location, axis: str, notices: list[str]
+) -> dict[str, Decimal | None]:
+    """The scans' names in their order, with the number that counts them. Any doubt is told."""
+    is_series = len(set(map(without_numbers, natural))) == 1
+    rows = by_value(natural) if is_series else dict.fromkeys(natural, ())
+    names, counter = list(rows), counter_of(rows.values())
+    steps = [abs(after - before) for before, after in itertools.pairwise(counter)]
+    gaps = [n for n, step in enumerate(steps) if step > min(steps)]
+    order = f"As {_COUNTED[axis]}, their order is {', '.join(names)}."
+    if not is_series:
+        notices.append(f"The folders of {location} are not one numbered series. {order}")
+    elif gaps and axis == "t":
+        notices.append(
+            f"The numbers of the scans in {location} jump from {names[gaps[0]]} to "
+            f"{names[gaps[0] + 1]}, so one may be missing. {order}"
+        )
+    elif names != natural:
+        notices.append(f"The scans in {location} go by the values of their numbers. {order}")
+    return dict(itertools.zip_longest(names, counter))
 
 
 def _steps(scan: Stored) -> list[tuple[float | None, str | None]]:

@@ -85,6 +85,7 @@ def open_mask(source: Input, volume: Volume) -> Volume:
             "correct input.mask.axes."
         )
     _refuse_turned(f"The mask {given.path}", mask, volume)
+    _refuse_other_scans(f"The mask {given.path}", mask, volume)
     return mask
 
 
@@ -110,7 +111,21 @@ def _open_other_half(given: Input, volume: Volume) -> Volume | None:
             "They must be two halves of one scan."
         )
     _refuse_turned(f"input.other_half {own.path}", half, volume)
+    _refuse_other_scans(f"input.other_half {own.path}", half, volume)
     return half
+
+
+def _refuse_other_scans(name: str, other: Volume, volume: Volume) -> None:
+    """Two series of scans may count apart, but a number that both have is one time point."""
+    theirs, ours = (each.metadata.get("scans", {}) for each in (other, volume))
+    if {*theirs.values()} & {*ours.values()} <= {None}:
+        return
+    for own, their in zip(ours, theirs, strict=False):
+        if ours[own] != theirs[their]:
+            raise InputError(
+                f"{name} has the scan {their} where the input has {own}. Restore the missing "
+                "scans, or pick those that both have with a pattern."
+            )
 
 
 def _refuse_turned(name: str, other: Volume, volume: Volume) -> None:
