@@ -40,6 +40,22 @@ def test_the_pyramid_keeps_its_levels_and_factors(factor, in_blocks, request):
         np.testing.assert_allclose(found, means, atol=1e-6)
 
 
+@pytest.mark.parametrize(("last", "told"), [(3, True), (4, False)])
+def test_a_factor_that_is_no_multiple_of_the_one_before_gets_a_notice(last, told, caplog):
+    image("in.zarr", noisy((8, 16, 32)), [(1, 1, 1), (2, 2, 2), (last, 4, 4)], labels=False)
+    bigdiffuse.run(job("in.zarr"))
+    assert shapes("out.zarr") == shapes("in.zarr")
+    assert ("times as coarse along z" in caplog.text) == told
+    assert "stay behind" not in caplog.text
+
+
+def test_other_groups_in_an_image_stay_behind_with_a_notice(caplog):
+    image("in.zarr", noisy((16, 32)))
+    shutil.copytree("in.zarr/labels", "in.zarr/masks")
+    bigdiffuse.run(job("in.zarr"))
+    assert "stay behind: masks." in caplog.text
+
+
 def test_levels_say_how_many_there_are(caplog):
     image("in.zarr", noisy((32, 32)), [(1, 1), (4, 4)])
     bigdiffuse.run(job("in.zarr", {"levels": 3}))

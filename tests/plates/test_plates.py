@@ -188,6 +188,38 @@ def test_overwrite_replaces_only_what_a_run_made():
     assert_filtered(fields, time=0.2)
 
 
+@pytest.mark.parametrize("version", ["0.4", slow("0.5")])
+@pytest.mark.parametrize("place", ["the plate", "A/1"])
+def test_overwrite_spares_an_added_well_and_a_wells_note(place, version):
+    plate(fields_of(*TWO), version=version, labels=False)
+    bigdiffuse.run(job())
+    if place == "A/1":
+        zarr.open_group("out.zarr/A/1").attrs["note"] = "contaminated"
+    else:
+        shutil.copytree("out.zarr/A/1", "out.zarr/A/2")
+        own = attributes("out.zarr")
+        own.get("ome", own)["plate"]["wells"] += [{"path": "A/2", "rowIndex": 0, "columnIndex": 1}]
+        zarr.open_group("out.zarr").attrs.put(own)
+    before = contents("out.zarr")
+    with pytest.raises(InputError, match=f"at the attributes of {place}, so not even --overwrite"):
+        bigdiffuse.run(job(time=0.2), overwrite=True)
+    assert contents("out.zarr") == before
+
+
+def test_a_finished_field_follows_its_inputs_metadata_labels_and_tables(filtered):
+    plate(fields_of("A/1/0", "A/2/0", "A/3/0", "A/4/0", "B/2/0"))
+    stop_at(job(), "B/2/0")
+    zarr.open_group("plate.zarr/A/1/0").attrs["operator"] = "day shift"
+    zarr.open_array("plate.zarr/A/2/0/labels/cells/s0")[...] = 7
+    zarr.open_group("plate.zarr/A/3/0/tables").create_array("new", data=np.ones(2))
+    filtered.clear()
+    bigdiffuse.run(job())
+    assert filtered == ["A/1/0", "A/2/0", "A/3/0", "B/2/0"]
+    assert attributes("out.zarr/A/1/0")["operator"] == "day shift"
+    for path in "A/2/0/labels", "A/3/0/tables":
+        assert contents(f"out.zarr/{path}") == contents(f"plate.zarr/{path}")
+
+
 @pytest.mark.parametrize(
     ("output", "message"),
     [

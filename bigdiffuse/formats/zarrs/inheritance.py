@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import math
+
 import zarr
 
 from bigdiffuse.errors import InputError
+from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.options import Inheritance, ReadOptions, Reduction, WriteOptions
 from bigdiffuse.formats.common.stored import assemble
-from bigdiffuse.formats.common.volume import Volume
+from bigdiffuse.formats.common.volume import AXES, Volume
 from bigdiffuse.formats.common.voxels import FileVoxels, as_input_error, to_five
 from bigdiffuse.formats.zarrs import attachments, ome
 from bigdiffuse.formats.zarrs.labels import label_images
-from bigdiffuse.formats.zarrs.nodes import open_node
+from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, open_node
 from bigdiffuse.formats.zarrs.read import read_level
+from bigdiffuse.storage.web import WEB_PROTOCOLS
 
 OFF_GRID = "the output is a region or is binned"
 _NO_FACTORS = (
@@ -34,7 +38,7 @@ def inherited(volume: Volume, options: WriteOptions) -> tuple[Inheritance, tuple
             notices = attachments.staying_behind(folders, OFF_GRID)
             return Inheritance(), notices + pyramid * (len(_levels_from(volume)) > 1)
         levels = _pyramid(volume)
-        notices = () if levels else (_NO_FACTORS,)
+        notices = _about_factors(volume, levels) + _about_strangers(volume)
         if folders and (reason := _obstacle(volume, str(options.ome_version))):
             folders, notices = (), notices + attachments.staying_behind(folders, reason)
         if "labels" in folders and options.levels not in (None, len(levels)):
@@ -69,6 +73,38 @@ def _pyramid(volume: Volume) -> tuple[Reduction, ...]:
         found.append(Reduction((*finer.shape[:2], *shape), factors))
         finer_scale = scale
     return tuple(found)
+
+
+def _about_factors(volume: Volume, levels: tuple[Reduction, ...]) -> tuple[str, ...]:
+    """A notice if the levels are not the input's, or have its shapes by other factors."""
+    if not levels:
+        return (_NO_FACTORS,)
+    given = _levels_from(volume)
+    finest = given[0][1]
+    for (path, scale), level in zip(given, levels, strict=True):
+        if not (finest and scale and len(finest) == len(scale) == len(volume.axes)):
+            continue
+        for axis, coarse, fine in zip(volume.axes, scale, finest, strict=True):
+            stated, own = coarse / (fine or 1), level.factors[AXES.index(axis)]
+            # A scale that is the ratio of two lengths is no statement of a factor.
+            if axis in "zyx" and math.isclose(stated, round(stated)) and round(stated) != own:
+                return (
+                    f"The input's level {path} is {stated:g} times as coarse along {axis} as the "
+                    f"first. The output's has its shape, but is {own} times as coarse.",
+                )
+    return ()
+
+
+def _about_strangers(volume: Volume) -> tuple[str, ...]:
+    """A notice of what else lies in the image's group."""
+    assert volume.ome_image
+    image, attributes, _ = volume.ome_image
+    if image.url.startswith(WEB_PROTOCOLS):
+        return ()
+    levels = (path.partition("/")[0] for path in ome.level_paths(attributes))
+    known = {*METADATA_FILES, *attachments.KINDS, *levels}
+    others = ", ".join(name for name in image.names() if name not in known and not is_litter(name))
+    return (f"These are no levels, labels or tables, and stay behind: {others}.",) * bool(others)
 
 
 def _step(finer: int, coarser: int, stated: int) -> int:

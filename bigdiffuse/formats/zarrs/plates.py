@@ -22,6 +22,8 @@ from bigdiffuse.storage.web import WEB_PROTOCOLS
 Attributes = dict[str, Any]
 # It promises the folder OME, which describes the input's pixels and is not copied.
 _LAYOUT = "bioformats2raw.layout"
+# In a record: the digest of each group's attributes, so that a later edit or a further well shows.
+_GROUPS = "groups"
 
 
 @dataclass(frozen=True)
@@ -92,15 +94,20 @@ def read_plate(location: Location) -> Plate:
 
 def write_groups(plate: Plate, target: Location, version: str, record: Attributes) -> None:
     """Write the rows and wells, and last the root, which makes the folder a plate."""
-    for path, attributes in sorted(plate.groups.items(), reverse=True):
-        own = _in_version(attributes, plate.version, version)
-        own |= {} if path else {RECORD_KEY: record}
+    groups = {path: _in_version(own, plate.version, version) for path, own in plate.groups.items()}
+    digests = {path: attachments.digest(own) for path, own in groups.items()}
+    groups[""][RECORD_KEY] = record | {_GROUPS: digests}
+    for path, own in sorted(groups.items(), reverse=True):
         store_group(_inside(target, path), 2 if version == "0.4" else 3, own)
 
 
 def added_since_run(output: Location) -> str | None:
     """An entry of a plate that a run wrote, which is not as that run left it or not from it."""
     plate, record = read_plate(output), read_record(output) or {}
+    for path, own in plate.groups.items():
+        written = {key: value for key, value in own.items() if key != RECORD_KEY}
+        if attachments.digest(written) != record.get(_GROUPS, {}).get(path):
+            return f"the attributes of {path or 'the plate'}"
     with as_input_error(output):
         files = [
             f"{path}/{name}".rstrip("/")

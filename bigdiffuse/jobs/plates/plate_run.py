@@ -39,7 +39,8 @@ from bigdiffuse.version import __version__
 
 logger = logging.getLogger("bigdiffuse")
 
-_RECEIPTS = "receipts"
+# A finished field's entries in the journal.
+_RECEIPTS, _INHERITED = "receipts", "inherited"
 
 
 class PlateRun:
@@ -226,12 +227,14 @@ class PlateRun:
         output, resources = job.output.path, self._plan.first.resources
         plan, folder = make_plan(job, self._compute, resources), RunFolder(output)
         record, noted = stored_record(output), journal.get(_RECEIPTS)
+        inherited = _inherited_digest(plan)
         try:
             state = folder.load()
             before = state.job if state else record and record["job"]
             is_outdated = bool(before and field_changes(before, plan))
         except InputError:
             is_outdated = True
+        is_outdated |= bool(record) and journal.get(_INHERITED) != inherited
         if is_outdated or (noted and not (record and self._is_intact(plan, noted))):
             cause = "its input has changed" if is_outdated else "its staged output is damaged"
             logger.warning("The field is filtered again, since %s.", cause)
@@ -244,6 +247,7 @@ class PlateRun:
         def listener(label: str, done: float) -> None:
             progress.part(0, 1, label).update(done)
 
+        journal.put(_INHERITED, inherited)
         run = JobRun(plan, Permissions(), listener, self._workers, self._check)
         record = run.run()
         journal.put(_RECEIPTS, receipts.of_folder(output, run.written))
@@ -297,6 +301,14 @@ class PlateRun:
             self._check()
             written |= task()
         return written
+
+
+def _inherited_digest(field: Plan) -> str:
+    """The state of the metadata, labels and tables that a field's output takes from its input."""
+    if not (image := field.series.volume.ome_image):
+        return ""
+    files = attachments.listing(image.location, field.targets[-1].plan.inheritance.folders)
+    return attachments.digest([image.attributes, files])
 
 
 def _common(sections: list[Json]) -> Json:
