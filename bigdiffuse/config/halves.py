@@ -59,13 +59,13 @@ class _Pairing:
         back = _Pairing.of(self.source, self.other_word, self.word)
         if back.candidates and not back.found:
             return f"{back.candidates[0]}, the first half of {self.source.name}, is missing."
-        problem = f"{self.source} has no {self.word} in its name."
         if _is_pattern(self.source) or self.source.is_folder():
-            problem += (
-                ' For a batch, give a pattern such as "tomograms/*.mrc" (`inputs` in a '
-                'configuration), and an output such as "smooth/{stem}.mrc".'
+            return (
+                'A batch needs an output such as "smooth/{stem}.mrc", and a pattern such as '
+                '"tomograms/*.mrc" (`inputs` in a configuration). As it is, '
+                f"{self.source} is one volume of slices, and has no {self.word} in its name."
             )
-        return problem
+        return f"{self.source} has no {self.word} in its name."
 
     @property
     def folders(self) -> set[str]:

@@ -95,9 +95,9 @@ def _shown(job: Job) -> list[Job]:
     if (plate := plate_of(job)) is None or len(plate.fields) == 1:
         return [job]
     logger.warning(
-        "The sheet shows the field %s alone, and the configuration gives its settings to the whole "
-        "plate. A run without them tunes on fields from all over it. --dataset %s shows another "
-        "field, and gives a configuration for just that one.",
+        "The sheet shows the field %s alone; --dataset %s shows another. The configuration below "
+        "filters every field with this one's settings. A plain `bigdiffuse run` instead tunes on "
+        "fields from all over the plate, so its settings can differ.",
         next(iter(plate.fields)),
         list(plate.fields)[-1],
     )

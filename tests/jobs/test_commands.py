@@ -72,7 +72,8 @@ def test_status_tells_how_to_get_the_values_back(capsys):
     assert main(["run", "in.zarr", "out.zarr", *flags.split()]) == 0
     assert main(["status", "out.zarr"]) == 0
     printed = capsys.readouterr().out
-    assert "original = stored * 0.2 + -1\n" in printed
+    assert "original = stored * 0.2 - 1\n" in printed
+    assert "--range -1.0,50.0 gives" in printed
     assert "10% below -1, and 20% above 50" in printed
 
 

@@ -1,6 +1,8 @@
 """A plate in, a plate out."""
 
+import html
 import json
+import re
 import shutil
 from pathlib import Path
 
@@ -351,6 +353,19 @@ def test_plan_status_and_report(capsys):
     for path in TWO:
         assert f"./out.zarr.report/{path}.report.html" in Path("out.zarr.report.html").read_text()
         assert Path(f"out.zarr.report/{path}.report.html").exists()
+    assert contents("out.zarr") == before
+
+
+def test_a_field_is_reported_and_repeated_outside_its_plate():
+    plate(fields_of(*TWO), labels=False)
+    bigdiffuse.run(job())
+    before = contents("out.zarr")
+    assert main(["report", "out.zarr/A/1/0"]) == 0
+    page = html.unescape(Path("out.zarr.report/A/1/0.report.html").read_text())
+    assert "out.zarr/A/1/0" in re.search("<title>(.*)</title>", page)[1]
+    Path("again.yaml").write_text(re.search(r"<pre[^>]*>(.*?)</pre>", page, re.DOTALL)[1])
+    bigdiffuse.run("again.yaml")
+    np.testing.assert_array_equal(read("repeated-A-1-0-out.zarr/0"), read("out.zarr/A/1/0/0"))
     assert contents("out.zarr") == before
 
 

@@ -67,8 +67,10 @@ def _range_rows(packed: Json | None) -> dict[str, str]:
     if not packed:
         return {}
     below, above = (f"{100 * packed[f'clipped_{side}']:.2g}%" for side in ("below", "above"))
+    offset = f"{'-' if packed['offset'] < 0 else '+'} {abs(packed['offset']):.9g}"
     return {
-        "Values": f"original = stored * {packed['scale']:.9g} + {packed['offset']:.9g}",
+        "Values": f"original = stored * {packed['scale']:.9g} {offset}",
+        "Range": f"--range {packed['low']!r},{packed['high']!r} gives another run the same",
         "Clipped": f"{below} below {packed['low']:g}, and {above} above {packed['high']:g}",
     }
 

@@ -10,7 +10,7 @@ from urllib.parse import quote
 
 from bigdiffuse.errors import InputError
 from bigdiffuse.formats import INPUT_FORMATS, by_ending
-from bigdiffuse.jobs.durable.records import stored_record
+from bigdiffuse.jobs.durable.records import PLATE, stored_record
 from bigdiffuse.storage import Location
 
 INDEX = "index.report.html"
@@ -22,12 +22,38 @@ _HTML = re.compile(rb"(\xef\xbb\xbf)?\s*<(!doctype\s+html|html)\b", re.IGNORECAS
 
 
 def page_of(output: Location) -> Location:
+    if field := _field_at(output):
+        return page_of_field(*field)
     return output.parent / f"{output.name}.report.html"
 
 
 def page_of_field(plate: Location, path: str) -> Location:
     """A field's page lies in a folder beside its plate, which a report never changes."""
     return plate.parent / f"{plate.name}.report" / f"{path}.report.html"
+
+
+def title_of(output: Location) -> str:
+    field = _field_at(output)
+    return f"{field[0].name}/{field[1]}" if field else output.name
+
+
+def repetition_of(output: Location) -> Location:
+    """Where a run is repeated: beside its output, or for a field beside its plate."""
+    if (field := _field_at(output)) is None:
+        return output.parent / f"repeated-{output.name}"
+    plate, path = field
+    return plate.parent / f"repeated-{path.replace('/', '-')}-{plate.name}"
+
+
+def _field_at(output: Location) -> tuple[Location, str] | None:
+    """The plate and the field's path in it, if an output is a field of a plate that a run made."""
+    well = output.parent
+    plate, path = well.parent.parent, f"{well.parent.name}/{well.name}/{output.name}"
+    # Other folders above an output may be closed to its owner, or be no folders but a host.
+    if by_ending(plate.name) not in ("zarr", "ome-zarr"):
+        return None
+    fields = (stored_record(plate) or {}).get(PLATE, {}).get("fields", ())
+    return (plate, path) if path in fields else None
 
 
 def index_of(outputs: Sequence[Location]) -> Location:

@@ -8,6 +8,7 @@ from bigdiffuse.config import snapshot_location
 from bigdiffuse.config.writing import as_yaml
 from bigdiffuse.jobs.durable.older_versions import time_step_of
 from bigdiffuse.jobs.durable.records import Json
+from bigdiffuse.jobs.reporting.places import repetition_of
 from bigdiffuse.scheme.parameters import OPTIONAL
 from bigdiffuse.storage import Location
 
@@ -64,8 +65,7 @@ def is_chosen_anew(record: Json) -> bool:
 
 def repeating_configuration(output: Location, record: Json, source: Json) -> str:
     """The YAML that repeats a run, into a new output. `source` is its `input` section."""
-    main = main_output(output, record)
-    path = str(main.parent / f"repeated-{main.name}")
+    path = str(repetition_of(main_output(output, record)))
     sections = {
         "input": source,
         "output": {"path": path} | section_of(record["job"], "output"),

@@ -93,7 +93,7 @@ def _page(run: FinishedRun) -> Page:
     concerns += facts.run_concerns(run.record)
     concerns += [text for section in sections for text in section_concerns(section)]
     return Page(
-        name=run.output.name,
+        name=places.title_of(run.output),
         headline=facts.headline(run),
         verdict=verdict_of(run),
         has_input=original.series is not None,
