@@ -65,9 +65,9 @@ def svg_of(draw: Callable[[Axes], None]) -> bytes:
         if axes.get_legend_handles_labels()[0]:
             axes.legend(fontsize=9, loc="best")
         file = io.BytesIO()
-        figure.savefig(
-            file, format="svg", metadata=dict.fromkeys(("Date", "Creator", "Type", "Format"))
-        )
+        metadata = dict.fromkeys(("Date", "Creator", "Type", "Format"))
+        # Long numbers at the ticks push a label off the figure.
+        figure.savefig(file, format="svg", metadata=metadata, bbox_inches="tight")
     return file.getvalue()
 
 
