@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from bigdiffuse.boxes import Box
 from bigdiffuse.clusters import size_cluster, usable_cores
-from bigdiffuse.config import Batch, FieldJob, Job
+from bigdiffuse.config import Batch, Compute, FieldJob, Job
 from bigdiffuse.config.scalars import ranges
 from bigdiffuse.config.writing import job_text
 from bigdiffuse.engine.progress import Listener, Progress
@@ -23,7 +23,9 @@ from bigdiffuse.jobs.plan.planning import make_plan
 from bigdiffuse.jobs.plan.plans import Plan
 from bigdiffuse.jobs.plan.regions import box_of
 from bigdiffuse.jobs.plan.series import Series
-from bigdiffuse.jobs.plates.fields import field_jobs, plate_of
+from bigdiffuse.jobs.plates.fields import plate_of
+from bigdiffuse.jobs.plates.planning import PlatePlan
+from bigdiffuse.jobs.plates.tuning import fields_tuned_together, first_field_as_tuned
 from bigdiffuse.jobs.work.choosing import choice_for, chooser_for, reporter
 from bigdiffuse.pictures.previews import preview
 from bigdiffuse.scheme.parameters import Parameters
@@ -51,22 +53,26 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     job = batch.jobs[0]
     if len(batch.jobs) > 1:
         logger.info("Previewing %s. Choose another job with --index.", job.input.path)
-    shown = _shown(job)
-    plan = make_plan(shown[0], batch.compute, size_cluster(batch.compute.cluster_settings()))
-    series = plan.series
+    plan, plate = _shown(job, batch.compute)
+    series, report = plan.series, reporter(Progress(listener))
     picture = _checked_picture(options.picture, job, plan)
     index = _image_index(series, options)
+    region = _region(options.region, series) if options.region else None
+    methods = [load_method(name) for name in _items(options.methods)]
+    thresholds = _numbers("--thresholds", options.thresholds)
+    times = _numbers("--times", options.times)
+    plan = first_field_as_tuned(plate, report) if plate else plan
     notes = _about_other_channels(series, options)
     for notice in series.notices:
         logger.warning(notice)
     made = preview(
         series.image(index, plan.dtype).marked,
-        chooser_for(plan.job, series, index, report := reporter(Progress(listener))),
+        chooser_for(plan.job, series, index, report),
         choose=partial(choice_for, plan, index),
-        region=_region(options.region, series) if options.region else None,
-        methods=[load_method(name) for name in _items(options.methods)],
-        thresholds=_numbers("--thresholds", options.thresholds),
-        times=_numbers("--times", options.times),
+        region=region,
+        methods=methods,
+        thresholds=thresholds,
+        times=times,
         threads=usable_cores(),
         axes=series.volume.axes,
         notes=notes,
@@ -82,7 +88,7 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     if notes:
         logger.warning(" ".join(notes))
     groups = _for_all_channels(plan, index, made.recommended, report)
-    hours = core_hours(plan, made.rounds) * len(shown)
+    hours = core_hours(plan, made.rounds) * (len(plate.plans) if plate else 1)
     return (
         "# The recommended tile. Save this as job.yaml, and start with: bigdiffuse run job.yaml\n"
         f"# The full run takes roughly {in_core_hours(hours)}.\n"
@@ -90,20 +96,21 @@ def write_preview(batch: Batch, options: PreviewOptions, listener: Listener) -> 
     )
 
 
-def _shown(job: Job) -> list[Job]:
-    """The job, or those of a plate's fields. The picture shows the first."""
+def _shown(job: Job, compute: Compute) -> tuple[Plan, PlatePlan | None]:
+    """The plan of the job, or those of a plate's first field and of the plate."""
+    resources = size_cluster(compute.cluster_settings())
     if (plate := plate_of(job)) is None or len(plate.fields) == 1:
-        return [job]
-    logger.warning(
-        "The sheet shows the field %s alone; --dataset %s shows another. The configuration below "
-        "filters every field with this one's settings. A plain `bigdiffuse run` instead tunes on "
-        "fields from all over the plate, so its settings can differ.",
-        next(iter(plate.fields)),
-        list(plate.fields)[-1],
-    )
-    diffusion = job.diffusion.model_copy(update={"tune_once": False})
-    alone = job.model_copy(update={"diffusion": diffusion})
-    return list(field_jobs(alone, plate, job.output.path).values())
+        return make_plan(job, compute, resources), None
+    plan = PlatePlan.of(job, plate, compute, resources)
+    first = next(iter(plan.plans))
+    logger.info("The sheet shows the field %s alone, with the settings that a run gives it.", first)
+    if len(fields_tuned_together(plan)) > 1:
+        logger.warning(
+            "This plate's fields are of several kinds, which a run tunes apart. The configuration "
+            "gives all the settings of %s.",
+            first,
+        )
+    return plan.first, plan
 
 
 def _about_other_channels(series: Series, options: PreviewOptions) -> list[str]:

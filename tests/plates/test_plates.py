@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import yaml
 import zarr
 from ome_zarr_models import v04, v05
 
@@ -15,7 +16,9 @@ import bigdiffuse
 from bigdiffuse import InputError, Stopped
 from bigdiffuse.cli.main import main
 from bigdiffuse.jobs import job_run
+from bigdiffuse.jobs.durable.records import stored_record
 from bigdiffuse.jobs.plates import plate_run
+from bigdiffuse.storage import Location
 from bigdiffuse.viewer.opening import open_path
 from tests.jobs.support import as_file, names, part_of_run, read, run_watched
 from tests.marks import slow
@@ -414,3 +417,15 @@ def test_a_preview_shows_one_field_and_gives_a_job_for_the_plate(capsys):
     Path("job.yaml").write_text(printed)
     bigdiffuse.run("job.yaml")
     assert all(read(f"smooth.ome.zarr/{path}/0").any() for path in TWO)
+
+
+def test_a_preview_recommends_what_the_run_of_a_plate_chooses(capsys):
+    plate(fields_of(*TWO))
+    assert main(["preview", "plate.zarr", "--picture", "sheet.png"]) == 0
+    recommended = yaml.safe_load(capsys.readouterr().out)["diffusion"]
+    assert main(["preview", "plate.zarr", "--no-tune-once", "--picture", "sheet.png"]) == 0
+    assert yaml.safe_load(capsys.readouterr().out)["diffusion"] != recommended
+    assert main(["run", "plate.zarr", "out.zarr"]) == 0
+    used = stored_record(Location.parse("out.zarr/A/1/0"))["diffusion"]
+    for key in "threshold", "time", "noise_scale", "feature_scale":
+        assert np.all(np.equal(recommended[key], used[key]))

@@ -67,6 +67,16 @@ def tuned_jobs(plan: PlatePlan, journal: Journal, report: Report) -> dict[str, F
     return {p: job.model_copy(update={"shared_range": tuple(ends)}) for p, job in jobs.items()}
 
 
+def first_field_as_tuned(plan: PlatePlan, report: Report) -> Plan:
+    """The plan of the first field, with the values that it would share in a run."""
+    for paths in fields_tuned_together(plan).values():
+        if plan.plans[paths[0]] is plan.first:
+            shared = _chosen({path: plan.plans[path] for path in paths}, report)["groups"]
+            job = plan.first.job.model_copy(update={"shared": tuple(shared)})
+            return replace(plan.first, operation=operation_of(job, plan.first.series))
+    return plan.first
+
+
 def _as_filtered(
     plan: PlatePlan, jobs: dict[str, FieldJob], report: Report
 ) -> Iterator[tuple[list[Image], Parameters]]:

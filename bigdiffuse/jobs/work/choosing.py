@@ -96,7 +96,7 @@ def chooser_for(
 def choice_for(plan: Plan, index: int, chooser: Chooser) -> Choice:
     """The chooser's own, or with its artefacts that of the batch or the plate."""
     job, series = plan.job, plan.series
-    if not job.diffusion.tune_once:
+    if not (job.diffusion.tune_once and chooser.request.needs_choice):
         return chooser.choose()
     if isinstance(job, FieldJob):
         return _adopting(job.shared[index % series.groups], chooser, _BLANK_PLATE)

@@ -47,7 +47,7 @@ def range_record(packing: Packing, target: Target, counts: Sequence[Json]) -> Js
         f"and {100 * above:.2g}% above."
     )
     if below + above > _NOTABLE:
-        logger.warning("%s To keep them, widen output.range.", text)
+        logger.warning("%s To keep them, widen output.range (--range).", text)
     else:
         logger.info(text)
     ends = {"low": packing.low, "high": packing.high}
