@@ -87,18 +87,17 @@ class IndexEntry:
     link: str | None = None
     headline: str = ""
     thumbnail: bytes | None = None
-    # What the thumbnail shows.
-    title: str = ""
-    # By channel, at the first time point.
+    # Both by channel, at the first time point.
+    titles: dict[int, str] = field(default_factory=dict)
     figures: dict[int, Figures] = field(default_factory=dict)
     warnings: int = 0
     is_snapshot: bool = False
 
     @classmethod
     def of(cls, page: Page, name: str, link: str | None, is_snapshot: bool) -> IndexEntry:
-        first = page.sections[0]
+        titles = {section.channel: section.title for section in reversed(page.sections)}
         figures = {section.channel: section.figures for section in reversed(page.sections)}
-        shown = link, page.headline, first.slices.thumbnail, first.title, figures
+        shown = link, page.headline, page.sections[0].slices.thumbnail, titles, figures
         reasons = [*page.verdict.faults, *page.concerns]
         return cls(name, None, reasons, *shown, len(page.warnings or ()), is_snapshot)
 

@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -59,6 +60,14 @@ def test_each_output_of_a_folder_gets_a_page_and_a_thumbnail():
         assert f"scans/{link.split('/')[1]}.npy" in parsed(Path("smooth", link)).text
         before, after = np.array_split(entry.pixels, 2, axis=1)
         assert np.abs(np.diff(after, axis=0)).mean() < 0.9 * np.abs(np.diff(before, axis=0)).mean()
+
+
+def test_the_index_gives_the_figures_of_every_channel():
+    np.save("two.npy", np.stack([noisy((64, 64)), 1000 * noisy((64, 64))]))
+    source = {"path": "two.npy", "axes": "cyx"}
+    bigdiffuse.run({"input": source, "output": "smooth/two.zarr", "diffusion": FAST})
+    first, second = re.findall(r"Noise (\S+) before", report("smooth").one("entry").text)
+    assert float(second) == pytest.approx(1000 * float(first), rel=0.02)
 
 
 def test_one_damaged_output_does_not_stop_the_others():
