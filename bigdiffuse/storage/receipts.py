@@ -77,11 +77,15 @@ def are_intact(folder: Location, receipts: Mapping[str, object]) -> bool:
         return False
 
 
+def lost_files(sizes: Mapping[str, int], receipts: Receipts) -> list[str]:
+    """The objects that a folder's listing lacks, or shows in another size."""
+    return [name for name, (size, _) in receipts.items() if sizes.get(name) != size]
+
+
 def check_listing(folder: Location, receipts: Receipts) -> None:
     """Find lost and shortened objects without reading any, and drop what a kill left half made."""
     sizes = folder.sizes()
-    for name, (size, _) in receipts.items():
-        if sizes.get(name) != size:
-            raise Damaged(f"The staged file {folder / name} is missing or cut short.")
+    if lost := lost_files(sizes, receipts):
+        raise Damaged(f"The staged file {folder / lost[0]} is missing or cut short.")
     for name in (name for name in sizes if name.endswith(PARTIAL)):
         (folder / name).remove()

@@ -1,6 +1,5 @@
 """A plate in, a plate out."""
 
-import html
 import json
 import re
 import shutil
@@ -23,6 +22,7 @@ from bigdiffuse.viewer.opening import open_path
 from tests.jobs.support import as_file, names, part_of_run, read, run_watched
 from tests.marks import slow
 from tests.plates.support import FIXED, add_table, attributes, contents, fields_of, job, plate
+from tests.reports.support import parsed
 
 TWO = ("A/1/0", "B/2/0")
 TUNED = {"threshold": "auto", "time_step": None, "rescale_trace": None}
@@ -364,9 +364,9 @@ def test_a_field_is_reported_and_repeated_outside_its_plate():
     bigdiffuse.run(job())
     before = contents("out.zarr")
     assert main(["report", "out.zarr/A/1/0"]) == 0
-    page = html.unescape(Path("out.zarr.report/A/1/0.report.html").read_text())
-    assert "out.zarr/A/1/0" in re.search("<title>(.*)</title>", page)[1]
-    Path("again.yaml").write_text(re.search(r"<pre[^>]*>(.*?)</pre>", page, re.DOTALL)[1])
+    page = Path("out.zarr.report/A/1/0.report.html")
+    assert "out.zarr/A/1/0" in re.search("<title>(.*)</title>", page.read_text())[1]
+    Path("again.yaml").write_text(parsed(page).one("configuration").raw)
     bigdiffuse.run("again.yaml")
     np.testing.assert_array_equal(read("repeated-A-1-0-out.zarr/0"), read("out.zarr/A/1/0/0"))
     assert contents("out.zarr") == before

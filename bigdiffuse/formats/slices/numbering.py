@@ -107,7 +107,7 @@ def series_among(names: Sequence[str], sites: Mapping[str, object]) -> dict[str,
     groups = defaultdict(list)
     for name in sorted(names, key=lambda name: (natural_order(name), name)):
         stem, ending = _split(name)
-        groups[_NUMBER.sub("#", stem.lower()), ending, sites.get(name)].append(name)
+        groups[without_numbers(stem), ending, sites.get(name)].append(name)
     return {_label(own): own for group in groups.values() for own in _by_scene(group)}
 
 

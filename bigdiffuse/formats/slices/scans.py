@@ -84,7 +84,8 @@ def _in_order(
     rows = by_value(natural) if is_series else dict.fromkeys(natural, ())
     names, counter = list(rows), counter_of(rows.values())
     steps = [abs(after - before) for before, after in itertools.pairwise(counter)]
-    gaps = [n for n, step in enumerate(steps) if step > min(steps)]
+    least = min(steps, default=0)
+    gaps = [n for n, step in enumerate(steps) if step > least]
     order = f"As {_COUNTED[axis]}, their order is {', '.join(names)}."
     if not is_series:
         notices.append(f"The folders of {location} are not one numbered series. {order}")

@@ -7,14 +7,13 @@ import math
 import zarr
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.options import Inheritance, ReadOptions, Reduction, WriteOptions
 from bigdiffuse.formats.common.stored import assemble
 from bigdiffuse.formats.common.volume import AXES, Volume
 from bigdiffuse.formats.common.voxels import FileVoxels, as_input_error, to_five
 from bigdiffuse.formats.zarrs import attachments, ome
 from bigdiffuse.formats.zarrs.labels import label_images
-from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, open_node
+from bigdiffuse.formats.zarrs.nodes import members_of, open_node
 from bigdiffuse.formats.zarrs.read import read_level
 from bigdiffuse.storage.web import WEB_PROTOCOLS
 
@@ -102,8 +101,8 @@ def _about_strangers(volume: Volume) -> tuple[str, ...]:
     if image.url.startswith(WEB_PROTOCOLS):
         return ()
     levels = (path.partition("/")[0] for path in ome.level_paths(attributes))
-    known = {*METADATA_FILES, *attachments.KINDS, *levels}
-    others = ", ".join(name for name in image.names() if name not in known and not is_litter(name))
+    known = {*attachments.KINDS, *levels}
+    others = ", ".join(name for name in members_of(image) if name not in known)
     return (f"These are no levels, labels or tables, and stay behind: {others}.",) * bool(others)
 
 

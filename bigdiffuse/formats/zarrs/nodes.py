@@ -12,10 +12,16 @@ import zarr
 from fsspec.implementations.asyn_wrapper import AsyncFileSystemWrapper
 
 from bigdiffuse.boxes import Box
+from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.zarrs import chunk_names
 from bigdiffuse.storage import Location
 
 METADATA_FILES = ("zarr.json", ".zarray", ".zgroup", ".zattrs", ".zmetadata")
+
+
+def members_of(group: Location) -> list[str]:
+    """The names in a group's folder, without its metadata files and litter."""
+    return [name for name in group.names() if name not in METADATA_FILES and not is_litter(name)]
 
 
 def _store(location: Location) -> Any:

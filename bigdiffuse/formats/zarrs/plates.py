@@ -10,10 +10,9 @@ from typing import Any
 import zarr
 
 from bigdiffuse.errors import InputError
-from bigdiffuse.formats.common.listing import is_litter
 from bigdiffuse.formats.common.voxels import as_input_error
 from bigdiffuse.formats.zarrs import attachments, ome
-from bigdiffuse.formats.zarrs.nodes import METADATA_FILES, open_node, store_group
+from bigdiffuse.formats.zarrs.nodes import members_of, open_node, store_group
 from bigdiffuse.formats.zarrs.read import RECORD_KEY, is_volume, read_record
 from bigdiffuse.storage import Location
 from bigdiffuse.storage.retrying import retried
@@ -59,8 +58,7 @@ class Plate:
         return [
             path
             for group in self.groups
-            for name in _inside(root, group).names()
-            if name not in METADATA_FILES and not is_litter(name)
+            for name in members_of(_inside(root, group))
             if (path := f"{group}/{name}".lstrip("/")) not in self.groups
             if path not in self.fields
         ]

@@ -275,8 +275,8 @@ class PlateRun:
     def _assemble(self, root: Location, journal: Journal, records: list[Json], used: Json) -> None:
         plan = self._plan
         for path in plan.plate.fields:
-            noted, sizes = (journal / path).get(_RECEIPTS), (root / path).sizes()
-            if not noted or any(sizes.get(name) != size for name, (size, _) in noted.items()):
+            noted = (journal / path).get(_RECEIPTS)
+            if not noted or receipts.lost_files((root / path).sizes(), noted):
                 raise RunError(f"The staged field {path} has lost files. Run again to mend it.")
         # Such as a field that has left the plate, or a run folder that could not be removed.
         for path in plan.plate.unlisted_in(root):
